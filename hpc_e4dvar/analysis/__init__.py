@@ -1,0 +1,1 @@
+"""Ensemble-space mathematics: arrays in, coefficients out. No MPI and no files."""

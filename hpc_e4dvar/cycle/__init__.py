@@ -1,0 +1,1 @@
+"""The window loop and what it needs."""

@@ -1,0 +1,47 @@
+"""Where each row of the state lies in space, and each step in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_e4dvar.models.protocol import Variable
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Step 0 is at `start` (UTC), and steps are `step_seconds` apart."""
+
+    start: np.datetime64
+    step_seconds: float
+
+
+class Grid:
+    """Variables laid end to end in one vector of `size` rows."""
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = {variable.name: variable for variable in variables}
+        self.rows: dict[str, slice] = {}
+        self.size = 0
+        for variable in variables:
+            self.rows[variable.name] = slice(self.size, self.size + variable.size)
+            self.size += variable.size
+
+    def per_row(self, values: dict[str, object], rows: slice) -> np.ndarray:
+        """Spread each variable's number or broadcastable array over the given `rows`."""
+        result = np.empty(rows.stop - rows.start)
+        for name, inside, own in self.overlaps(rows):
+            shape = self.variables[name].shape
+            value = np.asarray(values[name], dtype=float)
+            result[inside] = np.broadcast_to(value, shape).flat[own] if value.ndim else value
+        return result
+
+    def overlaps(self, rows: slice) -> list[tuple[str, slice, slice]]:
+        """Each variable within `rows`: its name, its part of `rows`, and its own rows there."""
+        found = []
+        for name, span in self.rows.items():
+            first, last = max(span.start, rows.start), min(span.stop, rows.stop)
+            if first < last:
+                inside = slice(first - rows.start, last - rows.start)
+                found.append((name, inside, slice(first - span.start, last - span.start)))
+        return found

@@ -1,0 +1,1 @@
+"""Observation tables: reading them and placing them on a model's grid."""

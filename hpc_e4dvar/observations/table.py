@@ -1,0 +1,72 @@
+"""Observations as they are read, and as they are once placed on a model's grid."""
+
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+
+
+class Fate(IntEnum):
+    """What became of an observation. The numbers are stored in files, so they never change."""
+
+    ASSIMILATED = 0
+    WITHHELD = 1
+    MISSING_VALUE = 2
+    INVALID_ERROR = 3
+    DUPLICATE = 4
+    OUTSIDE_TIME = 5
+    OUTSIDE_DOMAIN = 6
+    UNKNOWN_VARIABLE = 7
+    FROZEN_SOIL = 8
+    FLAGGED_BY_SOURCE = 9
+    BACKGROUND_CHECK = 10
+
+
+@dataclass
+class Table:
+    """The observations of one `source`, in its own terms. Every array is (observations,).
+
+    Time is either `step` or `time` (datetime64, UTC). Place is either `index`, a row of the
+    state, or `variable` with `coords` keyed by axis name. Missing entries are NaN or NaT.
+    `error` is a standard deviation, `line` leads back into the source, and `fate` is
+    ASSIMILATED unless the source itself says otherwise.
+    """
+
+    source: str
+    line: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    fate: np.ndarray
+    step: np.ndarray | None = None
+    time: np.ndarray | None = None
+    index: np.ndarray | None = None
+    variable: np.ndarray | None = None
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass
+class Located:
+    """Observations on the grid, sorted by (step, index) and then by their contents.
+
+    An observation is simulated as Σ weights · state[rows], both (observations, terms). `index`
+    is the nearest row, and decides which rank owns it. `source` counts the tables from 0.
+    A `step` or `index` that could not be worked out is -1.
+    """
+
+    step: np.ndarray
+    index: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    fate: np.ndarray
+    source: np.ndarray
+    line: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def take(self, which: np.ndarray | slice) -> Self:
+        """The observations that `which` selects."""
+        return type(self)(*(getattr(self, column.name)[which] for column in fields(self)))

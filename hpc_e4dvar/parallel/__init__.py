@@ -1,0 +1,1 @@
+"""Ranks, layouts and sums. The only package that imports mpi4py."""

@@ -1,0 +1,1 @@
+"""Sweeps, reproductions, scaling studies and reports."""
