@@ -1,0 +1,119 @@
+"""Decoding users' text files, however their editor or spreadsheet saved them."""
+
+import codecs
+import re
+import stat
+from pathlib import Path
+
+from hpc_e4dvar.errors import InputError
+
+MAX_BYTES = 2 * 2**30
+_SAMPLE_BYTES = 4096
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_EXPORT = "Export it as plain text, such as CSV."
+_UNPACK = "Unpack it first."
+_SIGNATURES = (
+    (rb"PK\x03\x04", "an .xlsx or .ods workbook, or a zip archive", _EXPORT),
+    (rb"\xd0\xcf\x11\xe0", "an .xls workbook or another Office document", _EXPORT),
+    (rb"\x1f\x8b", "a gzip archive", _UNPACK),
+    (rb"BZh[1-9]1AY", "a bzip2 archive", _UNPACK),
+    (rb"\xfd7zXZ", "an xz archive", _UNPACK),
+    (rb"\x28\xb5\x2f\xfd", "a Zstandard archive", _UNPACK),
+    (rb"CDF[\x01\x02\x05]", "a netCDF file", _EXPORT),
+    (rb"\x89HDF", "a netCDF-4 or HDF5 file", _EXPORT),
+    (rb"\x93NUMPY", "a NumPy array", _EXPORT),
+    (rb"PAR1\x15", "a Parquet file", _EXPORT),
+    (rb"%PDF-", "a PDF document", _EXPORT),
+    (rb"\{\\rtf", "a rich-text document", _EXPORT),
+)
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of `path`, with "\\n" line ends and no byte-order mark.
+
+    A byte-order mark decides the encoding, and failing that `encoding` does. With neither,
+    UTF-16 and UTF-32 are known by their zero bytes, and what is not UTF-8 is Windows-1252.
+    Raises InputError unless `path` is a readable text file of at most MAX_BYTES with
+    something in it.
+    """
+    text = _decode(path, _read_bytes(path), encoding)
+    if "\r" in text:
+        # A CRLF file written again in text mode on Windows has its lines end in CR CR LF.
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text or _CONTROL.search(text, 0, _SAMPLE_BYTES):
+        raise InputError(f"{path}: this looks like binary data or a damaged file. {_EXPORT}")
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty. Check that it was saved in full.")
+    return text
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{path}: this is a folder. Name a file inside it.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: this is a pipe or a device. Save its contents to a file.")
+        if status.st_size > MAX_BYTES:
+            raise InputError(
+                f"{path}: the file has {status.st_size:,} bytes, and the limit for a text file "
+                f"is {MAX_BYTES / 2**30:g} GiB. Split it into smaller files."
+            )
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: the file cannot be read ({error.strerror}). Check its path and permissions."
+        ) from None
+    for signature, kind, fix in _SIGNATURES:
+        if re.match(signature, data):
+            raise InputError(f"{path}: this looks like {kind}, not text. {fix}")
+    return data
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    known = marked or encoding or _wide_encoding(data)
+    try:
+        if known:
+            return data.decode(known)
+        try:
+            return data.decode("utf-8")
+        except UnicodeDecodeError:
+            known = "windows-1252"
+            return data.decode(known)
+    except LookupError:
+        raise InputError(
+            f"{path}: '{encoding}' is not a text encoding. Use a name such as utf-8 or cp1251."
+        ) from None
+    except UnicodeDecodeError as error:
+        if not (marked or encoding) and b"\0" in data:
+            raise InputError(f"{path}: this looks like binary data, not text. {_EXPORT}") from None
+        line = data[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: the byte 0x{data[error.start]:02x} is not {known} text. "
+            "Save the file as UTF-8 or, for an observation table, set observations.encoding."
+        ) from None
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if most of the first characters are ASCII in one of them."""
+    sample = data[:_SAMPLE_BYTES]
+    if b"\0" in sample:
+        for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+            text = sample.decode(name, "replace")
+            if 2 * sum("\t" <= character <= "~" for character in text) > len(text):
+                return name
+    return None
