@@ -1,6 +1,8 @@
 """The errors that users see, each with its exit status."""
 
 import difflib
+import os
+import traceback
 from collections.abc import Iterable
 
 
@@ -31,3 +33,26 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(names)}." if names else "There are none to choose from."
+
+
+def describe(error: BaseException) -> str:
+    """What to print for `error`. Only a fault in this package keeps its traceback."""
+    if isinstance(error, Error):
+        return f"error: {error}"
+    if isinstance(error, KeyboardInterrupt):
+        return "error: interrupted."
+    if isinstance(error, MemoryError):
+        return f"error: out of memory ({error}). Use more nodes, or fewer members or levels."
+    return "error: unexpected failure\n" + "".join(traceback.format_exception(error)).rstrip()
+
+
+def locate_cause(error: BaseException) -> str:
+    """The type and text of an exception from a user's code, and the line that raised it."""
+    text = f"{type(error).__name__}: {error}"
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((os.path.dirname(__file__), "<"))
+    ]
+    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+    return f"{text} ({own[-1].filename}, line {own[-1].lineno})" if own else text

@@ -1,0 +1,61 @@
+"""What the launcher says about this process, read without starting MPI or importing NumPy."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# An mpirun inside a Slurm job sets its own pair as well as Slurm's, so Slurm's comes last.
+_SIZE_AND_RANK = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_RANK_ONLY = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def _number(name: str) -> int | None:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else None
+
+
+def launched_size() -> int | None:
+    """How many processes the launcher started: 1 with no launcher, None if it does not say."""
+    for name, _ in _SIZE_AND_RANK:
+        if size := _number(name):
+            return size
+    return None if any(name in os.environ for name in _RANK_ONLY) else 1
+
+
+def launched_rank() -> int:
+    """This process's number according to the launcher."""
+    for size, rank in _SIZE_AND_RANK:
+        if _number(size):
+            return _number(rank) or 0
+    return next((_number(name) or 0 for name in _RANK_ONLY if name in os.environ), 0)
+
+
+def _default_threads() -> int | None:
+    """BLAS threads per rank, or None where the user has chosen."""
+    if any(os.environ.get(name) for name in _THREAD_SETTINGS):
+        return None
+    return _number("SLURM_CPUS_PER_TASK") or 1
+
+
+def preset_threads() -> None:
+    """Keep a BLAS that is not yet loaded from starting a thread per core on every rank."""
+    if threads := _default_threads():
+        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, str(threads)))
+
+
+@contextmanager
+def limited_threads() -> Iterator[None]:
+    """Hold the BLAS libraries that are already loaded to this rank's threads."""
+    threads = _default_threads()
+    if threads is None:
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(threads, user_api="blas"):
+        yield

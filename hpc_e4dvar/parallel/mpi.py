@@ -1,0 +1,212 @@
+"""`World` on mpi4py, with failing together."""
+
+import math
+import os
+import pickle
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_e4dvar.errors import Error, InputError, RunError, describe
+from hpc_e4dvar.parallel.world import World
+
+T = TypeVar("T")
+
+#: Seconds that a failed rank waits for the others to hear of it, before it aborts the job.
+GRACE = 4.0
+#: Objects travel in units of this many bytes, so that counts stay far below 2³¹.
+UNIT = 256
+_UNIT_TYPE = MPI.BYTE.Create_contiguous(UNIT).Commit()
+
+
+def _library() -> str:
+    return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+
+
+def everyone(launched: int | None) -> MPI.Intracomm:
+    """The world communicator, unless the launcher failed to connect its processes."""
+    if launched is not None and launched > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        raise InputError(
+            f"the launcher started {launched} processes, but MPI ({_library()}) tells each that "
+            "it is rank 0 of 1, so launcher and library do not match. Use the mpirun that came "
+            "with this library, or name its process manager: `srun --mpi=pmi2` for MPICH, "
+            "`srun --mpi=pmix` for Open MPI. For a single process, use `mpirun -n 1`."
+        )
+    return MPI.COMM_WORLD
+
+
+def _pack(value: object) -> bytes:
+    data = pickle.dumps(value, protocol=5)
+    return data + bytes(-len(data) % UNIT)
+
+
+def _unpack(buffer: np.ndarray, units: np.ndarray) -> list[Any]:
+    ends = np.cumsum(units) * UNIT
+    spans = zip(ends - units * UNIT, ends, strict=True)
+    return [pickle.loads(buffer[start:end].data) for start, end in spans if end > start]
+
+
+def _units(count: int) -> np.ndarray:
+    return np.empty(int(count) * UNIT, np.uint8)
+
+
+class MpiWorld(World):
+    """Two or more ranks. All calls are non-blocking underneath, so waiting can be polite."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        super().__init__()
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.library = _library()
+        self.oversubscribed = True  # wait politely until we know
+        self._comm = self._duplicate(comm)
+        # Failures have their own channel, where they cannot be mistaken for data.
+        self._alarm = self._duplicate(comm)
+        self._shared_failure: BaseException | None = None
+        self.oversubscribed = self.broadcast(_crowded(self.gather(_placement())))
+
+    def _duplicate(self, comm: MPI.Intracomm) -> MPI.Intracomm:
+        duplicate, request = comm.Idup()
+        self._wait(request)
+        return duplicate
+
+    def close(self) -> None:
+        self._comm.Free()
+        self._alarm.Free()
+
+    def _wait(self, request: MPI.Request, seconds: float = math.inf) -> bool:
+        """Wait for `request`. MPI's own wait spins, which starves ranks that share the core."""
+        start = time.monotonic()
+        while not request.Test():
+            waited = time.monotonic() - start
+            if waited > seconds:
+                return False
+            if self.oversubscribed and waited > 0.02:
+                time.sleep(min(waited / 20, 0.02))
+            else:
+                os.sched_yield()
+        return True
+
+    def _broadcast(self, comm: MPI.Intracomm, value: T, root: int) -> T:
+        data = _pack(value) if self.rank == root else b""
+        units = np.array([len(data) // UNIT], np.int64)
+        self._wait(comm.Ibcast(units, root))
+        if self.rank == root:
+            self._wait(comm.Ibcast([data, _UNIT_TYPE], root))
+            self.bytes_sent += len(data)
+            return value
+        buffer = _units(units[0])
+        self._wait(comm.Ibcast([buffer, _UNIT_TYPE], root))
+        return _unpack(buffer, units)[0]
+
+    def broadcast(self, value: T) -> T:
+        return self._broadcast(self._comm, value, 0)
+
+    def gather(self, value: T) -> list[T]:
+        data = b"" if self.is_root else _pack(value)
+        self.bytes_sent += len(data)
+        own, units = np.array([len(data) // UNIT], np.int64), np.zeros(self.size, np.int64)
+        self._wait(self._comm.Igather(own, units))
+        buffer = _units(units.sum())
+        self._wait(self._comm.Igatherv([data, _UNIT_TYPE], [buffer, units, _UNIT_TYPE]))
+        return [value, *_unpack(buffer, units)] if self.is_root else []
+
+    def exchange(self, outgoing: Sequence[T | None]) -> list[T]:
+        parts = [b"" if value is None else _pack(value) for value in outgoing]
+        sizes = np.array([len(part) // UNIT for part in parts], np.int64)
+        expected = np.empty_like(sizes)
+        self._wait(self._comm.Ialltoall(sizes, expected))
+        data, buffer = b"".join(parts), _units(expected.sum())
+        self._wait(self._comm.Ialltoallv([data, sizes, _UNIT_TYPE], [buffer, expected, _UNIT_TYPE]))
+        self.bytes_sent += len(data) - len(parts[self.rank])
+        return _unpack(buffer, expected)
+
+    def alltoall(
+        self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
+    ) -> None:
+        self._wait(
+            self._comm.Ialltoallv([send, sizes, MPI.DOUBLE], [receive, expected, MPI.DOUBLE])
+        )
+        self.bytes_sent += 8 * int(sizes.sum() - sizes[self.rank])
+
+    def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+        result = np.empty_like(values)
+        self._wait(self._comm.Iallreduce(values, result, operation))
+        self.bytes_sent += values.nbytes
+        return result
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(values, MPI.MAX)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            if error is self._shared_failure:
+                raise
+            self._agree(error)
+        else:
+            self._agree(None)
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        result: Any = None
+        failure = None
+        if self.is_root:
+            try:
+                result = action()
+            except Exception as error:
+                failure = error
+        result, portable = self.broadcast((result, failure and _portable(failure, 0)))
+        if portable:
+            self._raise(failure or portable)
+        return result
+
+    def _agree(self, error: BaseException | None) -> None:
+        """Raise the failure of the lowest rank that has one; abort if the rest are out of reach."""
+        own = np.array([self.size if error is None else self.rank], np.int64)
+        lowest = np.empty_like(own)
+        request = self._alarm.Iallreduce(own, lowest, MPI.MIN)
+        if error is None:
+            self._wait(request)
+        # Higher ranks wait longer, so that only one speaks when several have failed.
+        elif not self._wait(request, GRACE + 0.5 * math.log2(1 + self.rank)):
+            print(describe(error), file=sys.stderr, flush=True)
+            time.sleep(0.05)  # an abort can overtake output on its way through the launcher
+            MPI.COMM_WORLD.Abort(error.status if isinstance(error, Error) else 1)
+        if (speaker := int(lowest[0])) < self.size:
+            shared = self._broadcast(self._alarm, error and _portable(error, self.rank), speaker)
+            assert shared is not None
+            self._raise(error if error and speaker == self.rank else shared)
+
+    def _raise(self, error: BaseException) -> NoReturn:
+        self._shared_failure = error
+        raise error
+
+
+def _portable(error: BaseException, rank: int) -> Error:
+    """`error` in a form that is sure to survive pickling."""
+    if isinstance(error, Error):
+        return type(error)(str(error))
+    return RunError(f"rank {rank}: {describe(error).removeprefix('error: ')}")
+
+
+def _placement() -> tuple[str, set[int]]:
+    if hasattr(os, "sched_getaffinity"):
+        return socket.gethostname(), os.sched_getaffinity(0)
+    return socket.gethostname(), set(range(os.cpu_count() or 1))
+
+
+def _crowded(placements: list[tuple[str, set[int]]]) -> bool:
+    hosts: dict[str, list[set[int]]] = {}
+    for host, cores in placements:
+        hosts.setdefault(host, []).append(cores)
+    return any(len(ranks) > len(set().union(*ranks)) for ranks in hosts.values())

@@ -1,0 +1,113 @@
+"""The ranks of a run and the ways they talk. This base class is a single process with no MPI."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.parallel.launch import launched_size
+from hpc_e4dvar.timing import Timer
+
+T = TypeVar("T")
+
+
+class World:
+    """Collective operations. Every rank calls each of them, in the same order."""
+
+    rank = 0
+    size = 1
+    #: Whether some node runs more ranks than it has cores.
+    oversubscribed = False
+    library = "none"
+
+    def __init__(self) -> None:
+        self.timer = Timer()
+        self.bytes_sent = 0
+
+    @property
+    def is_root(self) -> bool:
+        """Whether this is rank 0, which solves, writes and speaks."""
+        return self.rank == 0
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's `value`."""
+        return value
+
+    def gather(self, value: T) -> list[T]:
+        """Each rank's `value` on rank 0; an empty list elsewhere."""
+        return [value]
+
+    def allgather(self, value: T) -> list[T]:
+        """Each rank's `value`."""
+        return self.broadcast(self.gather(value))
+
+    def exchange(self, outgoing: Sequence[T | None]) -> list[T]:
+        """Send `outgoing[r]` to rank r, unless it is None. Returns what came, in rank order."""
+        return [value for value in outgoing if value is not None]
+
+    def alltoall(
+        self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
+    ) -> None:
+        """Swap consecutive stretches of flat float64 buffers, `sizes` out and `expected` in."""
+        receive[:] = send
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """The elementwise sum of int64 arrays."""
+        return values
+
+    def max(self, values: np.ndarray) -> np.ndarray:
+        """The elementwise maximum of int64 arrays."""
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block whose failure on any rank is raised on all of them."""
+        yield
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on rank 0 alone, and share its result or its failure."""
+        return action()
+
+    def root_first(self, action: Callable[[], T]) -> T:
+        """Run `action` everywhere, but on rank 0 first, so that what it compiles is cached."""
+        first: list[T] = []
+        self.on_root(lambda: first.append(action()))
+        with self.together():
+            result = first[0] if first else action()
+        return result
+
+    def close(self) -> None:
+        """Give back what MPI holds."""
+
+
+@contextmanager
+def connect(comm: Any = None) -> Iterator[World]:
+    """The ranks of `comm`, or else all that were launched. A failure inside ends them all."""
+    world = _find_world(comm)
+    try:
+        with world.together():
+            yield world
+    finally:
+        world.close()
+
+
+def _find_world(comm: Any) -> World:
+    launched = launched_size()
+    if comm is None and launched == 1 and "mpi4py.MPI" not in sys.modules:
+        return World()
+    try:
+        from hpc_e4dvar.parallel.mpi import MpiWorld, everyone
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"several processes were launched, but no MPI library loads "
+            f"({str(error).splitlines()[0]}). Load your site's MPI module, or on a laptop "
+            "install the [mpich] extra."
+        ) from None
+    if comm is None:
+        comm = everyone(launched)
+    elif not hasattr(comm, "Get_size"):
+        raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
+    return MpiWorld(comm) if comm.Get_size() > 1 else World()
