@@ -1,0 +1,209 @@
+"""Placing observations on a model's steps and rows, and settling the fate of each."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.models.grid import Clock, Grid
+from hpc_e4dvar.models.protocol import Axis, Variable
+from hpc_e4dvar.observations.stencil import Stencil, interpolate
+from hpc_e4dvar.observations.table import Fate, Located, Table
+
+MAX_TABLES = np.iinfo(np.int16).max
+
+_MAX_STEP = 2.0**62
+_SYNONYMS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude", "long")}
+
+
+def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
+    """Every observation of `tables`, on the grid and with its fate.
+
+    Apart from `source` and `line`, the result does not depend on the order of the rows or on
+    how they are shared among tables. Steps after the run's end are left for the caller.
+    """
+    if len(tables) > MAX_TABLES:
+        raise InputError(
+            f"observations.files has {len(tables):,} tables, and the limit is {MAX_TABLES:,}. "
+            "Join some of them."
+        )
+    sizes = [len(table.value) for table in tables]
+    count = sum(sizes)
+    moment, value, error = np.empty(count), np.empty(count), np.empty(count)
+    fate, line = np.empty(count, dtype=np.int8), np.empty(count, dtype=np.int64)
+    unplaced, unknown = np.empty(count, dtype=bool), np.empty(count, dtype=bool)
+    parts = []
+    start = 0
+    for table, size in zip(tables, sizes, strict=True):
+        own = slice(start, start + size)
+        start += size
+        if size:
+            moment[own] = _moments(table, clock)
+            part, unplaced[own], unknown[own] = _places(table, grid)
+            parts.append((own, part))
+            value[own], error[own] = table.value + 0.0, table.error + 0.0
+            fate[own], line[own] = table.fate, table.line
+    stencil = parts[0][1] if len(parts) == 1 else Stencil.gather(count, parts)
+
+    timed = np.isfinite(moment)
+    step = np.where(timed, np.floor(moment + 0.5), -1).clip(-_MAX_STEP, _MAX_STEP).astype(np.int64)
+    for reason, applies in (
+        (Fate.MISSING_VALUE, ~np.isfinite(value) | ~timed | unplaced),
+        (Fate.INVALID_ERROR, ~(np.isfinite(error) & (error > 0))),
+        (Fate.OUTSIDE_TIME, step < 0),
+        (Fate.UNKNOWN_VARIABLE, unknown),
+        (Fate.OUTSIDE_DOMAIN, stencil.index < 0),
+    ):
+        fate[applies & _usable(fate)] = reason
+    source = np.repeat(np.arange(len(tables), dtype=np.int16), sizes)
+    located = Located(
+        step, stencil.index, stencil.rows, stencil.weights, value, error, fate, source, line
+    )
+    return _sorted_without_duplicates(located, moment)
+
+
+def _usable(fate: np.ndarray) -> np.ndarray:
+    return (fate == Fate.ASSIMILATED) | (fate == Fate.WITHHELD)
+
+
+def _moments(table: Table, clock: Clock | None) -> np.ndarray:
+    """Each observation's time in steps, before rounding."""
+    if table.step is not None:
+        return table.step
+    if table.time is None:
+        raise InputError(f"{table.source}: there is no column 'step' or 'time'. Add one.")
+    if clock is None:
+        raise InputError(
+            f"{table.source}: the table gives times, but the model has no clock. Give the model "
+            "start_time and step_seconds, or replace the column 'time' with 'step'."
+        )
+    elapsed = table.time.astype("datetime64[us]") - clock.start.astype("datetime64[us]")
+    return elapsed / np.timedelta64(1, "s") / clock.step_seconds
+
+
+def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
+    """The table's stencil, and masks of the missing places and the unknown variables."""
+    count = len(table.value)
+    if table.index is not None:
+        inside = (table.index >= 0) & (table.index < grid.size)
+        index = np.where(inside, table.index, -1).astype(np.int64)
+        _check_index(table, grid, index)
+        return Stencil.at(index), ~np.isfinite(table.index), np.zeros(count, dtype=bool)
+    if table.variable is None and len(grid.variables) != 1:
+        raise InputError(
+            f"{table.source}: there is no column 'variable' or 'index', and the model has "
+            f"several variables ({', '.join(grid.variables)}). Add one of the two columns."
+        )
+    unplaced = np.zeros(count, dtype=bool) if table.variable is None else table.variable == ""
+    unknown = ~unplaced
+    parts = []
+    for variable, which in _by_variable(table, grid):
+        coords = [_coordinate(table, variable, axis)[which] for axis in variable.axes]
+        unknown[which] = False
+        for places in coords:
+            unplaced[which] |= ~np.isfinite(places)
+        first_row = grid.rows[variable.name].start
+        parts.append((which, interpolate(variable.axes, coords, len(which), first_row)))
+    whole = len(parts) == 1 and len(parts[0][0]) == count
+    return parts[0][1] if whole else Stencil.gather(count, parts), unplaced, unknown
+
+
+def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[Variable, np.ndarray]]:
+    """Each variable that the table observes, with the positions of its observations."""
+    if table.variable is None:
+        if len(grid.variables) == 1:
+            yield next(iter(grid.variables.values())), np.arange(len(table.value))
+        return
+    labels = np.asarray(table.variable, dtype=str)
+    names = list(grid.variables)
+    codes = np.full(len(labels), -1)
+    for code, name in enumerate(names):
+        codes[labels == name] = code
+    # Letter case is overlooked unless it tells two of the model's variables apart.
+    folded = [name.lower() for name in names]
+    loose = {name: code for code, name in enumerate(folded) if folded.count(name) == 1}
+    rest = codes < 0
+    spellings, inverse = np.unique(labels[rest], return_inverse=True)
+    codes[rest] = np.array([loose.get(s.strip().lower(), -1) for s in spellings], int)[inverse]
+    for code, name in enumerate(names):
+        if len(which := np.flatnonzero(codes == code)):
+            yield grid.variables[name], which
+
+
+def _column_for(table: Table, axis: Axis) -> str | None:
+    """The key in `table.coords` that holds places on `axis`."""
+    wanted = [axis.name.lower()]
+    for kind, synonyms in _SYNONYMS.items():
+        if axis.kind == kind or wanted[0] in synonyms:
+            wanted += synonyms
+    columns = {name.lower(): name for name in table.coords}
+    return next((columns[name] for name in wanted if name in columns), None)
+
+
+def _coordinate(table: Table, variable: Variable, axis: Axis) -> np.ndarray:
+    column = _column_for(table, axis)
+    if column is None:
+        taken = {_column_for(table, other) for other in variable.axes}
+        hint = suggest(axis.name, set(table.coords) - taken)
+        raise InputError(
+            f"{table.source}: there is no column of numbers '{axis.name}', which the variable "
+            f"'{variable.name}' has as an axis. Add it with a number or NA in every row, or give "
+            f"rows of the state in a column 'index'.{' ' + hint if hint.endswith('?') else ''}"
+        )
+    return np.asarray(table.coords[column], dtype=float)
+
+
+def _check_index(table: Table, grid: Grid, index: np.ndarray) -> None:
+    """Refuse an `index` that the table's own variable or coordinates contradict.
+
+    It is then a row counter, or it counts from 1 or from the start of its variable.
+    """
+    if table.variable is None and not table.coords:
+        return
+    for variable, observed in _by_variable(table, grid):
+        which = observed[index[observed] >= 0]
+        span, given = grid.rows[variable.name], index[which]
+        wrong = (given < span.start) | (given >= span.stop)
+        if variable.axes and all(_column_for(table, axis) for axis in variable.axes):
+            coords = [_coordinate(table, variable, axis)[which] for axis in variable.axes]
+            stencil = interpolate(variable.axes, coords, len(which), span.start)
+            wrong |= (stencil.index >= 0) & (stencil.rows != given[:, None]).all(axis=1)
+        if wrong.any():
+            first = which[wrong.argmax()]
+            raise InputError(
+                f"{table.source}, line {table.line[first]}, column 'index': row {index[first]} "
+                f"of the state is not where this line puts '{variable.name}', which has rows "
+                f"{span.start} to {span.stop - 1}. Correct the column 'index', or remove it to "
+                "place observations by their variable and coordinates."
+            )
+
+
+def _sorted_without_duplicates(located: Located, moment: np.ndarray) -> Located:
+    """Sort by step, index and contents, and mark each repeat of a usable observation."""
+    step, index = located.step, located.index
+    span = int(index.max(initial=0)) + 2
+    if (int(np.abs(step).max(initial=0)) + 1) * span < 2**63:
+        order = np.argsort(step * span + index)
+    else:
+        order = np.lexsort((index, step))
+    same = (np.diff(step[order]) == 0) & (np.diff(index[order]) == 0)
+    is_tied = np.zeros(len(order), dtype=bool)
+    is_tied[1:] = same
+    is_tied[:-1] |= same
+
+    # Only observations that share a step and a row need the costly sort on every column.
+    tied = order[is_tied]
+    columns = (step, index, located.value, located.error, moment)
+    contents = [column[tied] for column in (*columns, *located.rows.T, *located.weights.T)]
+    # Of equal observations a withheld one is kept, so that its twin is never assimilated.
+    rank = np.where(located.fate[tied] == Fate.WITHHELD, -1, located.fate[tied])
+    keys = [*contents, rank, tied]
+    within = np.lexsort([key for key in reversed(keys) if key is tied or (key != key[:1]).any()])
+    order[is_tied] = tied = tied[within]
+
+    repeats = _usable(located.fate[tied[1:]])
+    for column in contents:
+        ordered = column[within]
+        repeats &= ordered[1:] == ordered[:-1]
+    located.fate[tied[1:][repeats]] = Fate.DUPLICATE
+    return located.take(order)
