@@ -64,6 +64,12 @@ def _copy(source: np.ndarray, start: int, target: np.ndarray, to: int, count: in
         target[np.uint64(to + i)] = source[np.uint64(start + i)]
 
 
+@kernel("f8[::1](f8[::1])")
+def _aligned(space: np.ndarray) -> np.ndarray:
+    """`space` from where position 2, the first that a stage writes, starts a 64-byte cache line."""
+    return space[-(np.int64(space.ctypes.data) // 8 + 2) % 8 :]
+
+
 @kernel("void(f8[:, :], f8[::1], f8, i8, f8[::1])")
 def _advance_short(
     states: np.ndarray, forcing: np.ndarray, dt: float, count: int, work: np.ndarray
@@ -128,7 +134,7 @@ def _advance_long(
 
 def _integrate(states: np.ndarray, forcing: np.ndarray, dt: float, count: int) -> None:
     """Advance (members, size) `states`, whose rows are contiguous, in place."""
-    work = np.zeros(WORK)
+    work = _aligned(np.zeros(WORK + 7))
     if BEHIND + states.shape[1] + AHEAD <= WIDTH:
         _advance_short(states, forcing, dt, count, work)
     else:
@@ -158,9 +164,9 @@ class Lorenz96:
             raise InputError(
                 f"model.time_step: {time_step!r} is not a positive number. The usual step is 0.05."
             )
-        self.size = int(size)
-        self.forcing = float(forcing)
-        self.time_step = float(time_step)
+        self.size: int = int(size)
+        self.forcing: float = float(forcing)
+        self.time_step: float = float(time_step)
         self.variables = [Variable("state", [Axis("x", np.arange(size), period=self.size)])]
         self.parameters = [Parameter("forcing", self.forcing, spread=1.0)]
 
