@@ -1,0 +1,117 @@
+"""What the soil models share: the state, the parameters and the stepping."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
+from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
+from hpc_e4dvar.models.soil.richards import step_columns
+from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
+
+VARIABLE = "soil_moisture"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The water, in m, that reached and left each column. Every array is (members, columns)."""
+
+    rain: np.ndarray
+    runoff: np.ndarray
+    drainage: np.ndarray
+    evaporation: np.ndarray
+
+
+class Columns(ABC):
+    """Independent soil columns on horizontal `axes`. A subclass supplies the forcing."""
+
+    step_seconds = STEP_SECONDS
+
+    def __init__(self, texture: Texture, *, drains: bool, axes: Sequence[Axis] = ()) -> None:
+        self._columns = math.prod(len(axis.points) for axis in axes)
+        self.size = self._columns * LAYERS
+        self.variables = [
+            Variable(
+                VARIABLE,
+                (*axes, Axis("depth", DEPTHS, units="m", kind="vertical")),
+                units="m3 m-3",
+                long_name="volumetric soil moisture",
+                lower=DRIEST,
+                upper=texture.porosity,
+            )
+        ]
+        self.parameters = [
+            Parameter("ks", texture.ks, 0.5, axes, "m s-1", lower=1e-8, upper=1e-3, log=True),
+            Parameter("b", texture.b, 0.5, axes, "1", lower=2.0, upper=15.0),
+        ]
+        self._drains = drains
+        self._defaults = {"ks": np.array([[texture.ks]]), "b": np.array([[texture.b]])}
+        self._soil = (
+            texture.porosity,
+            texture.suction,
+            texture.moisture_at(AIR_DRY_SUCTION),
+            texture.moisture_at(FIELD_CAPACITY_SUCTION),
+        )
+
+    @abstractmethod
+    def forcing(self, step: int) -> tuple[np.ndarray, float]:
+        """Rain, (columns,), and potential evapotranspiration from `step` to the next, in m/s."""
+
+    def advance(
+        self,
+        states: np.ndarray,
+        step: int,
+        count: int,
+        parameters: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Take (members, size) states valid at `step` forward by `count` steps, in place.
+
+        `parameters` may give `ks` and `b` for each member and column. Moisture outside the
+        bounds is first moved onto them.
+        """
+        return self._integrate(states, step, count, parameters, np.empty((0, 0, 0)))
+
+    def advance_with_budget(
+        self,
+        states: np.ndarray,
+        step: int,
+        count: int,
+        parameters: Mapping[str, np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, Budget]:
+        """`advance`, also returning where the water went."""
+        losses = np.zeros((len(states), self._columns, 3))
+        states = self._integrate(states, step, count, parameters, losses)
+        rain = np.zeros(losses.shape[:2])
+        for now in range(step, step + count):
+            rain += self.forcing(now)[0] * STEP_SECONDS
+        return states, Budget(rain, *np.moveaxis(losses, -1, 0))
+
+    def _integrate(
+        self,
+        states: np.ndarray,
+        step: int,
+        count: int,
+        parameters: Mapping[str, np.ndarray] | None,
+        losses: np.ndarray,
+    ) -> np.ndarray:
+        states = _writable(states)
+        if states.ndim != 2 or states.shape[1] != self.size:
+            raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
+        constants = dict(self._defaults)
+        for name, values in (parameters or {}).items():
+            constants[name] = _writable(values).reshape(len(states), self._columns)
+        ks, b = constants["ks"], constants["b"]
+        for now in range(step, step + count):
+            rain, demand = self.forcing(now)
+            step_columns(states, ks, b, rain, demand, self._soil, self._drains, losses)
+        return states
+
+
+def _writable(values: np.ndarray) -> np.ndarray:
+    """`values` themselves if the kernel can take them, or else a copy that it can."""
+    values = np.asarray(values, dtype=float)
+    return values if values.flags.writeable else values.copy()
