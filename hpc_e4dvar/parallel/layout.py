@@ -5,6 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 
+#: Rank 0 solves a dense eigenproblem of this order, and every rank holds several such matrices.
+MAX_MEMBERS = 4096
+
+
 def even_shares(count: int, ranks: int) -> np.ndarray:
     """(ranks + 1,) edges that cut `count` items into near-equal runs, the longer ones first."""
     edge = np.arange(ranks + 1)

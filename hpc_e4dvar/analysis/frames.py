@@ -1,0 +1,102 @@
+"""Arithmetic on one block of rows, in tiles that fit the cache.
+
+A frame holds each member's difference from the last member, and then the last member itself.
+Those differences are exact where members are close, so a state near 10⁵ with a spread of 10⁻²
+keeps its digits, and no pass over memory is spent on the mean. Centring happens afterwards,
+in the small matrices.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+TILE_VALUES = 1 << 16
+
+
+def frame(members: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """The frame of (members, ...) values."""
+    if out is None:
+        out = np.empty(members.shape)
+    np.subtract(members[:-1], members[-1], out=out[:-1])
+    out[-1] = members[-1]
+    return out
+
+
+def on_frame(weights: np.ndarray, total: float) -> np.ndarray:
+    """(..., members) `weights` that sum to `total`, as weights on the rows of a frame."""
+    result = weights.copy()
+    result[..., -1] = total
+    return result
+
+
+def _tile_width(members: int) -> int:
+    return max(TILE_VALUES // members // 64, 4) * 64
+
+
+def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
+    """Cut (members, levels, rows) into views, each with its rows and its frame."""
+    members, levels, rows = block.shape
+    width = _tile_width(members)
+    depth = max(width // rows, 1)
+    buffer = np.empty(members * min(width, levels * rows))
+    for level in range(0, levels, depth):
+        for start in range(0, rows, width):
+            part = slice(start, start + width)
+            tile = block[:, level : level + depth, part]
+            yield tile, part, frame(tile, buffer[: tile.size].reshape(tile.shape))
+
+
+def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+    """FFᵀ for the frame F of (members, levels, rows), each row multiplied by `scale`."""
+    gram = np.zeros((len(block), len(block)))
+    for _, part, framed in _tiles(block):
+        if scale is not None:
+            framed *= scale[part]
+        flat = framed.reshape(len(block), -1)
+        gram += flat @ flat.T
+    return gram
+
+
+def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """SSᵀ, where S is the frame of (members, observations) `predicted` and one more row.
+
+    That row is `value` minus the last member. `scale` is 1/error, and multiplies all of S.
+    """
+    count = len(predicted) + 1
+    gram, width = np.zeros((count, count)), _tile_width(count)
+    buffer = np.empty(count * min(width, len(value)))
+    for start in range(0, len(value), width):
+        part = slice(start, start + width)
+        stack = buffer[: count * len(value[part])].reshape(count, -1)
+        frame(predicted[:, part], stack[:-1])
+        np.subtract(value[part], stack[-2], out=stack[-1])
+        stack *= scale[part]
+        gram += stack @ stack.T
+    return gram
+
+
+def transform(block: np.ndarray, matrix: np.ndarray) -> None:
+    """Replace (members, levels, rows) by `matrix` times its frame."""
+    for tile, _, framed in _tiles(block):
+        flat = framed.reshape(len(block), -1)
+        if tile.shape[1] == 1:
+            np.matmul(matrix, flat, out=tile[:, 0])
+        else:
+            tile[...] = (matrix @ flat).reshape(tile.shape)
+
+
+def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`weights`, (..., members), times the frame of (members, ...) values."""
+    flat = weights @ frame(members).reshape(len(members), -1)
+    return flat.reshape(weights.shape[:-1] + members.shape[1:])
+
+
+def moments(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation over the first axis."""
+    count = len(members)
+    differences = np.subtract(members, members[-1], order="C").reshape(count, -1)
+    shift = np.ones(count) @ differences / count
+    squares = np.einsum("ij,ij->j", differences, differences) - count * shift**2
+    spread = np.sqrt(np.maximum(squares, 0.0) / (count - 1))
+    shape = members.shape[1:]
+    return members[-1] + shift.reshape(shape), spread.reshape(shape)

@@ -1,0 +1,231 @@
+"""One analysis of members that the caller already holds."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_e4dvar.analysis.basis import Truncation
+from hpc_e4dvar.analysis.frames import state_gram
+from hpc_e4dvar.analysis.localization import Localization
+from hpc_e4dvar.analysis.methods import METHODS, Method
+from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
+from hpc_e4dvar.cycle.updates import ObservedBlock
+from hpc_e4dvar.errors import DivergenceError, InputError, suggest
+from hpc_e4dvar.parallel.exact import ExactSum
+from hpc_e4dvar.parallel.launch import limited_threads
+from hpc_e4dvar.parallel.layout import MAX_MEMBERS, MemberLayout
+from hpc_e4dvar.parallel.transpose import Transposer
+from hpc_e4dvar.parallel.world import World, connect
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What `analyze` returns.
+
+    `members` are this rank's analysed members, shaped as given. `eigenvalues`, (all members,)
+    and descending, are those of AᵀA for "pod" and "svd", and of YᵀR⁻¹Y for the other methods.
+    """
+
+    members: np.ndarray
+    eigenvalues: np.ndarray
+    n_modes: int
+
+
+def analyze(
+    members: ArrayLike,
+    predicted: ArrayLike,
+    observed: ArrayLike,
+    error: ArrayLike,
+    *,
+    method: str = "pod",
+    energy: float | None = None,
+    modes: int | None = None,
+    inflation: float | Literal["adaptive"] = 1.0,
+    weights: ArrayLike | None = None,
+    localization: Localization | None = None,
+    seed: int = 0,
+    comm: Any = None,
+    overwrite: bool = False,
+) -> Analysis:
+    """Analyse one window. Every rank calls this, with its own members and the same settings.
+
+    members: (this rank's members, levels, size), or (this rank's members, size).
+    predicted: (this rank's members, observations), each member's simulated observations.
+    observed, error: (observations,) values and standard deviations; `error` may be one number.
+    method: "pod", "svd", "drp", "4denvar", "etkf" or "enkf".
+    energy, modes: the share of the spectrum to keep, by default 0.99, or a number of modes.
+    inflation: multiplies the background covariance.
+    weights: (size,), the diagonal metric in which modes are orthogonal.
+    seed: for the perturbed observations of "enkf".
+    comm: an mpi4py communicator; by default all ranks that were launched.
+    overwrite: work in `members` itself, if it is a writable float64 array. Bad input is refused
+        before anything is changed.
+    """
+    with connect(comm) as world, limited_threads(), np.errstate(invalid="ignore", over="ignore"):
+        with world.together():
+            chosen = _method(method, localization, inflation, seed)
+            result, held = _members(members, overwrite)
+            simulated, values, scale = _observations(predicted, observed, error, len(held))
+            metric = _metric(weights, held.shape[2])
+            located = localization and localization.checked(held.shape[2], len(values))
+        settings = (method, energy, modes, inflation, seed, localization is None)
+        layout = _agree(world, held, (values, scale), settings)
+        truncation = _truncation(energy, modes, layout.total)
+        state, fit = (
+            Transposer(world, layout, held.shape[2]),
+            Transposer(world, layout, len(values)),
+        )
+
+        snapshots = ExactSum((layout.total, layout.total))
+        if chosen.snapshots:
+            for rows, block in state.blocks(held):
+                snapshots.add(state_gram(block, None if metric is None else metric[rows]))
+        local, by_row = None, fit.to_rows(simulated)
+        blocks = [
+            ObservedBlock(by_row[:, fit.rows.local(rows)], values[rows], scale[rows])
+            for rows in fit.rows.blocks()
+        ]
+        if located:
+            geometry, coords, places = located
+            regions = world.allgather(geometry.region(coords[state.rows.own]))
+            local = Neighbourhoods(geometry, coords.__getitem__, regions)
+            for rows, part in zip(fit.rows.blocks(), blocks, strict=True):
+                part.coords = places[rows]
+        with world.together():
+            if not chosen.snapshots:  # otherwise the Gram matrix shows it, at no cost
+                _require_finite("members", held, layout)
+        factor = None if inflation == "adaptive" else float(inflation)
+        solver = Solver(world, chosen, layout.total, layout.total, truncation, factor, seed, local)
+        try:
+            update = solver.solve(snapshots, blocks)
+        except DivergenceError:
+            with world.together():
+                _require_finite("members", held, layout)
+                _require_finite("predicted", simulated, layout)
+            raise InputError("members and predicted are too large to square. Rescale.") from None
+        if update.count:
+            for rows, block in state.blocks(held, write=True):
+                update.apply(block, rows)
+        return Analysis(result, update.solution.eigenvalues, update.basis.n_modes)
+
+
+def _method(name: str, localization: object, inflation: object, seed: object) -> Method:
+    if name not in METHODS:
+        raise InputError(f"method: '{name}' is unknown. {suggest(str(name), METHODS)}")
+    if localization is not None and not isinstance(localization, Localization):
+        raise InputError("localization must be an hpc_e4dvar.Localization.")
+    if localization is not None and not METHODS[name].variational:
+        raise InputError(f"method '{name}' cannot be localised. Use pod, drp, 4denvar or etkf.")
+    if inflation != "adaptive" and not (isinstance(inflation, Real) and 0 < float(inflation) < 1e6):
+        raise InputError(f'inflation is {inflation!r}. Give a positive number, or "adaptive".')
+    if inflation != 1 and METHODS[name].fit == "least squares":
+        raise InputError(f"method '{name}' has no prior to inflate. Leave inflation at 1.")
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+    return METHODS[name]
+
+
+def _truncation(energy: Any, modes: Any, members: int) -> Truncation:
+    if energy is not None and modes is not None:
+        raise InputError("energy and modes are both given. Choose one.")
+    if energy is not None and not (isinstance(energy, Real) and 0 < float(energy) <= 1):
+        raise InputError(f"energy is {energy!r}. Give a share above 0 and at most 1.")
+    if modes is not None and not (isinstance(modes, Integral) and 1 <= int(modes) <= members):
+        raise InputError(
+            f"modes is {modes!r}. Give a whole number from 1 to the {members} members."
+        )
+    return Truncation(energy, modes)
+
+
+def _floats(name: str, values: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Leave them out, or fill them.")
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers: {error}") from None
+
+
+def _members(members: ArrayLike, overwrite: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The array to return, and a view of it with three axes."""
+    result = _floats("members", members)
+    if result.ndim not in (2, 3) or 0 in result.shape[1:]:
+        raise InputError(f"members has shape {result.shape}. Give (members, levels, size).")
+    if not (overwrite and result.flags.writeable):
+        result = result.copy()
+    return result, result if result.ndim == 3 else result[:, None]
+
+
+def _observations(
+    predicted: ArrayLike, observed: ArrayLike, error: ArrayLike, members: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The predictions, the values, and 1/error."""
+    simulated, values = _floats("predicted", predicted), _floats("observed", observed)
+    errors = _floats("error", error)
+    if values.ndim != 1 or errors.shape not in ((), values.shape):
+        raise InputError(
+            f"observed has shape {values.shape} and error {errors.shape}. "
+            "Give both as (observations,)."
+        )
+    if simulated.shape != (members, len(values)):
+        raise InputError(
+            f"predicted has shape {simulated.shape}. With this rank's {members} members and "
+            f"{len(values)} observations it must be {(members, len(values))}."
+        )
+    errors = np.broadcast_to(errors, values.shape)
+    for name, array, good, fix in (
+        ("observed", values, np.isfinite(values), "Leave missing observations out"),
+        ("error", errors, np.isfinite(errors) & (errors > 0), "Give a positive standard deviation"),
+    ):
+        if not good.all():
+            raise InputError(f"{name}[{good.argmin()}] is {array[good.argmin()]}. {fix}.")
+    return simulated, np.ascontiguousarray(values), 1 / errors
+
+
+def _metric(weights: ArrayLike | None, size: int) -> np.ndarray | None:
+    if weights is None:
+        return None
+    values = _floats("weights", weights)
+    if values.shape != (size,) or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"weights must be {size} finite numbers, none of them negative.")
+    return np.sqrt(values)
+
+
+def _agree(
+    world: World, held: np.ndarray, shared: tuple[np.ndarray, ...], settings: tuple[object, ...]
+) -> MemberLayout:
+    """Where the members are, once it is clear that all ranks have the same problem."""
+    sums = [zlib.crc32(array.data) for array in shared] if world.size > 1 else []
+    claims = world.allgather((len(held), (held.shape[1:], sums, settings)))
+    for rank, (_, claim) in enumerate(claims):
+        names = ("shape of a member", "observed values or errors", "settings")
+        for name, theirs, first in zip(names, claim, claims[0][1], strict=True):
+            if theirs != first:
+                raise InputError(f"ranks 0 and {rank} differ in their {name}. They must agree.")
+    layout = MemberLayout([count for count, _ in claims], world.rank)
+    if not 2 <= layout.total <= MAX_MEMBERS:
+        raise InputError(
+            f"members: there are {layout.total} on all ranks together. Give 2 to {MAX_MEMBERS}, "
+            "along the first axis."
+        )
+    return layout
+
+
+def _require_finite(name: str, values: np.ndarray, layout: MemberLayout) -> None:
+    for number, member in zip(layout.own, values, strict=True):
+        flat = member.ravel()
+        if not math.isfinite(flat @ flat) and not (good := np.isfinite(member)).all():
+            place = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
+            raise InputError(
+                f"{name}: member {number} is {member[place]} at {place}. "
+                "Remove that member, or leave masked points out of the state."
+            )

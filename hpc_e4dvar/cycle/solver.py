@@ -1,0 +1,103 @@
+"""From the ranks' Gram matrices to the update that each applies: Allreduce, solve, broadcast."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation
+from hpc_e4dvar.analysis.frames import observation_gram
+from hpc_e4dvar.analysis.localization import Geometry
+from hpc_e4dvar.analysis.methods import Method
+from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
+from hpc_e4dvar.cycle.streams import Purpose, stream
+from hpc_e4dvar.cycle.updates import GlobalUpdate, LocalUpdate, ObservedBlock, Update
+from hpc_e4dvar.errors import DivergenceError
+from hpc_e4dvar.parallel.exact import ExactSum, allreduce
+from hpc_e4dvar.parallel.world import World
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover."""
+
+    geometry: Geometry
+    coords: Callable[[slice], np.ndarray]
+    regions: list[Any]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method with its settings, for `members` perturbed runs out of `runs`."""
+
+    world: World
+    method: Method
+    members: int
+    runs: int
+    truncation: Truncation
+    inflation: float | None
+    seed: int
+    local: Neighbourhoods | None = None
+    iterations: int = 1
+    tolerance: float = 0.0
+
+    def solve(
+        self,
+        snapshots: ExactSum,
+        observed: list[ObservedBlock],
+        window: int = 0,
+        previous: Update | None = None,
+    ) -> Update:
+        """The update for this rank's `observed` blocks and its share of the `snapshots`' Gram.
+
+        `previous` is the update of the last iteration in this window.
+        """
+        world, timer = self.world, self.world.timer
+        fit, count = ExactSum((self.runs + 1, self.runs + 1)), ExactSum((1,))
+        with timer.phase("gram"):
+            for block in observed:
+                fit.add(observation_gram(block.predicted, block.value, block.scale))
+            count.add(np.array([float(sum(np.count_nonzero(block.scale) for block in observed))]))
+        state, stack, used = allreduce(world, [snapshots, fit, count])
+        moments = Moments(self.members, state, stack, int(used[0]))
+        with timer.phase("broadcast"):
+            basis, solution = world.on_root(lambda: self._on_root(moments, window, previous))
+
+        iteration = previous.iteration + 1 if previous else 1
+        update: Update
+        if self.local is None:
+            update = GlobalUpdate(basis, solution, moments.count, iteration)
+            update.converged = solution.step <= self.tolerance
+        else:
+            update = LocalUpdate(basis, solution, moments.count, iteration)
+            if previous:
+                change = abs(solution.cost[0] - previous.solution.cost[0])
+                update.converged = change <= self.tolerance * solution.cost[0]
+            with timer.phase("observations"):
+                update.prepare(self, observed, previous)
+        update.last = update.converged or iteration >= self.iterations or not moments.count
+        return update
+
+    def _on_root(
+        self, moments: Moments, window: int, previous: Update | None
+    ) -> tuple[Basis, Solution]:
+        if not (np.isfinite(moments.state).all() and np.isfinite(moments.observed).all()):
+            raise DivergenceError(
+                f"window {window}: the members are too large to square, so the ensemble has "
+                "diverged. Try a smaller ensemble.spread or inflation, or a shorter window."
+            )
+        with self.world.timer.phase("eigenproblem"):
+            basis = previous.basis if previous else self.method.basis(moments, self.truncation)
+            if self.local:
+                return basis, unchanged(moments, basis)
+            noise = None
+            if self.method.fit == "perturbed observations":
+                random = stream(self.seed, Purpose.PERTURBED_OBSERVATIONS, window)
+                noise = random.standard_normal((self.members, self.members))
+            before = previous.solution if previous else None
+            solution = solve(self.method, moments, basis, self.inflation, noise, before)
+        if self.iterations == 1:  # the other ranks need no more than the transform
+            nothing = np.empty((0, self.runs))
+            return replace(basis, encode=nothing, decode=nothing.T), replace(solution, total=None)
+        return basis, solution

@@ -1,0 +1,150 @@
+"""Turning row blocks of the background into the analysis, globally or domain by domain."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_e4dvar.analysis.basis import Basis
+from hpc_e4dvar.analysis.frames import combine, frame, on_frame, transform
+from hpc_e4dvar.analysis.localization import domains
+from hpc_e4dvar.analysis.solve import Solution
+
+if TYPE_CHECKING:
+    from hpc_e4dvar.analysis.local import LocalSolver
+    from hpc_e4dvar.cycle.solver import Solver
+
+
+@dataclass
+class ObservedBlock:
+    """Observations that are summed together. How they are grouped never depends on the ranks.
+
+    `predicted` is (runs, observations). `scale` is 1/error, or 0 for one that is not assimilated.
+    `coords` are there under localisation. `anchors` are the rows nearest to them, counted from
+    the start of their row block.
+    """
+
+    predicted: np.ndarray
+    value: np.ndarray
+    scale: np.ndarray
+    coords: np.ndarray | None = None
+    anchors: np.ndarray | None = None
+
+
+class Update(ABC):
+    """The outcome of one iteration on `count` observations, to be applied to each row block."""
+
+    def __init__(self, basis: Basis, solution: Solution, count: int, iteration: int) -> None:
+        self.basis = basis
+        self.solution = solution
+        self.count = count
+        self.iteration = iteration
+        self.converged = False
+        #: Whether no iteration follows.
+        self.last = True
+
+    @abstractmethod
+    def apply(
+        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Analyse (runs, levels, rows) in place.
+
+        Returns the analysis at the block's `observed`, and each inflation factor that was used.
+        """
+
+
+class GlobalUpdate(Update):
+    """One matrix for every row."""
+
+    def apply(
+        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        matrix, centre = self.solution.matrix, self.basis.centre
+        if matrix is not None:
+            transform(block, matrix)
+        inflation = np.array([self.solution.inflation])
+        if observed is None:
+            return np.empty(0), inflation
+        weights = on_frame(centre, 1.0) if matrix is None else centre @ matrix
+        return combine(observed.predicted, weights), inflation
+
+
+class LocalUpdate(Update):
+    """Coefficients for each domain, from the observations near it.
+
+    Iterations before the last move the ensemble and leave its spread alone. The shift so far is
+    found again from the previous iteration's problem, so no coefficients are stored.
+    """
+
+    problem: LocalSolver | None = None
+    _before: LocalSolver | None = None
+
+    def prepare(self, solver: Solver, observed: list[ObservedBlock], before: Update | None) -> None:
+        """Send this rank's observations to the ranks whose rows they reach."""
+        from hpc_e4dvar.analysis.local import LocalSolver
+
+        assert solver.local is not None
+        geometry, self._coords = solver.local.geometry, solver.local.coords
+        self._before = before.problem if isinstance(before, LocalUpdate) else None
+        self._encode = on_frame(self.basis.encode, 0.0).T
+        own = _join([self._whitened(block) for block in observed if block.scale.any()])
+        outgoing: list[tuple[np.ndarray, ...] | None] = [own]
+        if solver.world.size > 1:
+            outgoing = [None] * solver.world.size
+            for rank, region in enumerate(solver.local.regions):
+                if own and (near := geometry.near(region, own[0])).any():
+                    outgoing[rank] = tuple(column[near] for column in own)
+        nearby = _join(solver.world.exchange(outgoing))
+        if nearby and len(self.basis.encode):
+            settings = {"inflation": solver.inflation, "members": solver.members}
+            self.problem = LocalSolver(geometry, *nearby, **settings)  # type: ignore[arg-type]
+
+    def _whitened(self, block: ObservedBlock) -> tuple[np.ndarray, ...]:
+        """Coordinates, responses and innovations of the observations to assimilate."""
+        assert block.coords is not None
+        used = slice(None) if block.scale.all() else block.scale > 0
+        framed, coords, scale = (
+            frame(block.predicted[:, used]),
+            block.coords[used],
+            block.scale[used],
+        )
+        responses = framed.T @ self._encode
+        innovation = block.value[used] - framed[-1] - on_frame(self.basis.centre, 0.0) @ framed
+        if self._before:
+            innovation += self._before.solve(*domains(coords), responses, transform=False)[0]
+        responses *= scale[:, None]
+        return coords, responses, innovation * scale
+
+    def apply(
+        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        runs, levels, _ = block.shape
+        predicted = np.empty((runs, 0)) if observed is None else observed.predicted
+        analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
+        if self.problem is None:
+            return analysis, np.empty(0)
+        coords, of_row = domains(self._coords(rows))
+        domain, count = np.tile(of_row, levels), block[0].size
+        vectors = np.empty((count + len(analysis), self._encode.shape[1]))
+        np.matmul(frame(block).reshape(runs, -1).T, self._encode, out=vectors[:count])
+        if observed is not None:
+            np.matmul(frame(predicted).T, self._encode, out=vectors[count:])
+            domain = np.concatenate([domain, of_row[observed.anchors]])
+        done = self._before and self._before.solve(coords, domain, vectors, transform=False)[0]
+        prior = vectors[:count].copy()
+        shift, inflation = self.problem.solve(coords, domain, vectors, transform=self.last)
+        if done is not None:
+            shift -= done
+        change = self.basis.decode @ np.subtract(vectors[:count], prior, out=prior).T
+        change += shift[:count]
+        block += change.reshape(block.shape)
+        return analysis + shift[count:], inflation[np.isfinite(inflation)]
+
+
+def _join(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...] | None:
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    return tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))

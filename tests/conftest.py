@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data, which is not part of the repository."""
+    folder = os.environ.get("HPC_E4DVAR_DATA")
+    if not folder:
+        pytest.skip("HPC_E4DVAR_DATA does not name a folder of real data")
+    return Path(folder).resolve()
