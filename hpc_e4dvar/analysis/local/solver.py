@@ -1,18 +1,37 @@
-"""Local analyses by one singular value decomposition for each domain."""
+"""The local analysis of a block of rows."""
 
 import numpy as np
 
-from hpc_e4dvar.analysis.localization import EARTH_RADIUS, Geometry
+from hpc_e4dvar.analysis.local import rational
+from hpc_e4dvar.analysis.local.batches import analyse
+from hpc_e4dvar.analysis.local.search import build_index
+from hpc_e4dvar.analysis.localization import Geometry
 
-
-def _taper(distance: np.ndarray, radius: float) -> np.ndarray:
-    z = np.minimum(2 * distance / radius, 2)
-    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    return np.where(z < 1, inner, (2 - z) ** 4 * (z * (z + 2) - 0.5) / (12 * np.maximum(z, 1)))
+_RULES = rational.table()
 
 
 class LocalSolver:
-    """Solves (I/ρ + ZᵀWZ)β = ZᵀWd for each domain, with W the taper about it."""
+    """Solves one tapered ensemble-space problem for each domain.
+
+    With taper weights w about a domain, G = Zᵀdiag(w)Z and b = Zᵀdiag(w)d, the coefficients are
+    β = (I/ρ + G)⁻¹b, and departures are multiplied by (I/ρ + G)^(−½).
+
+    No eigenvectors are computed. G is reduced to tridiagonal form, where β is one solve and the
+    inverse square root is a short sum of shifted solves. Where ρ‖G‖ passes about 10⁵, as it does
+    with very precise observations, diag(w)^½Z is reduced instead and G is never formed. Relative
+    to a vector's norm, errors are about 10⁻¹⁰, or 10⁻¹⁶(ρ‖G‖)^½ if that is more.
+
+    A domain's bits depend only on its own position, vectors and nearby observations.
+
+    Args:
+        geometry: Distances and radii.
+        observation_coords: (p, dimensions).
+        responses: Z, (p, P), whitened, and scaled so that the coefficients' prior is N(0, ρI).
+            It is not copied, and must not change while the solver is in use.
+        innovation: d, (p,), whitened.
+        inflation: ρ, or None to estimate it in each domain by the finite-size (EnKF-N) rule.
+        members: The ensemble size, for that rule.
+    """
 
     def __init__(
         self,
@@ -24,47 +43,48 @@ class LocalSolver:
         inflation: float | None,
         members: int,
     ) -> None:
-        self.geometry, self.positions = geometry, geometry.embed(observation_coords)
-        self.responses, self.innovation = responses, innovation
-        self.inflation, self.members = inflation, members
+        if not len(observation_coords) == len(responses) == len(innovation):
+            raise ValueError("Each observation needs coordinates, responses and an innovation.")
+        self._geometry = geometry
+        self._dimensions, self._modes = observation_coords.shape[1], responses.shape[1]
+        self._problem = (
+            build_index(geometry, observation_coords),
+            np.ascontiguousarray(responses, dtype=float),
+            np.ascontiguousarray(innovation, dtype=float),
+            _RULES,
+            0.0 if inflation is None else float(inflation),
+            int(members),
+        )
 
     def solve(
         self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray, *, transform: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each vector's increment and each domain's inflation; transforms `vectors` in place."""
-        increments, inflations = np.zeros(len(vectors)), np.full(len(coords), np.nan)
-        n, modes = self.members, vectors.shape[1]
-        for index, position in enumerate(self.geometry.embed(coords).T):
-            weights = self._weights(position)
-            near = np.flatnonzero(weights > 0)
-            if not len(near):
-                continue
-            roots = np.sqrt(weights[near])
-            u, s, vt = np.linalg.svd(roots[:, None] * self.responses[near], full_matrices=False)
-            b = s * ((roots * self.innovation[near]) @ u)
-            rho = self.inflation
-            if rho is None:
-                m = (1 - 1 / n**2) ** ((1 - np.sum(s * s / (1 + s * s)) / modes) / 2)
-                e, c, rho = 2 * (n + 1) / n / m, 2 * m * n / (n - 1), 1.0
-                for _ in range(30):
-                    rho = (e + np.sum((b / (1 / rho + s * s)) ** 2) / (n - 1)) / c
-            inflations[index] = rho
-            own = np.flatnonzero(domain == index)
-            parts = vectors[own] @ vt.T
-            increments[own] = parts @ (b / (1 / rho + s * s))
-            if transform:
-                change = (parts * ((1 + rho * s * s) ** -0.5 - 1)) @ vt
-                vectors[own] = rho**0.5 * (vectors[own] + change)
-        return increments, inflations
+        """Each vector's increment v·β, (count,), and each domain's inflation, (domains,).
 
-    def _weights(self, position: np.ndarray) -> np.ndarray:
-        geometry = self.geometry
-        gaps = np.abs(self.positions - position[:, None])
-        gaps = np.minimum(gaps, geometry.axes(len(gaps))[1][:, None] - gaps)
-        vertical = np.ones(1)
-        if geometry.vertical_radius is not None:
-            vertical, gaps = _taper(np.nan_to_num(gaps[-1]), geometry.vertical_radius), gaps[:-1]
-        distance = np.sqrt((gaps**2).sum(axis=0))
-        if geometry.great_circle:
-            distance = 2 * EARTH_RADIUS * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS), 1))
-        return vertical * _taper(distance, geometry.radius)
+        A domain with no observation in reach has increments of 0, keeps its vectors, and
+        reports an inflation of NaN.
+
+        Args:
+            coords: (domains, dimensions).
+            domain: (count,), the domain of each vector, in any order.
+            vectors: (count, P) departures, as doubles.
+            transform: Replace each vector v by (I/ρ + G)^(−½)v, in place.
+        """
+        counts = np.bincount(domain, minlength=len(coords))
+        # The kernels check no bounds.
+        if coords.shape != (len(counts), self._dimensions):
+            raise ValueError(f"Expected {len(counts)} domains in {self._dimensions} dimensions.")
+        if vectors.shape != (len(domain), self._modes):
+            raise ValueError(f"Expected {len(domain)} vectors of length {self._modes}.")
+        increments, inflations = np.zeros(len(vectors)), np.full(len(coords), np.nan)
+        if not self._modes:
+            return increments, inflations
+        starts = np.zeros(len(coords) + 1, dtype=np.intp)
+        counts.cumsum(out=starts[1:])
+        layout = self._geometry.embed(coords), starts, domain.argsort(kind="stable")
+        results = vectors, transform, increments, inflations
+        # A batch takes as long as its fullest domain, so like goes with like.
+        queue = np.frexp((counts - 1) >> 1)[1].argsort(kind="stable")
+        if deferred := analyse(*self._problem, *layout, queue, False, *results):
+            analyse(*self._problem, *layout, queue[:deferred], True, *results)
+        return increments, inflations
