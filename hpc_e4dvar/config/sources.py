@@ -70,6 +70,7 @@ class Reading(BaseModel):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     missing: list[FiniteFloat | str] | None = None
+    max_flag: FiniteFloat | None = None
     columns: dict[str, _Name | list[_Name]] | None = None
     variables: dict[str, Series] | None = None
     coordinates: dict[str, FiniteFloat] | None = None

@@ -1,11 +1,12 @@
 """Dates and times as people write them, converted to UTC."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
 
+from hpc_e4dvar.observations.elapsed import to_utc
 from hpc_e4dvar.observations.sheet import Column, is_missing
 
 _MONTH_NAMES = (
@@ -15,7 +16,7 @@ _MONTH_NAMES = (
 _MONTHS = {name[:n]: month for month, name in enumerate(_MONTH_NAMES, 1) for n in (3, 4, 9)}
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
-_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,6})?)?(?:Z|[-+]00:00)?)?")
+_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,6})?)?(Z|[-+]00:00)?)?")
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
@@ -26,7 +27,7 @@ _CLOCK = (
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
 )
 _PACKED_CLOCK = r"(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d(?:\.\d+)?)?)?"
-_ZONE = r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
+_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
 _DATES = (
     r"(?P<year>\d{4})[-/. ](?P<month>\d\d?)[-/. ](?P<day>\d\d?)",
     rf"(?P<first>\d\d?)(?:[-/.]|\. )(?P<next>\d\d?)(?:[-/.]|\. ){_YEAR}",
@@ -47,13 +48,13 @@ _ORDER_NAMES = {"dmy": "day", "mdy": "month"}
 _Parts = dict[str, str]
 
 
-def read_times(column: Column, date_order: str | None) -> np.ndarray:
-    """`column` as datetime64[us] in UTC, which times with no offset are taken to be in.
+def read_times(column: Column, date_order: str | None, zone: tzinfo = UTC) -> np.ndarray:
+    """`column` as datetime64[us] in UTC. Times with no offset are in `zone`.
 
     Missing cells are NaT. Without `date_order`, a day above 12 anywhere in the column settles
     whether days or months come first.
     """
-    times = _iso_times(column.cells)
+    times, is_local = _iso_times(column.cells)
     others = {
         int(cell): _take_apart(column, int(cell))
         for cell in np.flatnonzero(np.isnat(times))
@@ -61,6 +62,7 @@ def read_times(column: Column, date_order: str | None) -> np.ndarray:
     }
     order = date_order or _evident_order(column, others)
     for cell, parts in others.items():
+        is_local[cell] = "utc" not in parts and "sign" not in parts
         try:
             times[cell] = _assemble(parts, order)
         except (ValueError, OverflowError) as error:
@@ -68,25 +70,34 @@ def read_times(column: Column, date_order: str | None) -> np.ndarray:
             if date_order and "first" in parts:
                 fix += f', or change observations.date_order, which is "{date_order}"'
             raise column.error(cell, f"is not a valid time ({error}). {fix}.") from None
+    times[is_local] = to_utc(times[is_local], zone)
+    if (lost := is_local & np.isnat(times)).any():
+        raise column.error(
+            int(lost.argmax()),
+            f"is skipped or repeated when the clocks change in {zone}. Add its offset from UTC "
+            "or, if the clock ignores summer time, set observations.time_zone to an offset.",
+        )
     return times[column.codes]
 
 
-def _iso_times(cells: list[str]) -> np.ndarray:
-    """The cells that are plain ISO 8601, and NaT for the rest.
+def _iso_times(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that are plain ISO 8601, with NaT for the rest, and which of them are local.
 
     pandas also takes "now" and "2020.5" for ISO 8601, so it sees only cells of a known shape.
     """
     times = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[us]")
+    is_local = np.zeros(len(cells), dtype=bool)
     if not cells:
-        return times
+        return times, is_local
     texts = np.array(cells, dtype=object)
     codes, shapes = pd.factorize(np.array("\n".join(cells).translate(_ZEROS).split("\n"), object))
     for code, shape in enumerate(shapes):
-        if _ISO_SHAPE.fullmatch(shape):
+        if found := _ISO_SHAPE.fullmatch(shape):
             alike = codes == code
             parsed = pd.to_datetime(texts[alike], format="ISO8601", utc=True, errors="coerce")
             times[alike] = parsed.tz_localize(None).to_numpy()
-    return times
+            is_local[alike] = not found[1]
+    return times, is_local
 
 
 def _take_apart(column: Column, cell: int) -> _Parts:
@@ -97,7 +108,8 @@ def _take_apart(column: Column, cell: int) -> _Parts:
     raise column.error(
         cell,
         "is not a date and time in a known form. Write it as 2024-01-31 18:00, with any time "
-        "zone as an offset such as +01:00. If it counts model steps, name the column 'step'.",
+        "zone as an offset such as +01:00. If it counts model steps, name the column 'step'; "
+        'if it counts from a date, set observations.units.time, as in "days since 2000-01-01".',
     )
 
 

@@ -1,122 +1,108 @@
-"""Reading a delimited table that has one observation to a row."""
+"""Reading delimited text: long, with one observation to a row, or wide, with one to a cell."""
 
-import difflib
 import re
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.config.sources import Reading, parse_zone
+from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.observations.contents import ROLES, Contents, Label, check_count, mapped
 from hpc_e4dvar.observations.dates import read_times
+from hpc_e4dvar.observations.elapsed import elapsed_times, time_units
+from hpc_e4dvar.observations.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.observations.numerals import read_numbers
-from hpc_e4dvar.observations.sheet import MISSING, Column, Sheet, is_missing
+from hpc_e4dvar.observations.sheet import MISSING, Column, Sheet, combine, is_missing
 from hpc_e4dvar.observations.table import Fate, Table
 
-COLUMNS = ("step", "time", "index", "variable", "value", "error", "withheld")
-
-# Text in one of these is a mistake to report. In any other column it marks a label to ignore.
-_USUAL_AXES = ("x", "y", "z", "lat", "latitude", "lon", "longitude", "depth", "height", "pressure")
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
 _MAX_NAME_LENGTH = 256
+_MAX_VARIABLES = 10_000
+_TIME_OF_DAY = re.compile(r"\d\d?(?:[:h].*|\.\d\d(?:\.\d\d)?| ?[ap]\.?m\.?)?|\d{3,4}", re.I)
 
 
-def read_table(
-    path: Path,
-    *,
-    error: float | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
-    encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-) -> Table:
-    """Read the observations in `path`. The keywords are the keys of `[observations]`.
+def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Contents:
+    """The observations in `text`, which was read from `path`.
 
-    `error` serves a table that has no such column. `step` and `index` come back as whole
-    floats, so that they can be NaN, and a missing `variable` as "". Of `step` and `time`,
-    `step` is used if both are there.
+    `step` and `index` come back as whole floats, so that they can be NaN.
     """
-    if date_order not in (None, "dmy", "mdy"):
-        raise InputError(f'observations.date_order is {date_order!r}. Use "dmy" or "mdy".')
-    if decimal not in (None, ".", ","):
-        raise InputError(f'observations.decimal is {decimal!r}. Use "." or ",".')
-    sheet = Sheet(path, COLUMNS, encoding)
-    names = sheet.names
-    others = [name for name in names if name not in COLUMNS]
-    _check_names(sheet, others, has_default_error=error is not None)
-
-    required = [name for name in ("value", "error", "step", "index") if name in names]
-    if "index" not in names:
-        required += [name for name in others if name in _USUAL_AXES]
-    optional = [name for name in others if name not in required and names.count(name) == 1]
-    numbers = read_numbers(sheet, required, optional, decimal)
-    coords = {name: numbers[name] for name in others if name in numbers}
-    if not coords and "index" not in names and "variable" not in names:
-        raise _no_column(sheet, "index", others, "or 'variable' and coordinates in its place")
-    for name in ("step", "index"):
-        if name in numbers:
-            _check_whole(sheet, name, numbers[name])
-
-    wanted = ["variable", "withheld"] + ([] if "step" in names else ["time", "date"])
-    text = sheet.text([name for name in wanted if name in names])
-    fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
-    if "withheld" in text:
-        fate[_flags(text["withheld"])] = Fate.WITHHELD
-    return Table(
-        source=sheet.source,
-        line=sheet.line,
-        value=numbers["value"],
-        error=numbers["error"] if "error" in names else np.full(len(fate), error, dtype=float),
-        fate=fate,
-        step=numbers.get("step"),
-        time=read_times(_with_dates(text), date_order) if "time" in text else None,
-        index=numbers.get("index"),
-        variable=_variables(text["variable"]) if "variable" in text else None,
-        coords=coords,
-    )
-
-
-def _check_names(sheet: Sheet, others: list[str], has_default_error: bool) -> None:
-    names = sheet.names
-    for name in names:
-        if names.count(name) > 1 and (name in COLUMNS or "index" not in names):
+    words = [code for code in reading.missing or () if isinstance(code, str)]
+    sheet = Sheet(str(path), text, _expected(reading, grid), words)
+    headings = Headings(f"{path}, line {sheet.header.line}", sheet.names, reading, grid)
+    headings.check_slips()
+    roles, values = headings.roles, headings.values
+    errors = [headings.error_column(name) for name in values]
+    for name in (*roles.values(), *headings.time, *headings.places, *values, *errors):
+        if sheet.names.count(name or "") > 1:
             raise sheet.error(f"the column '{name}' is repeated. Remove or rename all but one.")
-    if "value" not in names:
-        raise _no_column(sheet, "value", others, "holding what was observed")
-    if "step" not in names and "time" not in names:
-        if {"date", "datetime", "timestamp"}.intersection(others) or _nearest("time", others):
-            raise _no_column(sheet, "time", others, "or 'step' in its place")
-        raise _no_column(sheet, "step", others, "or 'time' in its place")
-    if "error" not in names and not has_default_error:
-        raise _no_column(sheet, "error", others, "a standard deviation, or set observations.error")
-    # A slip in the name of an optional column would otherwise change the analysis unseen.
-    for name in ("index", "variable", "error", "withheld"):
-        if name not in names and (slip := _nearest(name, others, cutoff=0.85)):
-            raise sheet.error(
-                f"the column '{slip}' is unknown. {suggest(slip, [name])} "
-                "If not, give it a name less like that."
-            )
+    check_count(sheet.source, len(sheet.line) * len(values))
+
+    since = time_units(reading) if len(headings.time) == 1 else None
+    required = [*values, *filter(None, errors), *(headings.time if since else ())]
+    required += [roles[role] for role in ("step", "index", "flag") if role in roles]
+    # Beside an index, a column that is named like an axis may be a mere label.
+    optional = headings.places if "index" in roles else []
+    required += [name for name in headings.places if name not in optional]
+    numbers = read_numbers(sheet, required, optional, reading.decimal)
+    for role in ("step", "index"):
+        if role in roles:
+            _check_whole(sheet, role, roles[role], numbers[roles[role]])
+
+    labelled = [] if headings.is_wide else [roles[r] for r in ("variable", "units") if r in roles]
+    flags = [roles["withheld"]] if "withheld" in roles else []
+    cells = sheet.text([*labelled, *flags, *(() if since else headings.time)], verbatim=labelled)
+    fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
+    for name in flags:
+        fate[_flags(cells[name])] = Fate.WITHHELD
+    time = None
+    if since:
+        where = f"{path}, column '{headings.time[0]}'"
+        time = elapsed_times(where, numbers[headings.time[0]], since, zone=reading.time_zone)
+    elif headings.time:
+        column = _time_column([cells[name] for name in headings.time])
+        time = read_times(column, reading.date_order, parse_zone(reading.time_zone or "UTC"))
+
+    def each(column: np.ndarray) -> np.ndarray:
+        return np.tile(column, len(values)) if len(values) > 1 else column
+
+    shared = {r: each(numbers[roles[r]]) for r in ("step", "index", "flag") if r in roles}
+    no_error = np.full(len(fate), np.nan)
+    table = Table(
+        source=sheet.source,
+        line=each(sheet.line),
+        value=np.concatenate([numbers[name] for name in values]),
+        error=np.concatenate([numbers[name] if name else no_error for name in errors]),
+        fate=each(fate),
+        step=shared.get("step"),
+        time=None if time is None else each(time),
+        index=shared.get("index"),
+        coords={name: each(numbers[name]) for name in headings.places if name in numbers},
+    )
+    labels = [
+        Label(name, sheet.units.get(name, ""), error is not None, not headings.is_wide)
+        for name, error in zip(values, errors, strict=True)
+    ]
+    codes = np.repeat(np.arange(len(values), dtype=np.int16), len(fate))
+    if labelled:
+        variable, units = (cells.get(roles.get(role, "")) for role in ("variable", "units"))
+        labels, codes = _labels(labels[0], variable, units)
+    flag = shared.get("flag")
+    return Contents(table, labels, codes, sheet.units, flag, sheet.names, headings.is_wide)
 
 
-def _nearest(name: str, names: list[str], cutoff: float = 0.6) -> str | None:
-    return next(iter(difflib.get_close_matches(name, names, 1, cutoff)), None)
+def _expected(reading: Reading, grid: Grid) -> list[str]:
+    """The names by which the header is known."""
+    given = [name for role in reading.columns or {} for name in mapped(role, reading)]
+    names = (*given, *ROLES, *TIME_NAMES, *TIME_PARTS[:3], *(reading.variables or ()))
+    return list(dict.fromkeys(name.strip().lower() for name in (*names, *grid.variables)))
 
 
-def _no_column(sheet: Sheet, name: str, others: list[str], detail: str) -> InputError:
-    nearest = _nearest(name, others) or next((other for other in others if name in other), None)
-    if nearest:
-        fix = f"Rename '{nearest}' to '{name}' if that is meant. Otherwise add it"
-    else:
-        fix = "Add it"
-    found = ", ".join(sheet.names[:12]) + (", ..." if len(sheet.names) > 12 else "")
-    return sheet.error(f"there is no column '{name}' among {found}. {fix}, {detail}.")
-
-
-def _check_whole(sheet: Sheet, name: str, values: np.ndarray) -> None:
+def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None:
     fractional = np.flatnonzero(values > np.floor(values))
     if len(fractional):
         column = sheet.text([name])[name]
-        instead = "a 'time' column" if name == "step" else "coordinates"
+        instead = "a 'time' column" if role == "step" else "coordinates"
         raise column.error(
             column.codes[fractional[0]], f"is not a whole number. Round it, or use {instead}."
         )
@@ -132,22 +118,52 @@ def _flags(column: Column) -> np.ndarray:
     return flags[column.codes]
 
 
-def _variables(column: Column) -> np.ndarray:
-    for position, cell in enumerate(column.cells):
-        if len(cell) > _MAX_NAME_LENGTH:
-            raise column.error(position, "is too long for a variable's name. Check its quotes.")
-    # Letter case counts here, so that sodium can be called Na.
-    names = ["" if cell in MISSING else cell for cell in column.cells]
-    return np.array(names, dtype=str)[column.codes]
+def _labels(
+    value: Label, variable: Column | None, units: Column | None
+) -> tuple[list[Label], np.ndarray]:
+    """A label for each pair of variable and units in a long table, and each row's code."""
+    columns = [column for column in (variable, units) if column]
+    for column in columns:
+        if len(column.cells) > _MAX_VARIABLES:
+            raise column.error(
+                _MAX_VARIABLES,
+                f"is beyond the limit of {_MAX_VARIABLES:,} different names. "
+                "Check that the header has the columns in the right order.",
+            )
+        for position, cell in enumerate(column.cells):
+            if len(cell) > _MAX_NAME_LENGTH:
+                raise column.error(position, "is too long for a name. Check its quotes.")
+    rows, codes = combine(columns)
+    labels = []
+    for row in rows:
+        # Letter case counts here, so that sodium can be called Na.
+        given = ["" if cell in MISSING else cell for cell in row]
+        name = given[0] if variable else value.name
+        labels.append(
+            Label(name, given[-1] if units else value.units, value.has_error, not variable)
+        )
+    return labels, codes
 
 
-def _with_dates(text: dict[str, Column]) -> Column:
-    """The `time` column, joined to the `date` column if it holds only times of day."""
-    time, date = text["time"], text.get("date")
-    if date is None or not all(is_missing(c) or re.match(r"\d\d?:", c) for c in time.cells):
-        return time
-    count = len(time.cells)
-    distinct, codes = np.unique(date.codes * count + time.codes, return_inverse=True)
-    pairs = [(date.cells[code // count], time.cells[code % count]) for code in distinct]
-    cells = ["" if any(map(is_missing, pair)) else " ".join(pair) for pair in pairs]
-    return Column(time.source, time.name, cells, codes, time.line)
+def _time_column(columns: list[Column]) -> Column:
+    """One column from a date and a time of day, or from year, month, day and so on."""
+    last = columns[-1]
+    is_clock = (is_missing(cell) or _TIME_OF_DAY.fullmatch(cell) for cell in last.cells)
+    if len(columns) == 1 or (len(columns) == 2 and not all(is_clock)):
+        return last
+    rows, codes = combine(columns)
+    cells = ["" if any(map(is_missing, row)) else _join(row) for row in rows]
+    name = "' and '".join(column.name for column in columns)
+    return Column(last.source, name, cells, codes, last.line)
+
+
+def _join(row: tuple[str, ...]) -> str:
+    if len(row) == 2:
+        date, clock = row
+        if clock.isdecimal() and len(clock) > 2:
+            clock = f"{clock[:-2]}:{clock[-2:]}"
+        return f"{re.sub(r'[ T]0?0:00(:00)?$', '', date)} {clock}"
+    parts = [re.sub(r"[.,]0*$", "", part).zfill(2) for part in row]
+    if len(parts) == 4 and ":" not in parts[3]:
+        parts.append("00")
+    return f"{'-'.join(parts[:3])} {':'.join(parts[3:])}".strip()

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.observations.units import is_unit
 
 MAX_PREAMBLE_LINES = 1000
 MAX_COLUMNS = 10_000
@@ -26,7 +27,7 @@ _CLOCK = re.compile(r"\d\d?:\d\d\S*|[AP]M|UTC|GMT")
 class Header:
     """The column `names` (lower case, "" if unnamed) on `line`, which reads `text`.
 
-    `end` is the offset in the file's text of the line after it.
+    It takes up `lines` lines, and `end` is the offset in the file's text of the next.
     """
 
     names: list[str]
@@ -34,6 +35,7 @@ class Header:
     line: int
     text: str
     end: int
+    lines: int = 1
 
 
 def excerpt(text: str) -> str:
@@ -77,7 +79,8 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
         number, line = plain[0] if plain else (1, text[: text.index("\n")])
         raise InputError(
             f"{source}, line {number}: found {excerpt(line)}, and no header that names the "
-            f"columns. Put one above the first row, with names from: {', '.join(expected)}."
+            f"columns. Put one above the first row, with names such as step, "
+            "index, value and error, or give the file's own names in observations.columns."
         )
     if len(best.names) > MAX_COLUMNS:
         raise InputError(
@@ -93,6 +96,29 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
     return best
 
 
+def find_units(
+    text: str, header: Header, expected: Collection[str]
+) -> tuple[dict[str, str], Header]:
+    """The units in a row under `header`, if there is one, and the header extended over it.
+
+    Such a row has a known unit in it, and nothing that an observation would have.
+    """
+    cells, end = _split(text, header.end, header.delimiter)
+    units = [cell.strip("[]() ") for cell in cells or ()]
+    words = [unit for unit in units if unit not in ("", "-", "1")]
+    if (
+        len(units) < len(header.names)
+        or text.count("\n", header.end, end) != 1
+        or not any(is_unit(word) for word in words)
+        or any(word[0] in "0123456789+-.,#" or word.lower() in expected for word in words)
+        or any(word.lower() in ("na", "nan") for word in words)
+        or units.count("1") >= len(words)
+    ):
+        return {}, header
+    named = {name: unit for name, unit in zip(header.names, units, strict=False) if unit != "-"}
+    return named, replace(header, end=end, lines=2)
+
+
 def find_rows(
     source: str, text: str, header: Header, expected: Collection[str]
 ) -> tuple[bytes, np.ndarray]:
@@ -104,7 +130,8 @@ def find_rows(
     regular = _regular_rows(header)
     pieces: list[bytes] = []
     skipped: list[int] = []
-    position, line = header.end, header.line + 1
+    first = header.line + header.lines
+    position, line = header.end, first
     while position < len(text):
         if run := regular.match(text, position):
             end = run.end()
@@ -117,8 +144,8 @@ def find_rows(
             skipped.extend(range(line + 1 if row else line, after))
             line = after
         position = end
-    lines = np.arange(header.line + 1, line, dtype=np.int64)
-    return b"".join(pieces), np.delete(lines, np.array(skipped, dtype=int) - header.line - 1)
+    lines = np.arange(first, line, dtype=np.int64)
+    return b"".join(pieces), np.delete(lines, np.array(skipped, dtype=int) - first)
 
 
 def _lines(text: str) -> Iterator[tuple[str, int]]:

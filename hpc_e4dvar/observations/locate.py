@@ -1,19 +1,20 @@
 """Placing observations on a model's steps and rows, and settling the fate of each."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.grid import Clock, Grid
 from hpc_e4dvar.models.protocol import Axis, Variable
+from hpc_e4dvar.observations.names import find, find_axis
 from hpc_e4dvar.observations.stencil import Stencil, interpolate
 from hpc_e4dvar.observations.table import Fate, Located, Table
 
 MAX_TABLES = np.iinfo(np.int16).max
 
 _MAX_STEP = 2.0**62
-_SYNONYMS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude", "long")}
 
 
 def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
@@ -88,7 +89,10 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
         inside = (table.index >= 0) & (table.index < grid.size)
         index = np.where(inside, table.index, -1).astype(np.int64)
         _check_index(table, grid, index)
-        return Stencil.at(index), ~np.isfinite(table.index), np.zeros(count, dtype=bool)
+        unplaced = ~np.isfinite(table.index)
+        if table.variable is None or not unplaced.any():
+            return Stencil.at(index), unplaced, np.zeros(count, dtype=bool)
+        return _mixed_places(table, grid, index, unplaced)
     if table.variable is None and len(grid.variables) != 1:
         raise InputError(
             f"{table.source}: there is no column 'variable' or 'index', and the model has "
@@ -108,47 +112,49 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
     return parts[0][1] if whole else Stencil.gather(count, parts), unplaced, unknown
 
 
+def _mixed_places(
+    table: Table, grid: Grid, index: np.ndarray, blank: np.ndarray
+) -> tuple[Stencil, np.ndarray, np.ndarray]:
+    """As `_places`, where those with a `blank` index go by their variable and coordinates."""
+    named = np.where(blank, np.asarray(table.variable, dtype=object), "")
+    absent = {
+        axis.name: np.full(len(index), np.nan)
+        for variable in grid.variables.values()
+        for axis in variable.axes
+        if find_axis(axis, table.coords) is None
+    }
+    rest = replace(table, index=None, variable=named, coords={**table.coords, **absent})
+    stencil, unplaced, unknown = _places(rest, grid)
+    given = np.flatnonzero(~blank)
+    parts: list[tuple[np.ndarray | slice, Stencil]] = [
+        (slice(None), stencil),
+        (given, Stencil.at(index[given])),
+    ]
+    return Stencil.gather(len(index), parts), unplaced & blank, unknown & blank
+
+
 def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[Variable, np.ndarray]]:
     """Each variable that the table observes, with the positions of its observations."""
     if table.variable is None:
         if len(grid.variables) == 1:
             yield next(iter(grid.variables.values())), np.arange(len(table.value))
         return
-    labels = np.asarray(table.variable, dtype=str)
-    names = list(grid.variables)
-    codes = np.full(len(labels), -1)
-    for code, name in enumerate(names):
-        codes[labels == name] = code
-    # Letter case is overlooked unless it tells two of the model's variables apart.
-    folded = [name.lower() for name in names]
-    loose = {name: code for code, name in enumerate(folded) if folded.count(name) == 1}
-    rest = codes < 0
-    spellings, inverse = np.unique(labels[rest], return_inverse=True)
-    codes[rest] = np.array([loose.get(s.strip().lower(), -1) for s in spellings], int)[inverse]
-    for code, name in enumerate(names):
-        if len(which := np.flatnonzero(codes == code)):
-            yield grid.variables[name], which
-
-
-def _column_for(table: Table, axis: Axis) -> str | None:
-    """The key in `table.coords` that holds places on `axis`."""
-    wanted = [axis.name.lower()]
-    for kind, synonyms in _SYNONYMS.items():
-        if axis.kind == kind or wanted[0] in synonyms:
-            wanted += synonyms
-    columns = {name.lower(): name for name in table.coords}
-    return next((columns[name] for name in wanted if name in columns), None)
+    labels = table.variable.tolist()
+    numbers: dict[str | None, int] = {name: code for code, name in enumerate(grid.variables)}
+    code_of = {label: numbers.get(find(label, grid.variables), -1) for label in set(labels)}
+    codes = np.fromiter(map(code_of.__getitem__, labels), dtype=np.int32, count=len(labels))
+    present = set(code_of.values())
+    for code, variable in enumerate(grid.variables.values()):
+        if code in present:
+            yield variable, np.flatnonzero(codes == code)
 
 
 def _coordinate(table: Table, variable: Variable, axis: Axis) -> np.ndarray:
-    column = _column_for(table, axis)
+    column = find_axis(axis, table.coords)
     if column is None:
-        taken = {_column_for(table, other) for other in variable.axes}
-        hint = suggest(axis.name, set(table.coords) - taken)
         raise InputError(
-            f"{table.source}: there is no column of numbers '{axis.name}', which the variable "
-            f"'{variable.name}' has as an axis. Add it with a number or NA in every row, or give "
-            f"rows of the state in a column 'index'.{' ' + hint if hint.endswith('?') else ''}"
+            f"{table.source}: there is no column '{axis.name}', which the variable "
+            f"'{variable.name}' has as an axis. Add it, or give rows of the state as 'index'."
         )
     return np.asarray(table.coords[column], dtype=float)
 
@@ -164,7 +170,7 @@ def _check_index(table: Table, grid: Grid, index: np.ndarray) -> None:
         which = observed[index[observed] >= 0]
         span, given = grid.rows[variable.name], index[which]
         wrong = (given < span.start) | (given >= span.stop)
-        if variable.axes and all(_column_for(table, axis) for axis in variable.axes):
+        if variable.axes and all(find_axis(axis, table.coords) for axis in variable.axes):
             coords = [_coordinate(table, variable, axis)[which] for axis in variable.axes]
             stencil = interpolate(variable.axes, coords, len(which), span.start)
             wrong |= (stencil.index >= 0) & (stencil.rows != given[:, None]).all(axis=1)

@@ -4,15 +4,13 @@ import io
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.observations.layout import WHITESPACE, excerpt, find_header, find_rows
-from hpc_e4dvar.observations.text import read_text
+from hpc_e4dvar.observations.layout import WHITESPACE, excerpt, find_header, find_rows, find_units
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None")
 _MISSING_IN_ANY_CASE = {word.lower() for word in MISSING} | {"-nan", "+nan"}
@@ -49,20 +47,36 @@ class Column:
         )
 
 
+def combine(columns: Sequence[Column]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """The distinct rows of `columns`, and the position among them of each row."""
+    combined: list[tuple[str, ...]] = [(cell,) for cell in columns[0].cells]
+    codes = columns[0].codes
+    for column in columns[1:]:
+        count = len(column.cells)
+        codes, distinct = pd.factorize(codes.astype(np.int64) * count + column.codes)
+        pairs = (divmod(code, count) for code in distinct.tolist())
+        combined = [(*combined[row], column.cells[cell]) for row, cell in pairs]
+    return combined, codes
+
+
 class Sheet:
     """A delimited file whose header holds some of the `expected` names, given in lower case.
 
-    `names` leaves out unnamed columns, and `line` is each row's line in the file.
+    `names` leaves out unnamed columns, `units` comes from a row of units under the header,
+    and `line` is each row's line in the file. The `missing` words count as empty cells.
     """
 
-    def __init__(self, path: Path, expected: Collection[str], encoding: str | None = None) -> None:
-        text = read_text(path, encoding)
+    def __init__(
+        self, source: str, text: str, expected: Collection[str], missing: Sequence[str] = ()
+    ) -> None:
         if not text.endswith("\n"):
             text += "\n"
-        self.source = str(path)
+        self.source = source
+        self._missing = {word.strip() for word in missing}
         self.header = find_header(self.source, text, expected)
         self.names = [name for name in self.header.names if name]
-        self._body, self.line = find_rows(self.source, text, self.header, expected)
+        self.units, above = find_units(text, self.header, expected)
+        self._body, self.line = find_rows(self.source, text, above, expected)
 
     def error(self, problem: str) -> InputError:
         """An error about the header."""
@@ -72,18 +86,26 @@ class Sheet:
         """False if no cell can have `character` in it."""
         return (b'"' if character == self.header.delimiter else character.encode()) in self._body
 
-    def text(self, names: Sequence[str], rows: int | None = None) -> dict[str, Column]:
-        """The columns `names` as text, in full or for the first `rows`."""
+    def text(
+        self, names: Sequence[str], rows: int | None = None, verbatim: Sequence[str] = ()
+    ) -> dict[str, Column]:
+        """The columns `names` as text, in full or for the first `rows`.
+
+        The columns that are `verbatim` keep the words for missing entries.
+        """
         columns = {}
         for name, cells in self._parse(names, dtype=object, na_filter=False, nrows=rows).items():
             codes, distinct = pd.factorize(cells.to_numpy())
             trimmed = [cell.strip() for cell in distinct]
+            if self._missing and name not in verbatim:
+                trimmed = ["" if cell in self._missing else cell for cell in trimmed]
             columns[name] = Column(self.source, name, trimmed, codes, self.line)
         return columns
 
     def plain_numbers(self, names: Sequence[str], decimal: str) -> dict[str, np.ndarray]:
         """Those of the columns `names` that pandas can read as numbers unaided, as floats."""
-        options = {"na_values": MISSING, "keep_default_na": False, **_EXACT}
+        words = [word for word in self._missing if not any(map(str.isdigit, word))]
+        options = {"na_values": [*MISSING, *words], "keep_default_na": False, **_EXACT}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             try:

@@ -85,6 +85,9 @@ def _bracket(
     places = np.where(np.isfinite(places), places, np.nan)
 
     period = axis.period or (360.0 if axis.kind == "longitude" else None)
+    if axis.kind == "longitude":
+        # Wrapping would put a missing-value code such as -999 somewhere on the globe.
+        places[np.abs(places) > 720] = np.nan
     if period:
         tolerance = max(tolerance, float(np.spacing(period)))
         places = places - period * np.floor((places - points[0] + tolerance) / period)
