@@ -78,7 +78,7 @@ class Basis:
 
     With X the runs, Z = `encode`·X is a square root of the prior covariance, and the analysis is
     `centre`·X + βᵀZ. `decode`, (runs, P), takes a change of Z back to the runs.
-    `modes`, (n_modes, runs), gives orthonormal modes from the frame of X, where there are any.
+    `modes`, (n_modes, runs), gives the modes from the frame of X, where the method has any.
     """
 
     centre: np.ndarray

@@ -91,6 +91,11 @@ def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return flat.reshape(weights.shape[:-1] + members.shape[1:])
 
 
+def mean(members: np.ndarray) -> np.ndarray:
+    """The mean over the first axis."""
+    return combine(members, on_frame(np.full(len(members), 1 / len(members)), 1.0))
+
+
 def moments(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation over the first axis."""
     count = len(members)

@@ -41,7 +41,9 @@ def drp_basis(moments: Moments, truncation: Truncation) -> Basis:
     encode, decode = span(moments, vectors[:, :count])
     scale = np.sqrt((moments.members - 1) / max(count, 1))
     root, inverse = np.eye(count) - 1 / (count + 1), np.eye(count) + 1
-    return Basis(moments.centre(), scale * root @ encode, decode @ inverse / scale, count, values)
+    modes = on_frame(vectors[:, :count].T @ moments.departures(), 0.0)
+    encode, decode = scale * root @ encode, decode @ inverse / scale
+    return Basis(moments.centre(), encode, decode, count, values, modes)
 
 
 def full_basis(moments: Moments, truncation: Truncation) -> Basis:

@@ -116,7 +116,7 @@ def analyze(
         return Analysis(result, update.solution.eigenvalues, update.basis.n_modes)
 
 
-def _method(name: str, localization: object, inflation: object, seed: object) -> Method:
+def _method(name: str, localization: object, inflation: Any, seed: Any) -> Method:
     if name not in METHODS:
         raise InputError(f"method: '{name}' is unknown. {suggest(str(name), METHODS)}")
     if localization is not None and not isinstance(localization, Localization):
@@ -125,7 +125,7 @@ def _method(name: str, localization: object, inflation: object, seed: object) ->
         raise InputError(f"method '{name}' cannot be localised. Use pod, drp, 4denvar or etkf.")
     if inflation != "adaptive" and not (isinstance(inflation, Real) and 0 < float(inflation) < 1e6):
         raise InputError(f'inflation is {inflation!r}. Give a positive number, or "adaptive".')
-    if inflation != 1 and METHODS[name].fit == "least squares":
+    if METHODS[name].fit == "least squares" and inflation not in (1,):
         raise InputError(f"method '{name}' has no prior to inflate. Leave inflation at 1.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")

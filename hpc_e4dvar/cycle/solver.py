@@ -76,6 +76,8 @@ class Solver:
                 update.converged = change <= self.tolerance * solution.cost[0]
             with timer.phase("observations"):
                 update.prepare(self, observed, previous)
+        if previous:
+            update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count
         return update
 

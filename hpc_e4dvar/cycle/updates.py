@@ -42,6 +42,8 @@ class Update(ABC):
         self.solution = solution
         self.count = count
         self.iteration = iteration
+        #: J at the window's background.
+        self.first_cost = solution.cost[0]
         self.converged = False
         #: Whether no iteration follows.
         self.last = True

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Protocol
 
 import numpy as np
@@ -23,7 +24,7 @@ class Axis:
     kind: Literal["horizontal", "vertical", "longitude", "latitude"] = "horizontal"
     period: float | None = None
 
-    @property
+    @cached_property
     def points(self) -> np.ndarray:
         """`values` as a float array."""
         return np.asarray(self.values, dtype=float)
@@ -86,6 +87,8 @@ class Model(Protocol):
       `parameters`, a dict of (members, *shape) arrays in the model's units.
     - `observe(states, step, index)`: (members, len(index)) simulated observations, in place of
       `states[:, index]`.
+    - `correlate(noise)`: a linear map from (members, size) white noise to perturbations, in
+      place of `ensemble.correlation`.
     - `notes`: sentences for the run's summary.
 
     Constructor arguments annotated as `Path` are resolved against the configuration's folder.

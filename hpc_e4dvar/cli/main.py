@@ -1,0 +1,74 @@
+"""Parsing the command line, and turning failures into one message and an exit status."""
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from hpc_e4dvar.errors import Error, InputError, describe
+from hpc_e4dvar.parallel.launch import launched_rank, preset_threads
+from hpc_e4dvar.version import VERSION
+
+#: Each command is the module of that name, with `add_arguments(parser)` and `execute(arguments)`.
+#: They import what they need only when they run, so that `--help` is quick and needs no MPI.
+COMMANDS = (
+    "run",
+    "init",
+    "check",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks from one rank only."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launched_rank() == 0:
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hpc-e4dvar",
+        description="Ensemble 4D-Var under MPI. With no arguments, runs the soil case.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hpc_e4dvar {VERSION}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"hpc_e4dvar.cli.{name}")
+        about = module.__doc__
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    preset_threads()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
+        words = ["run", *words]
+    try:
+        arguments = _parser().parse_args(words)
+        return arguments.execute(arguments) or 0
+    except (Exception, KeyboardInterrupt) as error:
+        if launched_rank() == 0:
+            print(describe(error), file=sys.stderr, flush=True)
+        _let_rank_0_speak()
+        return error.status if isinstance(error, Error) else 1
+
+
+def _let_rank_0_speak() -> None:
+    """Some launchers kill every process as soon as one fails. MPI's finalize waits; else we do."""
+    if launched_rank() > 0 and "mpi4py.MPI" not in sys.modules:
+        import time
+
+        time.sleep(1.0)

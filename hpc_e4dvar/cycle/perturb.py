@@ -1,0 +1,80 @@
+"""Drawing members about a state, and adding noise to them."""
+
+import numpy as np
+
+from hpc_e4dvar.analysis.frames import mean
+from hpc_e4dvar.cycle.correlation import Correlation
+from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.cycle.streams import Purpose, stream
+
+#: Members of a small state share a stream, since starting one costs as much as 3,000 draws.
+GROUP_VALUES = 1 << 16
+
+
+class Perturber:
+    """Noise is drawn by member and centred by row, so it never moves the ensemble's mean."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._correlation = Correlation(problem.system, problem.config.ensemble.correlation)
+        self._group = min(max(GROUP_VALUES // problem.grid.size, 1), problem.members)
+        self._prior = {name: p.spread for name, p in problem.system.parameters.items()}
+
+    def first_states(self) -> tuple[np.ndarray, int]:
+        """This rank's runs at step 0, and how many values were clipped."""
+        problem, own = self._problem, self._problem.layout.own
+        with problem.world.together():
+            guess = problem.system.initial_state()
+            if twin := problem.config.twin:
+                guess[: problem.system.size] += twin.bias
+                if twin.initial_error:
+                    error = self._noise(1, Purpose.TWIN_FIRST_GUESS)[0, : problem.system.size]
+                    guess[: problem.system.size] += twin.initial_error * error
+            states = np.tile(guess, (len(own), 1))
+            if problem.truth and problem.total - 1 in own:
+                states[-1] = problem.truth.initial_state()
+            self._add(states, 0, {**problem.spread, **self._prior})
+        return states, self._centre(states, guess[problem.rows.own])
+
+    def renew(self, states: np.ndarray, analysis: np.ndarray, window: int) -> int:
+        """Ready the analysed `states` to start `window`, about this rank's rows of `analysis`.
+
+        Parameters are never redrawn, since that would forget what has been learnt of them.
+        Returns how many values were clipped.
+        """
+        problem = self._problem
+        sizes = dict(problem.noise)
+        if problem.config.redraws:
+            sizes = {name: float(np.hypot(s, sizes[name])) for name, s in problem.spread.items()}
+            states[: max(problem.members - problem.layout.own.start, 0), : problem.system.size] = 0
+        sizes |= {name: problem.config.parameters.drift * s for name, s in self._prior.items()}
+        if any(sizes.values()):
+            self._add(states, window, sizes)
+        elif not (problem.config.redraws or problem.method.control):
+            return 0
+        return self._centre(states, analysis)
+
+    def _noise(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
+        random = stream(self._problem.config.seed, purpose, *key)
+        noise = random.standard_normal((count, self._problem.grid.size))
+        self._correlation.apply(noise)
+        return noise
+
+    def _add(self, states: np.ndarray, window: int, sizes: dict[str, float]) -> None:
+        problem, size = self._problem, self._group
+        start, stop = problem.layout.own.start, min(problem.layout.own.stop, problem.members)
+        for first in range(start - start % size, stop, size) if start < stop else ():
+            noise = self._noise(size, Purpose.PERTURBATION, window, first)
+            low, high = max(first, start), min(first + size, stop)
+            for name, rows in problem.grid.rows.items():
+                part = noise[low - first : high - first, rows]
+                part *= sizes[name]
+                states[low - start : high - start, rows] += part
+
+    def _centre(self, states: np.ndarray, centre: np.ndarray) -> int:
+        problem, clipped = self._problem, 0
+        for rows, block in problem.transposer.blocks(states[:, None], write=True):
+            members = block[: problem.members, 0]
+            members += centre[problem.rows.local(rows)] - mean(members)
+            clipped += problem.clip(members, rows)
+        return clipped

@@ -1,0 +1,178 @@
+"""Each rank's observations, window by window: from tables, or drawn from a true run."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from hpc_e4dvar.config.schema import Config, TwinSection
+from hpc_e4dvar.cycle.streams import Purpose, stream
+from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.models.system import System
+from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.parallel.layout import RowLayout
+from hpc_e4dvar.parallel.world import World
+
+
+class Supply(ABC):
+    """A rank owns the observations whose nearest row it holds."""
+
+    #: Whether any observation, on any rank, needs a row that its owner does not hold.
+    straddles = False
+    #: The last step with an observation, if they ever end.
+    last_step: int | None = None
+
+    def __init__(self, rows: RowLayout) -> None:
+        self.rows = rows
+        #: The names of the tables, on rank 0.
+        self.sources: list[str] = []
+
+    @abstractmethod
+    def steps(self, span: range, *, withheld: bool) -> list[int]:
+        """The steps in `span` at which any rank assimilates, or with `withheld` has, some."""
+
+    @abstractmethod
+    def _own(self, span: range) -> Located:
+        """This rank's observations in `span`, sorted by step and index."""
+
+    def take(self, span: range) -> Located:
+        """This rank's observations in `span`, sorted by row block, step and index."""
+        own = self._own(span)
+        return own.take(np.argsort(own.index // self.rows.block, kind="stable"))
+
+    def measure(self, observations: Located, truth: np.ndarray) -> None:  # noqa: B027
+        """Give the observations values and errors, if they come from the simulated `truth`."""
+
+    def unused(self) -> Located | None:
+        """On rank 0, the observations that no window takes."""
+        return None
+
+    def close_at(self, step: int) -> None:  # noqa: B027
+        """Settle that the run ends at `step`."""
+
+
+class TwinSupply(Supply):
+    """A fixed network that observes the true run, with noise keyed by step and row block."""
+
+    def __init__(self, twin: TwinSection, seed: int, size: int, rows: RowLayout) -> None:
+        super().__init__(rows)
+        self._twin, self._seed, self.sources = twin, seed, ["twin"]
+        first, last = rows.own.start, min(rows.own.stop, size)
+        if twin.indices is None:
+            self._index = np.arange(first + -first % twin.stride, last, twin.stride)
+        elif max(twin.indices) >= size:
+            raise InputError(f"twin.indices: the state has rows 0 to {size - 1} only.")
+        else:
+            index = np.unique(twin.indices)
+            self._index = index[(first <= index) & (index < last)]
+
+    def steps(self, span: range, *, withheld: bool = False) -> list[int]:
+        return [step for step in span if step % self._twin.every in self._twin.offsets]
+
+    def _own(self, span: range) -> Located:
+        steps = np.array(self.steps(span), np.int64)
+        index = np.tile(self._index, len(steps))
+        count = len(index)
+        return Located(
+            step=np.repeat(steps, len(self._index)),
+            index=index,
+            rows=index[:, None],
+            weights=np.ones((count, 1)),
+            value=np.empty(count),
+            error=np.empty(count),
+            fate=np.zeros(count, np.int8),
+            source=np.zeros(count, np.int16),
+            line=np.zeros(count, np.int64),
+        )
+
+    def measure(self, observations: Located, truth: np.ndarray) -> None:
+        if not len(truth):
+            return
+        step, block = observations.step, observations.index // self.rows.block
+        cuts = [0, *(np.flatnonzero(np.diff(step) | np.diff(block)) + 1).tolist(), len(step)]
+        for first, last in pairwise(cuts):
+            key = int(step[first]), int(block[first])
+            random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, *key)
+            random.standard_normal(out=observations.value[first:last])
+        observations.error[:] = np.hypot(self._twin.error, self._twin.relative_error * truth)
+        if not observations.error.all():
+            raise RunError("twin.relative_error: a true value is 0. Set twin.error as well.")
+        observations.value *= observations.error
+        observations.value += truth
+
+
+class TableSupply(Supply):
+    """Observations that rank 0 reads and deals out."""
+
+    def __init__(self, config: Config, system: System, rows: RowLayout, world: World) -> None:
+        super().__init__(rows)
+        self._all: Located | None = None
+        self._world = world
+        facts = world.on_root(lambda: self._read(config, system))
+        self._steps, self._assimilated, self.straddles = facts
+        self.last_step = int(self._steps[-1])
+
+    def _read(self, config: Config, system: System) -> tuple[np.ndarray, np.ndarray, bool]:
+        from hpc_e4dvar.observations.locate import locate
+
+        tables = [system.model.observations()] if _observes_itself(system) else []
+        if config.observations.files:
+            from hpc_e4dvar.observations.readers import read_sources
+
+            tables += read_sources(config.observations, system.grid)
+        if not tables:
+            raise InputError("there are no observations. Set observations.files, or add [twin].")
+        self.sources = [table.source for table in tables]
+        self._all = everything = locate(tables, system.grid, system.clock)
+        self._require_some()
+        usable = everything.fate <= Fate.WITHHELD
+        owners = self.rows.owner(everything.rows[usable])
+        straddles = bool((owners != self.rows.owner(everything.index[usable])[:, None]).any())
+        assimilated = np.unique(everything.step[everything.fate == Fate.ASSIMILATED])
+        return np.unique(everything.step[usable]), assimilated, straddles
+
+    def _require_some(self) -> None:
+        assert self._all is not None
+        if not (self._all.fate <= Fate.WITHHELD).any():
+            fates = Counter(self._all.fate.tolist()).most_common()
+            why = ", ".join(f"{n} {Fate(f).name.lower().replace('_', ' ')}" for f, n in fates)
+            raise InputError(
+                f"{', '.join(self.sources)}: no observation can be used ({why or 'no rows'}). "
+                "Check their times and places against the model and [window]."
+            )
+
+    def close_at(self, step: int) -> None:
+        outgoing: list[Located | None] = [None] * self._world.size
+
+        def deal() -> None:
+            everything = self._all
+            assert everything is not None
+            late = (everything.fate <= Fate.WITHHELD) & (everything.step > step)
+            everything.fate[late] = Fate.OUTSIDE_TIME
+            self._require_some()
+            usable = np.flatnonzero(everything.fate <= Fate.WITHHELD)
+            owner = self.rows.owner(everything.index[usable])
+            ends = np.cumsum(np.bincount(owner, minlength=len(outgoing)))
+            shares = np.split(usable[np.argsort(owner, kind="stable")], ends[:-1])
+            outgoing[:] = [everything.take(share) for share in shares]
+            self._all = everything.take(everything.fate > Fate.WITHHELD)
+
+        self._world.on_root(deal)
+        (self._mine,) = self._world.exchange(outgoing)
+
+    def steps(self, span: range, *, withheld: bool) -> list[int]:
+        steps = self._steps if withheld else self._assimilated
+        return steps[slice(*np.searchsorted(steps, [span.start, span.stop]))].tolist()
+
+    def _own(self, span: range) -> Located:
+        return self._mine.take(slice(*np.searchsorted(self._mine.step, [span.start, span.stop])))
+
+    def unused(self) -> Located | None:
+        return self._all
+
+
+def _observes_itself(system: System) -> bool:
+    """Whether a built-in model comes with observations, as a station does."""
+    model = system.model
+    return type(model).__module__.startswith("hpc_e4dvar.") and hasattr(model, "observations")

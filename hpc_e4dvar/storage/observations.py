@@ -1,0 +1,61 @@
+"""observations.nc: every observation, with what the run made of it."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_e4dvar.models.system import System
+from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
+
+#: Each column's type, its meaning, and what stands there for an observation that no window took.
+COLUMNS: dict[str, tuple[type, str, float | None]] = {
+    "step": (np.int64, "nearest model step; -1 if unknown", None),
+    "index": (np.int64, "nearest row of the state; -1 if none", None),
+    "value": (np.float64, "observed value", None),
+    "error": (np.float64, "standard deviation of the observation's error", None),
+    "fate": (np.int8, "what became of the observation", None),
+    "source": (np.int16, "position of its file in source_name", None),
+    "line": (np.int64, "line or record of its file", None),
+    "window": (np.int64, "first window that took it; -1 if none", -1),
+    "free": (np.float64, "value in the run with no assimilation", np.nan),
+    "background": (np.float64, "value in the background", np.nan),
+    "analysis": (np.float64, "value in the analysis", np.nan),
+    "spread": (np.float64, "standard deviation of the background members", np.nan),
+    "rank": (np.int16, "background members below the observed value; -1 if not taken", -1),
+}
+
+
+def write_observations(
+    path: Path, journal: Journal, unused: Located | None, sources: list[str], system: System
+) -> None:
+    """Write the observations of the windows so far, followed by the `unused` ones."""
+    taken, clock = journal.count("observation"), system.clock
+    with new_file(path, "hpc_e4dvar observations") as file:
+        file.dimensions["observation"] = taken + len(unused or ())
+        file.dimensions["sources"] = len(sources)
+        names = [name.encode(errors="backslashreplace").decode() for name in sources]
+        add(file, "source_name", ("sources",), h5py.string_dtype(), "file")[:] = np.array(
+            names, object
+        )
+        along = ("observation",)
+        targets = {name: add(file, name, along, *column[:2]) for name, column in COLUMNS.items()}
+        time: Any = clock and add(file, "time", along, float, "time", **time_attributes(clock))
+        targets["fate"].attrs["flag_values"] = np.array(list(Fate), np.int8)
+        describe(targets["fate"], flag_meanings=" ".join(fate.name.lower() for fate in Fate))
+
+        def store(name: str, records: slice, values: np.ndarray) -> None:
+            targets[name][records] = values
+            if name == "step" and clock:
+                known = (values >= 0) & (values * clock.step_seconds < 5e9)
+                time[records] = np.where(known, values * clock.step_seconds, np.nan)
+
+        for name, (_, _, blank) in COLUMNS.items():
+            for records, values in journal.chunks("observation", name) if taken else ():
+                store(name, records, values)
+            if unused:
+                values = getattr(unused, name) if blank is None else np.full(len(unused), blank)
+                store(name, slice(taken, taken + len(unused)), values)

@@ -1,0 +1,116 @@
+"""result.nc: the states over time, and each window's spectrum, cost and scores."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.models.protocol import Axis
+from hpc_e4dvar.models.system import System
+from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
+
+#: Journal columns that hold states: their suffix, leading dimensions and meaning.
+STATES = {
+    ("time", "analysis"): ("analysis", ("time",), "analysis"),
+    ("time", "background"): ("background", ("time",), "background"),
+    ("time", "spread"): ("spread", ("time",), "standard deviation of the analysed members"),
+    ("time", "free"): ("free", ("time",), "run with no assimilation"),
+    ("time", "truth"): ("truth", ("time",), "true run"),
+    ("start", "analysis"): ("window_start", ("window",), "analysis at the window's start"),
+    ("modes", "values"): ("modes", ("mode_window", "leading_mode"), "mode at the window's end"),
+}
+SCORES = {
+    "start_step": "step at which the window starts",
+    "end_step": "step at which the window ends",
+    "n_observations": "observations assimilated",
+    "n_modes": "modes kept",
+    "eigenvalues": "spectrum of the snapshots (pod, svd) or of the whitened predictions",
+    "cost_background": "cost at the background",
+    "cost_analysis": "cost at the analysis; NaN under localisation",
+    "iterations": "iterations made",
+    "converged": "0 if the iterations stopped at their limit",
+    "inflation": "factor on the background covariance, averaged over domains",
+    "clipped": "values of members moved onto their bounds",
+    "innovation_ratio": "squared innovations over their expected size",
+    "rms_spread": "root-mean-square analysis spread at the window's end",
+    "rmse_free": "error of the free run at the window's end",
+    "rmse_background": "error of the background at the window's end",
+    "rmse_window_start": "error of the analysis at the window's start",
+    "rmse_window_end": "error of the analysis at the window's end",
+    "error_ratio": "squared error of the analysis over that of the free run",
+    **{
+        f"fit_{group}_{estimate}": f"RMS distance of the {estimate} run from {group} observations"
+        for group in ("assimilated", "withheld")
+        for estimate in ("free", "background", "analysis")
+    },
+}
+_DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
+
+
+def write_result(path: Path, journal: Journal, system: System, config_text: str) -> None:
+    """Write what the `journal` holds so far."""
+    with new_file(path, "hpc_e4dvar analysis") as file:
+        describe(file, configuration=config_text)
+        _coordinates(file, journal, system)
+        for name, column in journal.tables["window"].items():
+            if name in SCORES:
+                dimensions = ("window", "mode")[: 1 + len(column.shape)]
+                variable = add(file, name, dimensions, column.dtype, SCORES[name])
+                for records, values in journal.chunks("window", name):
+                    variable[records] = values
+        for (table, name), naming in STATES.items():
+            if name in journal.tables.get(table, ()):
+                targets = [_state(file, system, v, *naming) for v in system.augmented.variables]
+                for records, values in journal.chunks(table, name):
+                    for store in targets:
+                        store(records, values)
+
+
+def _coordinates(file: Any, journal: Journal, system: System) -> None:
+    def coordinate(name: str, values: np.ndarray, meaning: str, **attributes: str) -> Any:
+        file.dimensions[name] = len(values)
+        return add(file, name, (name,), values, meaning, **attributes)
+
+    coordinate("window", np.arange(journal.count("window")), "window")
+    coordinate("mode", np.arange(journal.tables["window"]["eigenvalues"].shape[0]) + 1, "mode")
+    if journal.count("time"):
+        steps, clock = journal.read("time", "step"), system.clock
+        times = steps * clock.step_seconds if clock else steps
+        coordinate("time", times, "time", **time_attributes(clock))
+        add(file, "step", ("time",), steps, "model step")
+    if journal.count("modes"):
+        coordinate("mode_window", journal.read("modes", "window"), "window")
+        coordinate(
+            "leading_mode", np.arange(journal.tables["modes"]["values"].shape[0]) + 1, "mode"
+        )
+    axes: dict[str, Axis] = {a.name: a for v in system.augmented.variables.values() for a in v.axes}
+    for name, axis in axes.items():
+        values = axis.points if system.named or name != "index" else np.arange(system.size)
+        variable = coordinate(name, values, name, units=axis.units or _DEGREES.get(axis.kind, ""))
+        describe(variable, kind=axis.kind, standard_name=axis.kind * (axis.kind in _DEGREES))
+
+
+def _state(
+    file: Any, system: System, name: str, suffix: str, leading: tuple[str, ...], meaning: str
+) -> Callable[[slice, np.ndarray], None]:
+    """Define one variable, and return a function that stores its rows of whole states."""
+    variable, rows = system.augmented.variables[name], system.augmented.rows[name]
+    logarithm = name in system.parameters and system.parameters[name].log
+    departure = suffix in ("spread", "modes")
+    target = add(
+        file,
+        f"{name}_{suffix}",
+        (*leading, *(axis.name for axis in variable.axes)),
+        np.dtype(float),
+        f"{'logarithm of ' * (logarithm and departure)}{variable.long_name or name}, {meaning}",
+        units="1" if suffix == "modes" or (logarithm and departure) else variable.units,
+        coordinates="step" * (leading == ("time",)),
+    )
+
+    def store(records: slice, states: np.ndarray) -> None:
+        values = states[..., rows].reshape(*states.shape[:-1], *variable.shape)
+        target[records] = np.exp(values) if logarithm and not departure else values
+
+    return store
