@@ -17,6 +17,7 @@ from hpc_e4dvar.analysis.local.lanes import (
     poke,
     splat,
     sqrt,
+    stamped,
     zeros,
 )
 from hpc_e4dvar.analysis.local.search import INDEX, Index, new_neighbours, search
@@ -148,6 +149,7 @@ _SIGNATURE: Any = types.intp(
 
 
 @kernel(_SIGNATURE)
+@stamped
 def analyse(
     index: Index,
     responses: np.ndarray,

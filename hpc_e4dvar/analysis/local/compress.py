@@ -27,13 +27,14 @@ def weigh(
     """Set the first rows to [Z | d] at the observations `found`, each times its root."""
     modes, stride = responses.shape[1], rows.shape[1] * WIDTH
     whole = modes // WIDTH
+    for block in range(whole):
+        for k in range(len(found)):
+            rows[k, block] = read(responses, found[k] * modes + block * WIDTH) * roots[k]
+    for j in range(whole * WIDTH, modes):
+        for k in range(len(found)):
+            poke(rows, k * stride + j, peek(responses, found[k] * modes + j) * roots[k])
     for k in range(len(found)):
-        start, root = found[k] * modes, roots[k]
-        for block in range(whole):
-            rows[k, block] = read(responses, start + block * WIDTH) * root
-        for j in range(whole * WIDTH, modes):
-            poke(rows, k * stride + j, peek(responses, start + j) * root)
-        poke(rows, k * stride + modes, innovation[found[k]] * root)
+        poke(rows, k * stride + modes, peek(innovation, found[k]) * roots[k])
 
 
 @inner

@@ -4,13 +4,12 @@ Small factorisations vectorise badly along their short, shrinking rows, but perf
 problems. With one domain in each lane, a kernel reads like scalar code. Lanes never mix, and
 multiplications fuse with additions only where `fma` says so, so no result depends on its lane,
 on its companions or on the width.
-
-numba renews a cached kernel only when the kernel's own file changes. After editing any module
-of this package, delete the package's `__pycache__`.
 """
 
 import operator
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,9 +28,21 @@ WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT = ir.IntType(32)
 _instruction: Any = intrinsic  # callers do not pass the first argument, which checkers expect
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
-# For kernels that only other kernels call: leaving out Python's entry shortens compilation.
-inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+def stamped(function: Callable) -> Callable:
+    """Name a kernel after all of this package's sources, so that any edit renews its cache.
+
+    numba watches only a kernel's own file, though the cached code includes what it calls.
+    """
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    return function
+
+
+def inner(function: Callable) -> Any:
+    """A kernel for other kernels only. It has no entry from Python, and so compiles sooner."""
+    return kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)(stamped(function))
 
 
 class _Lanes(types.Type):

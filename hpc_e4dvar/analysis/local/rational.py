@@ -2,7 +2,7 @@
 
 It is the midpoint rule for x^(−½) = (2/π)∫dt/(t² + x) after the substitution t = sc(u, k), with
 k² = 1 − 1/κ. Poles and weights are positive, so the sum cannot cancel. The number of terms grows
-only with log κ: 7 for κ = 4 and 42 for κ = 10¹².
+only with log κ: 6 for κ = 4 and 41 for κ = 10¹².
 """
 
 import math
