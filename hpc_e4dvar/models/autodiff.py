@@ -18,6 +18,8 @@ from hpc_e4dvar.errors import InputError
 TRAJECTORY_BYTES = 2**28
 #: The most states that one call of a compiled loop stores.
 SEGMENT = 16
+#: Keep `lax.optimization_barrier`s through fusion, so that a model can say what is worth storing.
+COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 Step = Callable[[Any, Any], Any]
 
@@ -76,7 +78,9 @@ class _Sweeps:
 
             return loop(0, count, body, sensitivity)
 
-        self.forward, self._record, self._unwind = map(jax.jit, (forward, record, unwind))
+        self.forward, self._record, self._unwind = (
+            jax.jit(sweep, compiler_options=COMPILER_OPTIONS) for sweep in (forward, record, unwind)
+        )
 
     def backward(self, state: Any, sensitivity: Any, step: int, count: int) -> Any:
         """Carry `sensitivity` back from `step + count` to `step`, where `state` is valid.

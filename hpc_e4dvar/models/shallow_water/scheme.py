@@ -13,15 +13,19 @@ from jax import Array
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.shallow_water.sphere import GRAVITY, RADIUS, ROTATION, Sphere, tilted_sine
-from hpc_e4dvar.models.shallow_water.transport import (
+from hpc_e4dvar.models.shallow_water.stencils import (
+    DIFFERENCE,
+    MEAN,
     along_meridian,
-    along_row,
-    ends,
-    flux,
+    between,
+    cut,
+    join,
     opposite,
-    roughness,
-    zonal_flux,
+    split,
+    to_east,
+    to_west,
 )
+from hpc_e4dvar.models.shallow_water.transport import flux, roughness, zonal_flux
 
 #: Poleward of this latitude, short zonal waves are slowed to the frequencies that they have there.
 FILTER_LATITUDE = np.radians(45)
@@ -41,36 +45,20 @@ def longest_step(sphere: Sphere, state: np.ndarray) -> float:
     return float(sphere.dy / (speed * np.hypot(1, 1 / np.cos(FILTER_LATITUDE))))
 
 
-def _east(q: Array) -> tuple[Array, Array]:
-    """The mean and the difference of `q`, half a cell to the east."""
-    here, east = along_row(q, 0, 1)
-    return (here + east) * 0.5, east - here
-
-
-def _west(q: Array) -> tuple[Array, Array]:
-    """The mean and the difference of `q`, half a cell to the west."""
-    west, here = along_row(q, -1, 0)
-    return (west + here) * 0.5, here - west
-
-
-def _between(q: Array) -> Array:
-    return (q[:-1] + q[1:]) * 0.5
-
-
-def _rise(q: Array) -> Array:
-    return q[1:] - q[:-1]
+def _inner(q: Array) -> Array:
+    return cut(q, 1)[1]
 
 
 def _with_poles(wind: Array) -> Array:
     """Add a row for each pole to a wind component, by interpolating across the pole."""
-    south, north = ((row - opposite(row)) * 0.5 for row in (wind[:1], wind[-1:]))
-    return jnp.concatenate([south, wind, north])
+    south, north = ((row - opposite(row)) * 0.5 for row in cut(wind, 1)[::2])
+    return join(south, wind, north)
 
 
 def _with_caps(south: Array, inner: Array, north: Array) -> Array:
-    """Add a row for each cap, which holds the mean of the values given for it."""
-    south, north = (jnp.broadcast_to(row.mean(), inner[:1].shape) for row in (south, north))
-    return jnp.concatenate([south, inner, north])
+    """Add a row for each cap, which holds the mean of the row given for it."""
+    south, north = (jnp.broadcast_to(row.mean(), row.shape) for row in (south, north))
+    return join(south, inner, north)
 
 
 class Scheme:
@@ -89,8 +77,10 @@ class Scheme:
         sphere, dt = self.sphere, self.dt
         if state.shape != (sphere.size,):
             raise InputError(f"A state on this grid has {sphere.size} values, not {state.size}.")
-        h, u, v = sphere.split(state)
-        h = _with_caps(h[0], h[1:-1], h[-1])
+        n = sphere.intervals
+        h, u, v = split(state.reshape(-1, sphere.columns), n + 1, n, n - 1)
+        h = _with_caps(*cut(h, 1))
+        # The circulation round a cell is the outflow of the wind turned by a right angle.
         vorticity = self.coriolis + self._outflow(v * sphere.dy, -u * sphere.edge_dx)
         uc, vc = self._face_winds(h, u, v, vorticity)
 
@@ -98,56 +88,63 @@ class Scheme:
         cx, cy = uc * (dt / width), vc * (dt / sphere.dy)
         east, north = self._fluxes(h, cx, cy)
         outflow = self._outflow(east * sphere.area[1:-1], north * (sphere.dy * sphere.edge_dx))
-        new_h = h - self._filter(outflow)[0]
+        (outflow,) = self._filter(outflow)
 
-        energy = GRAVITY * _east(_between((h + new_h) * 0.5))[0] + self._kinetic(u, v, uc, vc)
+        energy = GRAVITY * to_east(MEAN, between(MEAN, h - 0.5 * outflow))
+        energy += self._kinetic(u, v, uc, vc)
         energy -= DIVERGENCE_DAMPING * sphere.dy * self._divergence(u, v)
         east, north = self._fluxes(vorticity, cx, cy)
-        du = north * sphere.dy - _west(energy)[1] * (dt / sphere.edge_dx)
-        dv = -east * width - _rise(energy) * (dt / sphere.dy)
+        du = north * sphere.dy - to_west(DIFFERENCE, energy) * (dt / sphere.edge_dx)
+        dv = -east * width - between(DIFFERENCE, energy) * (dt / sphere.dy)
         du, dv = self._filter(du, dv)
-        return jnp.concatenate([new_h, u + du, v + dv]).ravel()
+        return join(h - outflow, u + du, v + dv).ravel()
 
     def _outflow(self, east: Array, north: Array) -> Array:
         """What leaves each cell per unit area, given what passes its east and north faces."""
-        net = _with_caps(north[0], _west(east)[1] + _rise(north), -north[-1])
-        return net * (1 / self.sphere.area)
+        first, _, last = cut(north, 1)
+        inner = to_west(DIFFERENCE, east) + between(DIFFERENCE, north)
+        return _with_caps(first, inner, -last) * (1 / self.sphere.area)
 
     def _divergence(self, u: Array, v: Array) -> Array:
         """The divergence of the D-grid wind, at the corners."""
-        sphere = self.sphere
-        north = jnp.pad(v * sphere.side_dx, ((1, 1), (0, 0)))
-        return (_east(u)[1] * sphere.dy + _rise(north)) * (1 / sphere.edge_area)
+        sphere, pole = self.sphere, jnp.zeros((1, self.sphere.columns))
+        meridional = between(DIFFERENCE, join(pole, v * sphere.side_dx, pole))
+        return (to_east(DIFFERENCE, u) * sphere.dy + meridional) * (1 / sphere.edge_area)
 
     def _face_winds(self, h: Array, u: Array, v: Array, vorticity: Array) -> tuple[Array, Array]:
         """The C-grid winds half a step on: eastward at the sides, and northward at the edges."""
         sphere, half = self.sphere, self.dt / 2
-        ua, va = _between(u), _with_poles(_west(v)[0])
-        uc, vc = _east(ua)[0], _between(va)
+        ua, va = between(MEAN, u), _with_poles(to_west(MEAN, v))
+        uc, vc = to_east(MEAN, ua), between(MEAN, va)
         outflow = self._outflow(
-            uc * _east(h[1:-1])[0] * sphere.dy, vc * _between(h) * sphere.edge_dx
+            uc * to_east(MEAN, _inner(h)) * sphere.dy, vc * between(MEAN, h) * sphere.edge_dx
         )
         # Around a pole, each component's mean square is half the squared speed.
-        kinetic = _with_caps(va[0] ** 2, (ua**2 + va[1:-1] ** 2) * 0.5, va[-1] ** 2)
+        south, inner, north = cut(va**2, 1)
+        kinetic = _with_caps(south, (ua**2 + inner) * 0.5, north)
         energy = GRAVITY * (h - half * outflow) + kinetic
-        duc = v * _east(vorticity[1:-1])[0] - _east(energy[1:-1])[1] * (1 / sphere.side_dx)
-        dvc = -u * _between(vorticity) - _rise(energy) * (1 / sphere.dy)
-        dvc, duc = self._filter(dvc, duc)
+        slope = to_east(DIFFERENCE, _inner(energy)) * (1 / sphere.side_dx)
+        duc, dvc = self._filter(
+            v * to_east(MEAN, _inner(vorticity)) - slope,
+            -u * between(MEAN, vorticity) - between(DIFFERENCE, energy) * (1 / sphere.dy),
+        )
         return uc + half * duc, vc + half * dvc
 
     def _fluxes(self, q: Array, cx: Array, cy: Array) -> tuple[Array, Array]:
         """The east and north fluxes of `q`, each after half a step's advection across it."""
-        inner = q[1:-1]
-        zonal = inner * _west(cx)[1] - _west(zonal_flux(inner, cx, self.polar))[1]
-        meridional = inner * _rise(cy) - _rise(flux(along_meridian(q), cy))
-        cells = along_meridian(jnp.concatenate([q[:1], inner + 0.5 * zonal, q[-1:]]))
+        south, inner, north = cut(q, 1)
+        zonal = inner * to_west(DIFFERENCE, cx)
+        zonal -= to_west(DIFFERENCE, zonal_flux(inner, cx, self.polar))
+        meridional = inner * between(DIFFERENCE, cy)
+        meridional -= between(DIFFERENCE, flux(along_meridian(q), cy))
+        cells = along_meridian(join(south, inner + 0.5 * zonal, north))
         east = zonal_flux(inner + 0.5 * meridional, cx, self.polar, self.damping)
         return east, flux(cells, cy) + self.damping * roughness(cells)
 
     def _kinetic(self, u: Array, v: Array, uc: Array, vc: Array) -> Array:
         """|V|²/2 at the corners: each C-grid component times the D-grid one upstream of it."""
         sphere, dt = self.sphere, self.dt
-        east, north = _between(_with_poles(uc)), _east(vc)[0]
+        east, north = between(MEAN, _with_poles(uc)), to_east(MEAN, vc)
         zonal = zonal_flux(u, east * (dt / sphere.edge_dx), self.polar)
         meridional = flux(along_meridian(_with_poles(v), -1), north * (dt / sphere.dy))
         # Eastward turns along the upstream path. Ignoring that leaves an error at the poles
@@ -165,8 +162,7 @@ class Scheme:
         reach = np.cos(latitude * sphere.spacing)[:, None] / np.cos(FILTER_LATITUDE)
         wave = np.sin(np.arange(sphere.intervals + 1) * sphere.spacing / 2)
         response = (reach / np.maximum(wave, reach)) ** 2
-        spectrum = jnp.fft.rfft(jnp.concatenate([ends(q, n) for q in tendencies]))
-        rows = jnp.fft.irfft(spectrum * response, sphere.columns).reshape(-1, 2, n, sphere.columns)
-        return [
-            jnp.concatenate([rows[k, 0], q[n:-n], rows[k, 1]]) for k, q in enumerate(tendencies)
-        ]
+        parts = [cut(q, n) for q in tendencies]
+        spectrum = jnp.fft.rfft(join(*(end for part in parts for end in part[::2])))
+        ends = split(jnp.fft.irfft(spectrum * response, sphere.columns), *[n] * 2 * len(parts))
+        return [join(ends[2 * k], part[1], ends[2 * k + 1]) for k, part in enumerate(parts)]

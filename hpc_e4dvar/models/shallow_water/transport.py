@@ -11,23 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-def along_row(q: Array, first: int, last: int) -> list[Array]:
-    """`q` as seen `first`, ..., `last` columns to the east of each point."""
-    columns = q.shape[1]
-    wide = jnp.concatenate([q[:, columns + first :], q, q[:, :last]], axis=1)
-    return [wide[:, k : k + columns] for k in range(last - first + 1)]
-
-
-def opposite(rows: Array) -> Array:
-    """The values on the far side of the pole."""
-    return jnp.roll(rows, rows.shape[1] // 2, axis=1)
-
-
-def along_meridian(q: Array, sign: int = 1) -> list[Array]:
-    """The six rows of `q` around each edge. `sign` is −1 for a wind, which flips over a pole."""
-    tall = jnp.concatenate([sign * opposite(q[2:0:-1]), q, sign * opposite(q[-2:-4:-1])])
-    return [tall[k : k + len(q) - 1] for k in range(6)]
+from hpc_e4dvar.models.shallow_water.stencils import along_row, cut, join, split, stored
 
 
 def _face(a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -63,10 +47,11 @@ def long_flux(q: Array, courant: Array) -> Array:
     total = jnp.cumsum(q, axis=1)
     whole = jnp.floor(courant)
     share = courant - whole
-    west2, west, _, east, east2 = along_row(q, -2, 2)
+    west2, west, q, east, east2 = along_row(q, -2, 2)
     table = jnp.stack([total, _face(west, q, east, east2), q, _face(west2, west, q, east)], axis=-1)
     source = (np.arange(columns, dtype=np.int32) - whole.astype(jnp.int32)) % columns
-    found = table.at[np.arange(len(q))[:, None], source].get(mode="promise_in_bounds")
+    found = stored(table).at[np.arange(len(q))[:, None], source].get(mode="promise_in_bounds")
+    found = stored(found)
     part = share * _mean(found[..., 1], found[..., 2], found[..., 3], share)
     return total - found[..., 0] + part + courant * mean
 
@@ -74,12 +59,7 @@ def long_flux(q: Array, courant: Array) -> Array:
 def zonal_flux(q: Array, courant: Array, polar: int, damping: float = 0.0) -> Array:
     """The flux through east faces. Courant numbers may pass 1 in the `polar` rows at each end."""
     cells = along_row(q, -2, 3)
-    inner = flux([cell[polar:-polar] for cell in cells], courant[polar:-polar])
-    outer = long_flux(ends(q, polar), ends(courant, polar))
-    result = jnp.concatenate([outer[:polar], inner, outer[polar:]])
+    (south, _, north), (south_courant, _, north_courant) = cut(q, polar), cut(courant, polar)
+    outer = split(long_flux(join(south, north), join(south_courant, north_courant)), polar, polar)
+    result = join(outer[0], cut(flux(cells, courant), polar)[1], outer[1])
     return result + damping * roughness(cells) if damping else result
-
-
-def ends(q: Array, rows: int) -> Array:
-    """The first and last `rows` rows."""
-    return jnp.concatenate([q[:rows], q[-rows:]])
