@@ -6,7 +6,7 @@ The names here are the public interface. Every other module is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hpc_e4dvar.errors import Error, InputError, RunError
+from hpc_e4dvar.errors import Error, InputError, RunError, StoppedEarly
 from hpc_e4dvar.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ __all__ = [
     "Parameter",
     "Result",
     "RunError",
+    "StoppedEarly",
     "Variable",
     "__version__",
     "analyze",

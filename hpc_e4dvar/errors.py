@@ -26,6 +26,20 @@ class DivergenceError(RunError):
     """The ensemble is no longer finite."""
 
 
+class StoppedEarly(Error):
+    """The run stopped at a window's end, and can be resumed."""
+
+    status = 75
+
+
+class PartialFailure(Exception):
+    """A model advanced its states in place, except those whose positions `messages` has as keys."""
+
+    def __init__(self, messages: dict[int, str]) -> None:
+        super().__init__(next(iter(messages.values())))
+        self.messages = messages
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to `name`, or else lists them."""
     names = sorted(valid)
@@ -37,6 +51,8 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 
 def describe(error: BaseException) -> str:
     """What to print for `error`. Only a fault in this package keeps its traceback."""
+    if isinstance(error, StoppedEarly):
+        return f"stopped: {error}"
     if isinstance(error, Error):
         return f"error: {error}"
     if isinstance(error, KeyboardInterrupt):

@@ -2,22 +2,17 @@
 
 import argparse
 import io
+import pkgutil
 import sys
+import time
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
+from hpc_e4dvar.cli import commands
 from hpc_e4dvar.errors import Error, InputError, describe
 from hpc_e4dvar.parallel.launch import launched_rank, preset_threads
 from hpc_e4dvar.version import VERSION
-
-#: Each command is the module of that name, with `add_arguments(parser)` and `execute(arguments)`.
-#: They import what they need only when they run, so that `--help` is quick and needs no MPI.
-COMMANDS = (
-    "run",
-    "init",
-    "check",
-)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,11 +33,11 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hpc_e4dvar {VERSION}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        module = import_module(f"hpc_e4dvar.cli.{name}")
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for _, name, _ in pkgutil.iter_modules(commands.__path__):
+        module = import_module(f"{commands.__name__}.{name}")
         about = module.__doc__
-        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        command = choices.add_parser(name, help=about, description=about, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
     return parser
@@ -69,6 +64,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _let_rank_0_speak() -> None:
     """Some launchers kill every process as soon as one fails. MPI's finalize waits; else we do."""
     if launched_rank() > 0 and "mpi4py.MPI" not in sys.modules:
-        import time
-
         time.sleep(1.0)

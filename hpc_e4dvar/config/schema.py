@@ -73,6 +73,7 @@ class EnsembleSection(Section):
     relaxation: Annotated[Amount, Field(le=1)] = 0.0
     noise: Amount | dict[str, Amount] = 0.0
     rotate: bool = False
+    minimum: Annotated[Whole, Field(ge=2)] | None = None
 
 
 class MethodSection(Section):
@@ -135,6 +136,7 @@ class OutputSection(Section):
     every: Count | None = None
     modes: bool = False
     ensemble: bool = False
+    checkpoint_every: Count | None = None
 
 
 class Config(Section):

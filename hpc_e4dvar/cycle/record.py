@@ -48,7 +48,7 @@ def record_window(
         tables["modes"]["window"] = np.array([window.number])
     observations = {n: _joined([p["observation"][n] for p in parts]) for n in own["observation"]}
     scores = _solution(problem, window, update, parts) | _fit(observations)
-    scores |= _errors(problem, sum(block for part in parts for block in part["squares"]))
+    scores |= _errors(problem, np.sum([b for part in parts for b in part["squares"]], axis=0))
     tables["window"] = {name: np.asarray(value)[None] for name, value in scores.items()}
     if whole:
         order = np.argsort(observations["step"], kind="stable")

@@ -141,7 +141,9 @@ def _truncation(energy: Any, modes: Any, members: int) -> Truncation:
         raise InputError(
             f"modes is {modes!r}. Give a whole number from 1 to the {members} members."
         )
-    return Truncation(energy, modes)
+    return Truncation(
+        None if energy is None else float(energy), None if modes is None else int(modes)
+    )
 
 
 def _floats(name: str, values: ArrayLike) -> np.ndarray:

@@ -19,6 +19,8 @@ MODELS = {
     "soil-station": "hpc_e4dvar.models.soil:SoilStation",
     "lorenz96": "hpc_e4dvar.models.lorenz96:Lorenz96",
     "shallow-water": "hpc_e4dvar.models.shallow_water:ShallowWater",
+    "external": "hpc_e4dvar.models.external:External",
+    "soil-table": "hpc_e4dvar.models.soil:SoilTable",
 }
 
 
