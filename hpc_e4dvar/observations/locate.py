@@ -50,9 +50,9 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     step = np.where(timed, np.floor(moment + 0.5), -1).clip(-_MAX_STEP, _MAX_STEP).astype(np.int64)
     for reason, applies in (
         (Fate.MISSING_VALUE, ~np.isfinite(value) | ~timed | unplaced),
+        (Fate.UNKNOWN_VARIABLE, unknown),
         (Fate.INVALID_ERROR, ~(np.isfinite(error) & (error > 0))),
         (Fate.OUTSIDE_TIME, step < 0),
-        (Fate.UNKNOWN_VARIABLE, unknown),
         (Fate.OUTSIDE_DOMAIN, stencil.index < 0),
     ):
         fate[applies & _usable(fate)] = reason

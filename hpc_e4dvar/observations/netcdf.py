@@ -131,7 +131,9 @@ class _Reader:
             )
             for one in distinct
         ]
-        texts = ["" if text in _MISSING_TEXTS else text.strip(" \0") for text in texts]
+        texts = [
+            "" if text in _MISSING_TEXTS else " ".join(text.strip("\0").split()) for text in texts
+        ]
         return np.array(texts, dtype=object)[codes].reshape(stored.shape)
 
     def _times(self, variable: netCDF4.Variable, field: Field) -> np.ndarray:

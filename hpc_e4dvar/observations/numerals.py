@@ -106,6 +106,8 @@ def _convert(column: Column, mark: str | None, stated: bool) -> np.ndarray:
             )
         else:
             raise column.error(
-                position, "is not a number. Correct it, or write NA if the entry is missing."
+                position,
+                "is not a number. Correct it or, if it marks a missing entry, list it in "
+                "observations.missing.",
             )
     return values[column.codes]

@@ -10,6 +10,8 @@ from hpc_e4dvar.models.protocol import Axis
 
 # A place this close to a grid point, as a fraction of the spacing, is on it.
 _SNAP = 1e-9
+# A place is never taken to be on the axis from further beyond its end than this fraction.
+_MARGIN = 1e-2
 
 
 @dataclass
@@ -88,16 +90,20 @@ def _bracket(
     if axis.kind == "longitude":
         # Wrapping would put a missing-value code such as -999 somewhere on the globe.
         places[np.abs(places) > 720] = np.nan
+    # Places that were once single precision may have been rounded off the ends of the axis.
+    margin = float(np.finfo(np.float32).eps) * max(np.abs(points).max(), period or 0)
+    margin = max(tolerance, min(margin, _MARGIN * np.diff(points).min(initial=np.inf)))
     if period:
         tolerance = max(tolerance, float(np.spacing(period)))
-        places = places - period * np.floor((places - points[0] + tolerance) / period)
         gap = points[0] + period - points[-1]
         is_global = len(points) > 1 and gap < 1.01 * np.diff(points).max()
         if gap > tolerance and (axis.period or is_global):
             points = np.append(points, points[0] + period)
             position = np.append(position, position[0])
+            margin = tolerance
+        places = places - period * np.floor((places - points[0] + margin) / period)
 
-    within = (places >= points[0] - tolerance) & (places <= points[-1] + tolerance)
+    within = (places >= points[0] - margin) & (places <= points[-1] + margin)
     places = np.where(within, places, points[0])
     below = np.maximum(np.searchsorted(points, places + tolerance, side="right") - 1, 0)
     above = np.minimum(below + 1, len(points) - 1)
