@@ -148,9 +148,13 @@ def _with_paths(config: Config, base: Any) -> Config:
     name = resolve_name(config.model.name, base("model.name"))
     given = resolve_arguments(name, config.model.arguments, "model", base)
     files = [base("observations.files") / path.expanduser() for path in config.observations.files]
+    operator = config.observations.operator
+    operator = operator and resolve_name(operator, base("observations.operator"))
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),
-        "observations": config.observations.model_copy(update={"files": files}),
+        "observations": config.observations.model_copy(
+            update={"files": files, "operator": operator}
+        ),
     }
     if config.twin:
         truth = resolve_arguments(name, config.twin.model, "twin.model", base, partial=True)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hpc_e4dvar.analysis.basis import DEFAULT_ENERGY
 from hpc_e4dvar.analysis.methods import METHODS
@@ -22,6 +22,12 @@ def _not_boolean(value: Any) -> Any:
 
 def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _function_name(name: str) -> str:
+    if not all(name.rpartition(":")):
+        raise ValueError('name a function as "file.py:function" or "package.module:function"')
+    return name
 
 
 Word = BeforeValidator(_lower)
@@ -111,9 +117,11 @@ class ParametersSection(Section):
 
 
 class ObservationsSection(Sources):
-    """The files, and quality control."""
+    """The files, how they are simulated, and quality control."""
 
     background_check: Positive | None = None
+    correlation: Annotated[Amount, Field(lt=1)] | None = None
+    operator: Annotated[str, AfterValidator(_function_name)] | None = None
 
 
 class TwinSection(Section):
@@ -198,6 +206,14 @@ def _method_rules(config: Config) -> list[tuple[object, str]]:
             "so steps would be left out. Shorten the shift.",
         ),
         (
+            (ensemble.minimum or 0) > ensemble.size,
+            f"ensemble.minimum: it is more than ensemble.size, {ensemble.size}. Lower it.",
+        ),
+        (
+            ensemble.minimum and keys.iterations > 1,
+            "ensemble.minimum: iterations need the same members throughout. Remove one of the two.",
+        ),
+        (
             config.localised and not method.variational,
             f"localization: method '{keys.name}' cannot be localised. {instead}.",
         ),
@@ -224,6 +240,10 @@ def _observation_rules(config: Config) -> list[tuple[object, str]]:
         (
             config.observations.files,
             "observations.files: [twin] makes its own observations. Remove one of the two.",
+        ),
+        (
+            config.observations.correlation,
+            "observations.correlation: a twin's errors are independent. Remove the key.",
         ),
         (
             not (twin.error or twin.relative_error),

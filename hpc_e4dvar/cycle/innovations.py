@@ -6,6 +6,7 @@ from hpc_e4dvar.analysis.frames import moments
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.updates import ObservedBlock
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate
 from hpc_e4dvar.observations.quality import fails_background_check
 from hpc_e4dvar.observations.table import Fate
 
@@ -16,7 +17,7 @@ class Innovations:
     def __init__(self, problem: Problem, window: Window) -> None:
         self._problem, self._window = problem, window
         self.observations = own = problem.supply.take(window.observed)
-        self._parts, block_of = {}, own.index // problem.rows.block
+        self._parts, block_of = {}, anchors(own) // problem.rows.block
         for rows in problem.rows.blocks():
             number = rows.start // problem.rows.block
             self._parts[rows.start] = rows, slice(*np.searchsorted(block_of, [number, number + 1]))
@@ -31,12 +32,20 @@ class Innovations:
         scale = np.where(own.fate == Fate.ASSIMILATED, 1 / own.error, 0.0)
         for rows, part in self._parts.values():
             if part.start < part.stop:
-                anchors = own.index[part] - rows.start
-                coords = problem.positions(rows)[anchors] if problem.positions else None
-                self.blocks[rows.start] = ObservedBlock(
-                    predicted[: problem.runs, part], own.value[part], scale[part], coords, anchors
-                )
+                block = ObservedBlock(predicted[: problem.runs, part], own.value[part], scale[part])
+                if isinstance(own, Grouped):
+                    block = self._decorrelated(block, own.group[part])
+                block.anchors = anchors(own)[part] - rows.start
+                block.coords = problem.positions(rows)[block.anchors] if problem.positions else None
+                self.blocks[rows.start] = block
         return list(self.blocks.values())
+
+    def _decorrelated(self, block: ObservedBlock, group: np.ndarray) -> ObservedBlock:
+        used = block.scale > 0
+        stack = np.vstack([block.predicted, block.value]) * block.scale
+        correlation = self._problem.config.observations.correlation or 0.0
+        stack = decorrelate(stack, np.where(used, group, -1), correlation)
+        return ObservedBlock(stack[:-1], stack[-1], used.astype(float), original=block.predicted)
 
     def _take_background(self, predicted: np.ndarray) -> None:
         problem, own = self._problem, self.observations

@@ -1,5 +1,6 @@
 """The window loop, which every ensemble method shares."""
 
+import sys
 from pathlib import Path
 
 from hpc_e4dvar.analysis.basis import Truncation
@@ -40,17 +41,28 @@ class Cycle:
             with timer.phase("observations"):
                 observed = innovations.compare(forecast.predicted)
             # Allreduce, solve on rank 0, broadcast.
-            update = self._solver.solve(forecast.gram, observed, window.number, update)
+            update = self._solver.solve(
+                forecast.gram, observed, window.number, update, forecast.repair
+            )
             # Rebuild the analysis by rows, and transpose back.
             with timer.phase("reconstruction"):
                 reconstruction.apply(states, forecast, update, innovations)
         fields = reconstruction.fields
+        for cause in fields.dropped.values() if problem.world.is_root else ():
+            print(f"warning: a member is dropped: {cause}", file=sys.stderr, flush=True)
         with timer.phase("perturbation"):
             analysis = fields.analysis[fields.steps.index(window.next_start)]
-            fields.clipped += self._perturber.renew(states, analysis, window.number + 1)
+            fields.clipped += self._perturber.renew(
+                states, analysis, window.number + 1, fields.dropped
+            )
             fields.clipped += 0 if window.number else self._first_clipped
         with timer.phase("output"):
             return record_window(problem, window, fields, innovations, update, folder is not None)
+
+
+def start_cycle(problem: Problem) -> Cycle:
+    """The problem's method, ready for its first window."""
+    return Cycle(problem)
 
 
 def _solver(problem: Problem) -> Solver:

@@ -1,5 +1,7 @@
 """Drawing members about a state, and adding noise to them."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
@@ -33,16 +35,31 @@ class Perturber:
             states = np.tile(guess, (len(own), 1))
             if problem.truth and problem.total - 1 in own:
                 states[-1] = problem.truth.initial_state()
-            self._add(states, 0, {**problem.spread, **self._prior})
+            sizes = {**problem.spread, **self._prior}
+            if given := getattr(problem.system.model, "initial_members", None):
+                numbers = own[: max(problem.members - own.start, 0)]
+                if numbers:
+                    states[: len(numbers), : problem.system.size] = given(numbers)
+                sizes |= dict.fromkeys(problem.spread, 0.0)
+            self._add(states, 0, sizes)
         return states, self._centre(states, guess[problem.rows.own])
 
-    def renew(self, states: np.ndarray, analysis: np.ndarray, window: int) -> int:
+    def renew(
+        self, states: np.ndarray, analysis: np.ndarray, window: int, dropped: Collection[int] = ()
+    ) -> int:
         """Ready the analysed `states` to start `window`, about this rank's rows of `analysis`.
 
         Parameters are never redrawn, since that would forget what has been learnt of them.
-        Returns how many values were clipped.
+        `dropped` members are. Returns how many values were clipped.
         """
         problem = self._problem
+        for member in () if problem.config.redraws else dropped:
+            if member in problem.layout.own:
+                noise = self._noise(1, Purpose.REPLACEMENT, window, member)[0]
+                for name, rows in problem.system.grid.rows.items():
+                    states[member - problem.layout.own.start, rows] += (
+                        problem.spread[name] * noise[rows]
+                    )
         sizes = dict(problem.noise)
         if problem.config.redraws:
             sizes = {name: float(np.hypot(s, sizes[name])) for name, s in problem.spread.items()}
@@ -50,7 +67,7 @@ class Perturber:
         sizes |= {name: problem.config.parameters.drift * s for name, s in self._prior.items()}
         if any(sizes.values()):
             self._add(states, window, sizes)
-        elif not (problem.config.redraws or problem.method.control):
+        elif not (problem.config.redraws or problem.method.control or dropped):
             return 0
         return self._centre(states, analysis)
 

@@ -7,7 +7,7 @@ from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.windows import Schedule
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.models.positions import Positions
-from hpc_e4dvar.models.registry import build_model
+from hpc_e4dvar.models.registry import build_model, find_class
 from hpc_e4dvar.models.system import System
 from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply
 from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
@@ -52,6 +52,17 @@ class Problem:
             if self.truth.augmented.size != self.grid.size:
                 raise InputError("twin.model: the true model must have the same size as the model.")
             self.supply = TwinSupply(config.twin, config.seed, self.system.size, self.rows)
+        model, operator = self.system.model, config.observations.operator
+        self.observe = (
+            find_class(operator, "observations.operator")
+            if operator
+            else getattr(model, "observe", None)
+        )
+        if hasattr(model, "initial_members") and model.member_count != self.members:
+            raise InputError(
+                f"ensemble.size: the model starts from {model.member_count} members of its own. "
+                "Set the size to that."
+            )
         self.positions = None
         if config.localised:
             radii = config.localization.radius, config.localization.vertical_radius
@@ -99,6 +110,18 @@ class Problem:
                 np.copyto(runs, bound[own], where=outside)
                 count += int(np.count_nonzero(outside))
         return count
+
+    def name(self, run: int) -> str:
+        """What to call a run's files."""
+        if run < self.members:
+            return f"member-{run:03d}"
+        return ("control", "free", "truth")[run - self.free + 1]
+
+    def close(self) -> None:
+        """Let the models clean up."""
+        for system in {self.system, self.truth or self.system}:
+            if close := getattr(system.model, "close", None):
+                close()
 
     def label(self, run: int) -> str:
         """What to call a run in a message."""

@@ -37,6 +37,7 @@ class Fields:
     truth: np.ndarray | None
     modes: np.ndarray | None = None
     clipped: int = 0
+    dropped: dict[int, str] = field(default_factory=dict)
     inflation: list[tuple[float, int]] = field(default_factory=list)
 
 
@@ -70,6 +71,8 @@ class Reconstruction:
                 if forecast.streamed:
                     block = np.concatenate([block, slot], axis=1)
                 runs = block[: problem.runs]
+                if forecast.repair is not None:
+                    transform(runs, forecast.repair)
                 if first:
                     self._before(block, own, update)
                 if save_modes and update.basis.modes is not None:
@@ -100,6 +103,7 @@ class Reconstruction:
         truth = np.empty(shape) if problem.truth else None
         background, prior, analysis, spread, free = np.empty((5, *shape))
         self.fields = Fields(forecast.kept, background, prior, analysis, spread, free, truth)
+        self.fields.dropped = forecast.dropped
         # Windows 0, 1, 3, 7, ...: enough to see the modes settle, at no cost to a long run.
         if update.basis.modes is not None and number & (number + 1) == 0 and self._folder:
             self.fields.modes = np.full((LEADING_MODES, problem.rows.count), np.nan)

@@ -49,6 +49,8 @@ def record_window(
     observations = {n: _joined([p["observation"][n] for p in parts]) for n in own["observation"]}
     scores = _solution(problem, window, update, parts) | _fit(observations)
     scores |= _errors(problem, np.sum([b for part in parts for b in part["squares"]], axis=0))
+    scores["dropped"] = np.zeros(problem.members, np.int8)
+    scores["dropped"][list(fields.dropped)] = 1
     tables["window"] = {name: np.asarray(value)[None] for name, value in scores.items()}
     if whole:
         order = np.argsort(observations["step"], kind="stable")

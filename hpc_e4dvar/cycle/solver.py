@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation
-from hpc_e4dvar.analysis.frames import observation_gram
+from hpc_e4dvar.analysis.frames import frame, observation_gram
 from hpc_e4dvar.analysis.localization import Geometry
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
@@ -48,10 +48,12 @@ class Solver:
         observed: list[ObservedBlock],
         window: int = 0,
         previous: Update | None = None,
+        repair: np.ndarray | None = None,
     ) -> Update:
         """The update for this rank's `observed` blocks and its share of the `snapshots`' Gram.
 
-        `previous` is the update of the last iteration in this window.
+        `previous` is the update of the last iteration in this window. `repair` is a transform of
+        the runs that came after their snapshots were summed.
         """
         world, timer = self.world, self.world.timer
         fit, count = ExactSum((self.runs + 1, self.runs + 1)), ExactSum((1,))
@@ -60,6 +62,8 @@ class Solver:
                 fit.add(observation_gram(block.predicted, block.value, block.scale))
             count.add(np.array([float(sum(np.count_nonzero(block.scale) for block in observed))]))
         state, stack, used = allreduce(world, [snapshots, fit, count])
+        if repair is not None:
+            state = frame(repair) @ state @ frame(repair).T
         moments = Moments(self.members, state, stack, int(used[0]))
         with timer.phase("broadcast"):
             basis, solution = world.on_root(lambda: self._on_root(moments, window, previous))

@@ -13,6 +13,7 @@ class Purpose(IntEnum):
     PERTURBED_OBSERVATIONS = 2
     TWIN_OBSERVATIONS = 3
     TWIN_FIRST_GUESS = 4
+    REPLACEMENT = 5
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

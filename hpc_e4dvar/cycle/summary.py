@@ -38,6 +38,7 @@ def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
         "spread": _number(late["rms_spread"].mean()),
         "inflation": _number(late["inflation"].mean()),
         "iterations": _number(late["iterations"].mean()),
+        "dropped": int(column["dropped"].sum()),
         "clipped": int(column["clipped"].sum()),
     }
     if problem.truth:
@@ -80,6 +81,12 @@ def _warnings(column: dict[str, np.ndarray], diverged: np.ndarray) -> list[str]:
         warnings.append(
             f"The ensemble had no spread in {flat.sum()} of {total} windows, so their analysis "
             "is the background. Raise ensemble.spread or ensemble.noise."
+        )
+    if column["dropped"].any():
+        window, member = np.argwhere(column["dropped"])[0]
+        warnings.append(
+            f"Members failed and were replaced {column['dropped'].sum()} times, first member "
+            f"{member} in window {window}. `dropped` in result.nc lists them."
         )
     if stopped := int(np.count_nonzero(column["converged"] == 0)):
         warnings.append(

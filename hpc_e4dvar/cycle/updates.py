@@ -32,6 +32,12 @@ class ObservedBlock:
     scale: np.ndarray
     coords: np.ndarray | None = None
     anchors: np.ndarray | None = None
+    original: np.ndarray | None = None
+
+    @property
+    def simulated(self) -> np.ndarray:
+        """The predictions in their own units: the `original`, if errors were decorrelated."""
+        return self.predicted if self.original is None else self.original
 
 
 class Update(ABC):
@@ -71,7 +77,7 @@ class GlobalUpdate(Update):
         if observed is None:
             return np.empty(0), inflation
         weights = on_frame(centre, 1.0) if matrix is None else centre @ matrix
-        return combine(observed.predicted, weights), inflation
+        return combine(observed.simulated, weights), inflation
 
 
 class LocalUpdate(Update):
@@ -124,7 +130,7 @@ class LocalUpdate(Update):
         self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         runs, levels, _ = block.shape
-        predicted = np.empty((runs, 0)) if observed is None else observed.predicted
+        predicted = np.empty((runs, 0)) if observed is None else observed.simulated
         analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
         if self.problem is None:
             return analysis, np.empty(0)

@@ -89,6 +89,9 @@ class Model(Protocol):
       `states[:, index]`.
     - `correlate(noise)`: a linear map from (members, size) white noise to perturbations, in
       place of `ensemble.correlation`.
+    - `initial_members(numbers)` with `member_count`: those members at step 0, (len(numbers), size),
+      in place of perturbations. They are centred on `initial_state()`.
+    - `close()`: called when the run ends.
     - `notes`: sentences for the run's summary.
 
     Constructor arguments annotated as `Path` are resolved against the configuration's folder.

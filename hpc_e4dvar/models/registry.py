@@ -37,27 +37,27 @@ def resolve_name(name: str, folder: Path) -> str:
     return f"{folder / Path(place).expanduser()}:{attribute}" if place.endswith(".py") else name
 
 
-def find_class(name: str) -> Callable[..., Any]:
+def find_class(name: str, key: str = "model.name") -> Callable[..., Any]:
     """What the resolved `name` refers to."""
     place, _, attribute = MODELS.get(name, name).rpartition(":")
     try:
-        module = _load(Path(place)) if place.endswith(".py") else importlib.import_module(place)
+        module = (
+            _load(Path(place), key) if place.endswith(".py") else importlib.import_module(place)
+        )
         found = getattr(module, attribute, None)
     except Error:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"model.name: {place} does not load: {locate_cause(error)}") from error
+        raise InputError(f"{key}: {place} does not load: {locate_cause(error)}") from error
     if not callable(found):
-        classes = [key for key, value in vars(module).items() if inspect.isclass(value)]
-        raise InputError(
-            f"model.name: {place} has no class '{attribute}'. {suggest(attribute, classes)}"
-        )
+        classes = [known for known, value in vars(module).items() if callable(value)]
+        raise InputError(f"{key}: {place} has no '{attribute}'. {suggest(attribute, classes)}")
     return found
 
 
-def _load(path: Path) -> ModuleType:
+def _load(path: Path, key: str) -> ModuleType:
     if not path.is_file():
-        raise InputError(f"model.name: there is no file {path}.")
+        raise InputError(f"{key}: there is no file {path}.")
     source = path.read_bytes()
     name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
     if name not in sys.modules:

@@ -1,7 +1,7 @@
 """A model as the driver sees it: checked, with its estimated parameters appended to the state."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from numbers import Integral
@@ -73,9 +73,14 @@ class System:
             parts.append(np.log(values) if parameter.log else values)
         return np.concatenate(parts)
 
-    def advance(self, states: np.ndarray, step: int, count: int) -> None:
-        """Take (members, augmented rows) forward in place."""
-        own, keywords = states[:, : self.size], {}
+    def advance(
+        self, states: np.ndarray, step: int, count: int, names: Iterable[str] | None = None
+    ) -> None:
+        """Take (members, augmented rows) forward in place. A model may ask for their `names`."""
+        own = states[:, : self.size]
+        keywords: dict[str, Any] = {}
+        if names is not None and getattr(self.model, "names_runs", False):
+            keywords["runs"] = list(names)
         if self.parameters:
             keywords["parameters"] = {name: self._values(name, states) for name in self.parameters}
         result = self.model.advance(own, step, count, **keywords)

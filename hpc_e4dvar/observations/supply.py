@@ -10,6 +10,7 @@ from hpc_e4dvar.config.schema import Config, TwinSection
 from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.models.system import System
+from hpc_e4dvar.observations.groups import anchors, with_groups
 from hpc_e4dvar.observations.table import Fate, Located
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.world import World
@@ -39,7 +40,7 @@ class Supply(ABC):
     def take(self, span: range) -> Located:
         """This rank's observations in `span`, sorted by row block, step and index."""
         own = self._own(span)
-        return own.take(np.argsort(own.index // self.rows.block, kind="stable"))
+        return own.take(np.argsort(anchors(own) // self.rows.block, kind="stable"))
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:  # noqa: B027
         """Give the observations values and errors, if they come from the simulated `truth`."""
@@ -126,11 +127,13 @@ class TableSupply(Supply):
         self.sources = [table.source for table in tables]
         self._all = everything = locate(tables, system.grid, system.clock)
         self._require_some()
+        if grouped := bool(config.observations.correlation):
+            self._all = with_groups(everything, tables)
         usable = everything.fate <= Fate.WITHHELD
         owners = self.rows.owner(everything.rows[usable])
         straddles = bool((owners != self.rows.owner(everything.index[usable])[:, None]).any())
         assimilated = np.unique(everything.step[everything.fate == Fate.ASSIMILATED])
-        return np.unique(everything.step[usable]), assimilated, straddles
+        return np.unique(everything.step[usable]), assimilated, straddles or grouped
 
     def _require_some(self) -> None:
         assert self._all is not None
@@ -152,7 +155,7 @@ class TableSupply(Supply):
             everything.fate[late] = Fate.OUTSIDE_TIME
             self._require_some()
             usable = np.flatnonzero(everything.fate <= Fate.WITHHELD)
-            owner = self.rows.owner(everything.index[usable])
+            owner = self.rows.owner(anchors(everything)[usable])
             ends = np.cumsum(np.bincount(owner, minlength=len(outgoing)))
             shares = np.split(usable[np.argsort(owner, kind="stable")], ends[:-1])
             outgoing[:] = [everything.take(share) for share in shares]

@@ -33,6 +33,7 @@ SCORES = {
     "converged": "0 if the iterations stopped at their limit",
     "inflation": "factor on the background covariance, averaged over domains",
     "clipped": "values of members moved onto their bounds",
+    "dropped": "1 where the member failed, and was replaced after the window",
     "innovation_ratio": "squared innovations over their expected size",
     "rms_spread": "root-mean-square analysis spread at the window's end",
     "rmse_free": "error of the free run at the window's end",
@@ -56,7 +57,9 @@ def write_result(path: Path, journal: Journal, system: System, config_text: str)
         _coordinates(file, journal, system)
         for name, column in journal.tables["window"].items():
             if name in SCORES:
-                dimensions = ("window", "mode")[: 1 + len(column.shape)]
+                dimensions = ("window", "member" if name == "dropped" else "mode")[
+                    : 1 + len(column.shape)
+                ]
                 variable = add(file, name, dimensions, column.dtype, SCORES[name])
                 for records, values in journal.chunks("window", name):
                     variable[records] = values
@@ -75,6 +78,7 @@ def _coordinates(file: Any, journal: Journal, system: System) -> None:
 
     coordinate("window", np.arange(journal.count("window")), "window")
     coordinate("mode", np.arange(journal.tables["window"]["eigenvalues"].shape[0]) + 1, "mode")
+    coordinate("member", np.arange(journal.tables["window"]["dropped"].shape[0]), "member")
     if journal.count("time"):
         steps, clock = journal.read("time", "step"), system.clock
         times = steps * clock.step_seconds if clock else steps

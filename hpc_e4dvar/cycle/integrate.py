@@ -1,0 +1,111 @@
+"""Advancing this rank's runs, and saying which of them failed."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from hpc_e4dvar.analysis.frames import on_frame
+from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.errors import DivergenceError, Error, PartialFailure, RunError, locate_cause
+from hpc_e4dvar.models.system import System
+
+
+class Integrator:
+    """One window's integration. While `ensemble.minimum` allows, failed members are `dropped`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._minimum = problem.config.ensemble.minimum or problem.members
+        #: The cause for each dropped member: this rank's, and after `repair` every rank's.
+        self.dropped: dict[int, str] = {}
+
+    def advance(self, states: np.ndarray, step: int, stop: int) -> None:
+        """Take this rank's (runs, rows) `states` from `step` to `stop`."""
+        problem, own = self._problem, self._problem.layout.own
+        has_truth = problem.truth not in (None, problem.system) and problem.total - 1 in own
+        split = len(own) - has_truth
+        edges = [-1, *sorted(run - own.start for run in self.dropped), split]
+        for before, after in pairwise(edges):
+            if runs := own[before + 1 : after]:
+                self._advance(problem.system, states[before + 1 : after], runs, step, stop)
+        if has_truth and problem.truth:
+            self._advance(problem.truth, states[split:], own[split:], step, stop)
+
+    def _advance(
+        self, system: System, states: np.ndarray, runs: range, step: int, stop: int
+    ) -> None:
+        label, when = self._problem.label, f"going from step {step} to step {stop}"
+        try:
+            system.advance(states, step, stop - step, map(self._problem.name, runs))
+        except PartialFailure as failure:
+            for place, message in sorted(failure.messages.items()):
+                error = RunError(f"the model failed for {label(runs[place])}, {when}: {message}")
+                self._drop(runs[place], states[place], error)
+        except (Error, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            culprit = _culprit(system, states, step, stop)
+            who = label(runs[culprit or 0])
+            if culprit is None:
+                who = f"the batch from {who} to {label(runs[-1])}"
+            raise RunError(f"the model failed for {who}, {when}: {locate_cause(error)}") from error
+        flat = states.reshape(-1)
+        if not math.isfinite(flat @ flat):
+            for run, state in zip(runs, states, strict=True):
+                if not (good := np.isfinite(state)).all():
+                    cause = DivergenceError(
+                        f"{label(run)} became {state[good.argmin()]} in row {good.argmin()}, "
+                        f"{when}. If the model is sound, try a smaller ensemble.spread, bounds on "
+                        "its variables, or a shorter time step."
+                    )
+                    self._drop(run, state, cause)
+
+    def _drop(self, run: int, state: np.ndarray, error: Error) -> None:
+        if run >= self._problem.members or self._minimum == self._problem.members:
+            raise error from None
+        self.dropped[run] = str(error)
+        state[:] = self._problem.system.initial_state()  # any finite stand-in: it has no weight
+
+    def repair(self) -> np.ndarray | None:
+        """A matrix on the runs' frame that gives all members the survivors' mean and covariance.
+
+        It puts dropped members at the mean, and widens the rest to make up for them. None if no
+        member was dropped. Every rank calls this.
+        """
+        problem = self._problem
+        if self._minimum == problem.members:
+            return None
+        for dropped in problem.world.allgather(dict(self.dropped)):
+            self.dropped |= dropped
+        if not self.dropped:
+            return None
+        living = [member for member in range(problem.members) if member not in self.dropped]
+        if len(living) < self._minimum:
+            raise RunError(
+                f"only {len(living)} members are left, and ensemble.minimum is {self._minimum}. "
+                f"For one, {self.dropped[min(self.dropped)]}"
+            )
+        matrix = np.eye(problem.runs)
+        centre = matrix[living].mean(axis=0)
+        widened = math.sqrt((problem.members - 1) / (len(living) - 1)) * (matrix[living] - centre)
+        matrix[: problem.members] = centre
+        matrix[living] += widened
+        return on_frame(matrix, 1.0)
+
+
+def _culprit(system: System, states: np.ndarray, step: int, stop: int) -> int | None:
+    """The first of the states that fails on its own, found by halving."""
+    low, high = 0, len(states)
+
+    def fails(first: int, last: int) -> bool:
+        try:
+            system.advance(states[first:last].copy(), step, stop - step)
+        except (Exception, SystemExit):
+            return True
+        return False
+
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if fails(low, middle) else (middle, high)
+    return low if len(states) == 1 or fails(low, high) else None

@@ -1,0 +1,61 @@
+"""Block-correlated errors: observations of one group share a correlation c."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.observations.table import Fate, Located, Table
+
+
+@dataclass
+class Grouped(Located):
+    """Observations with a `group` each, or -1. A group is analysed at its one `anchor` row."""
+
+    group: np.ndarray
+    anchor: np.ndarray
+
+
+def anchors(observations: Located) -> np.ndarray:
+    """The row that decides which rank owns each observation, and where it is analysed."""
+    return observations.anchor if isinstance(observations, Grouped) else observations.index
+
+
+def with_groups(located: Located, tables: Sequence[Table]) -> Grouped:
+    """Attach each table's column `group`. Groups do not reach across tables."""
+    if not any("group" in table.coords for table in tables):
+        raise InputError(
+            "observations.correlation: no table has a column 'group' of numbers. Add one that is "
+            "equal for observations with correlated errors, and blank for independent ones."
+        )
+    group, count = np.full(len(located), -1), 0
+    for source, table in enumerate(tables):
+        if "group" in table.coords:
+            own = np.flatnonzero((located.source == source) & (located.fate == Fate.ASSIMILATED))
+            order = np.argsort(table.line, kind="stable")
+            row = order[np.searchsorted(table.line, located.line[own], sorter=order)]
+            labels = table.coords["group"][row]
+            names, codes = np.unique(labels[np.isfinite(labels)], return_inverse=True)
+            group[own[np.isfinite(labels)]], count = count + codes, count + len(names)
+    first = np.full(count + 1, np.iinfo(np.int64).max)
+    np.minimum.at(first, group, located.index)
+    columns = (getattr(located, column.name) for column in fields(Located))
+    anchor = np.where(group < 0, located.index, first[group])
+    return Grouped(*columns, group=group, anchor=anchor)  # type: ignore[misc]
+
+
+def decorrelate(values: np.ndarray, group: np.ndarray, correlation: float) -> np.ndarray:
+    """C^(−½) applied to (..., observations), with C = (1 − c)I + c11ᵀ on each group.
+
+    C has the eigenvalue 1 − c + nc along the mean of a group of n, and 1 − c across it.
+    """
+    result, which = values.copy(), np.flatnonzero(group >= 0)
+    if len(which):
+        which = which[np.argsort(group[which], kind="stable")]
+        _, starts, sizes = np.unique(group[which], return_index=True, return_counts=True)
+        means = np.add.reduceat(values[..., which], starts, axis=-1) / sizes
+        along, across = (1 + (sizes - 1) * correlation) ** -0.5, (1 - correlation) ** -0.5
+        shift = np.repeat((along - across) * means, sizes, axis=-1)
+        result[..., which] = across * values[..., which] + shift
+    return result
