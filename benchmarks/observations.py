@@ -91,7 +91,7 @@ def main() -> None:
     parser.add_argument("--form", choices=FORMS, action="append", help="default: all")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    print("form        observations  pandas s   ours s   ratio  µs each  peak MiB yet")
+    print("form        observations  pandas s   ours s   ratio  µs each      peak MiB")
     for form in arguments.form or FORMS:
         for count in arguments.counts:
             print(measure(count, form, arguments.repeats), flush=True)

@@ -75,6 +75,13 @@ def test_netcdf_in_the_columns_of_a_table(netcdf, form):
     assert (table.coords["lat"][0], table.coords["lon"][0]) == (30, 60)
 
 
+def test_a_data_frame_saved_as_netcdf(netcdf):
+    columns = {"index": [0, 1], "step": [1, 1], "lat": [0.0, 30.0], "lon": [0.0, 0.0]}
+    columns.update(variable=["sst", "sst"], value=[10.0, 280.0], units=["degC", "K"])
+    table = read(netcdf({name: ("index", own) for name, own in columns.items()}), error=1)
+    assert (table.index, table.value.tolist()) == (None, [283.15, 280])
+
+
 def test_netcdf_by_step_and_index(netcdf):
     variables = {"step": ("step", [3, 4]), "index": ("index", [7, 9])}
     table = read(netcdf({**variables, "value": ("step index", [[1.0, 2], [3, 4]])}), error=1)

@@ -86,6 +86,9 @@ SAVED = {
     "comments": lines("# by hand", HEADER, ROWS[0], "# sensor changed", *ROWS[1:], "# end"),
     "commented header": "# " + CLEAN,
     "units row": lines(HEADER, "UTC,,,m,,", *ROWS),
+    "dashes for units": lines(HEADER, "-,-,-,-,-,-", *ROWS),
+    "failed formula": CLEAN.replace(",,", ",#DIV/0!,"),
+    "full-width name": CLEAN.replace("heat", "ｈｅａｔ."),
     "blank rows": lines("", HEADER, "", ROWS[0], ",,,,,", *ROWS[1:], "  "),
     "repeated header": lines(HEADER, *ROWS[:2], HEADER, *ROWS[2:]),
     "unsorted": lines(HEADER, *ROWS[::-1]),
@@ -111,6 +114,15 @@ def test_a_saved_table_equals_the_clean_one(read, name):
 def test_lines_count_titles_comments_and_blank_rows(read):
     table = read(lines("Title", HEADER, "UTC,,,m,,", ROWS[0], "", "# note", ROWS[1]))
     assert table.line.tolist() == [4, 7]
+
+
+def test_a_row_with_labels_like_column_names_is_no_header(read):
+    table = read(
+        lines("time,period,variable,value", "2024-01-01 06:00,day,heat,1"),
+        error=1,
+        coordinates={"depth": 0},
+    )
+    assert table.value.tolist() == [1]
 
 
 def test_a_header_alone_is_a_table_of_no_observations(read):

@@ -34,8 +34,8 @@ _IODA_PLACES = {
 class Field:
     """A variable of observed values, and those that describe it.
 
-    `numbers` is keyed by role: error, flag, step, index or withheld. `variable` names what each
-    value observes. `time_units` replaces the units of `time`.
+    `numbers` is keyed by role: error, flag, step, index or withheld. `variable` and `units` hold
+    a text for each value. `time_units` replaces the units of `time`.
     """
 
     name: str
@@ -44,6 +44,7 @@ class Field:
     places: _Variables = field(default_factory=dict)
     time: netCDF4.Variable | None = None
     variable: netCDF4.Variable | None = None
+    units: netCDF4.Variable | None = None
     time_units: str = ""
     is_column: bool = False
 
@@ -95,6 +96,7 @@ def cf_fields(
                 {place: own for place, own in places.items() if _may_describe(own, value, dataset)},
                 time=variables[headings.time[-1]] if headings.time else None,
                 variable=None if headings.is_wide else roles.get("variable"),
+                units=None if headings.is_wide else roles.get("units"),
                 is_column=not headings.is_wide,
             )
         )

@@ -36,6 +36,7 @@ _LOCATIONS = {
 # Code -1 is a surface observation, whose vertical is the elevation.
 _VERTICALS = {"level": (1,), "pressure": (2,), "height": (3, -1), "scale_height": (4,)}
 _UNITS = {"longitude": "degrees", "latitude": "degrees", "pressure": "Pa", "height": "m"}
+_TIME = re.compile(r"\d{1,8} \d{1,7}")
 _BARE_EXPONENT = re.compile(r"(?<=\d)[dD]|(?<=\d)(?=[-+]\d{3}$)")
 
 
@@ -160,7 +161,7 @@ def _numbers(
         try:
             if words[place - 2 : place] != ["obdef", location] or len(words) < kind + 5:
                 raise ValueError("it is cut short, or has more or fewer copies than the header")
-            if words[kind] != "kind" or not (words[-3].isdigit() and words[-2].isdigit()):
+            if words[kind] != "kind" or not _TIME.fullmatch(f"{words[-3]} {words[-2]}"):
                 raise ValueError("its location, type or time is incomplete")
             own = (words[1 + value], words[quality], words[links + 1], words[kind + 1])
             if count < header.count:

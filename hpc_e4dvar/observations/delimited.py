@@ -11,14 +11,13 @@ from hpc_e4dvar.observations.contents import ROLES, Contents, Label, check_count
 from hpc_e4dvar.observations.dates import read_times
 from hpc_e4dvar.observations.elapsed import elapsed_times, time_units
 from hpc_e4dvar.observations.headings import TIME_NAMES, TIME_PARTS, Headings
+from hpc_e4dvar.observations.labels import read_labels
 from hpc_e4dvar.observations.numerals import read_numbers
-from hpc_e4dvar.observations.sheet import MISSING, Column, Sheet, combine, is_missing
+from hpc_e4dvar.observations.sheet import Column, Sheet, combine, is_missing
 from hpc_e4dvar.observations.table import Fate, Table
 
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
-_MAX_NAME_LENGTH = 256
-_MAX_VARIABLES = 10_000
 _TIME_OF_DAY = re.compile(r"\d\d?(?:[:h].*|\.\d\d(?:\.\d\d)?| ?[ap]\.?m\.?)?|\d{3,4}", re.I)
 
 
@@ -86,7 +85,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     codes = np.repeat(np.arange(len(values), dtype=np.int16), len(fate))
     if labelled:
         variable, units = (cells.get(roles.get(role, "")) for role in ("variable", "units"))
-        labels, codes = _labels(labels[0], variable, units)
+        labels, codes = read_labels(labels[0], variable, units)
     flag = shared.get("flag")
     return Contents(table, labels, codes, sheet.units, flag, sheet.names, headings.is_wide)
 
@@ -116,33 +115,6 @@ def _flags(column: Column) -> np.ndarray:
             raise column.error(position, "is not true or false. Write true/false, yes/no or 1/0.")
         flags[position] = word in _TRUE
     return flags[column.codes]
-
-
-def _labels(
-    value: Label, variable: Column | None, units: Column | None
-) -> tuple[list[Label], np.ndarray]:
-    """A label for each pair of variable and units in a long table, and each row's code."""
-    columns = [column for column in (variable, units) if column]
-    for column in columns:
-        if len(column.cells) > _MAX_VARIABLES:
-            raise column.error(
-                _MAX_VARIABLES,
-                f"is beyond the limit of {_MAX_VARIABLES:,} different names. "
-                "Check that the header has the columns in the right order.",
-            )
-        for position, cell in enumerate(column.cells):
-            if len(cell) > _MAX_NAME_LENGTH:
-                raise column.error(position, "is too long for a name. Check its quotes.")
-    rows, codes = combine(columns)
-    labels = []
-    for row in rows:
-        # Letter case counts here, so that sodium can be called Na.
-        given = ["" if cell in MISSING else cell for cell in row]
-        name = given[0] if variable else value.name
-        labels.append(
-            Label(name, given[-1] if units else value.units, value.has_error, not variable)
-        )
-    return labels, codes
 
 
 def _time_column(columns: list[Column]) -> Column:

@@ -72,7 +72,10 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
         options = [Header(_names(content, d), d, number, line, end) for d in delimiters]
         scores = [len(set(option.names).intersection(expected)) for option in options]
         score = max(scores)
-        later_wins = (best_is_comment and score == best_score) if comment else score > 1
+        # A row may hold some of the names as labels, but it has numbers beside them.
+        has_numbers = any(name[:1].isdigit() for name in options[scores.index(score)].names)
+        is_rival = score > 1 and (score >= best_score or best_is_comment or not has_numbers)
+        later_wins = (best_is_comment and score == best_score) if comment else is_rival
         if score > best_score or later_wins:
             best, best_score, best_is_comment = options[scores.index(score)], score, bool(comment)
     if best is None:
@@ -101,7 +104,7 @@ def find_units(
 ) -> tuple[dict[str, str], Header]:
     """The units in a row under `header`, if there is one, and the header extended over it.
 
-    Such a row has a known unit in it, and nothing that an observation would have.
+    Such a row has a known unit or a dash in it, and nothing that an observation would have.
     """
     cells, end = _split(text, header.end, header.delimiter)
     units = [cell.strip("[]() ") for cell in cells or ()]
@@ -109,10 +112,10 @@ def find_units(
     if (
         len(units) < len(header.names)
         or text.count("\n", header.end, end) != 1
-        or not any(is_unit(word) for word in words)
+        or not ("-" in units or any(is_unit(word) for word in words))
         or any(word[0] in "0123456789+-.,#" or word.lower() in expected for word in words)
         or any(word.lower() in ("na", "nan") for word in words)
-        or units.count("1") >= len(words)
+        or units.count("1") >= len(words) + units.count("-")
     ):
         return {}, header
     named = {name: unit for name, unit in zip(header.names, units, strict=False) if unit != "-"}
@@ -208,7 +211,7 @@ def _irregular_row(
     width = len(header.names)
     end = text.index("\n", position) + 1
     line = text[position : end - 1]
-    if not line.strip() or line == header.text:
+    if line.strip() in ("", "```") or line == header.text:
         return "", end
     if _RULE.fullmatch(line) and ("--" in line or "==" in line):
         return "", end

@@ -1,6 +1,7 @@
 """Matching the names in a file to those of the model and the configuration."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from hpc_e4dvar.models.protocol import Axis
@@ -14,7 +15,8 @@ _SYNONYMS = {
 
 def fold(name: str) -> str:
     """`name` without letter case and word breaks, so that airTemperature is air_temperature."""
-    return "".join(name.lower().replace("_", " ").split())
+    plain = unicodedata.normalize("NFKC", name).lower().rstrip(".:")
+    return "".join(plain.replace("_", " ").split())
 
 
 def find(name: str, names: Iterable[str]) -> str | None:

@@ -16,6 +16,7 @@ from hpc_e4dvar.observations.contents import Contents, Label, check_count
 from hpc_e4dvar.observations.conventions import Field, attribute, cf_fields, ioda_fields
 from hpc_e4dvar.observations.dates import read_times
 from hpc_e4dvar.observations.elapsed import elapsed_times, time_units
+from hpc_e4dvar.observations.labels import read_labels
 from hpc_e4dvar.observations.sheet import Column
 from hpc_e4dvar.observations.table import Fate, Table
 
@@ -89,14 +90,16 @@ class _Reader:
             index=numbers.get("index"),
             coords={name: spread(own) for name, own in field.places.items()},
         )
-        units, has_error = attribute(value, "units"), "error" in numbers
-        labels = [Label(field.name, units, has_error, field.is_column)]
+        labels = [Label(field.name, attribute(value, "units"), "error" in numbers, field.is_column)]
         codes = np.zeros(count, dtype=np.int64)
-        if field.variable is not None:
-            codes, names = pd.factorize(
-                self._spread(self._texts(field.variable), field.variable, value)
+        if field.variable is not None or field.units is not None:
+            variable, units = (
+                None
+                if own is None
+                else self._column(own, self._spread(self._texts(own), own, value))
+                for own in (field.variable, field.units)
             )
-            labels = [Label(name, units, has_error) for name in names]
+            labels, codes = read_labels(labels[0], variable, units)
         place_units = {name: attribute(own, "units") for name, own in field.places.items()}
         return Contents(table, labels, codes, place_units, numbers.get("flag"))
 
@@ -147,11 +150,15 @@ class _Reader:
             )
             return times.reshape(counts.shape)
         texts = self._texts(variable)
+        zone = parse_zone(reading.time_zone or "UTC")
+        return read_times(self._column(variable, texts), reading.date_order, zone).reshape(
+            texts.shape
+        )
+
+    def _column(self, variable: netCDF4.Variable, texts: np.ndarray) -> Column:
         codes, cells = pd.factorize(texts.ravel())
         line = np.arange(1, texts.size + 1)
-        column = Column(self._source, variable.name, list(cells), codes, line)
-        zone = parse_zone(reading.time_zone or "UTC")
-        return read_times(column, reading.date_order, zone).reshape(texts.shape)
+        return Column(self._source, variable.name, list(cells), codes, line)
 
     def _spread(
         self, array: np.ndarray, variable: netCDF4.Variable, value: netCDF4.Variable
@@ -196,7 +203,10 @@ class _Reader:
             elif attribute(link, "instance_dimension") == dimension:
                 owner = self._numbers(link)
                 owner = np.where((owner >= 0) & (owner < len(array)), owner, -1).astype(int)
-                array = np.asarray(pd.api.extensions.take(array, owner, allow_fill=True))
+                blank = "" if array.dtype == object else None
+                array = np.asarray(
+                    pd.api.extensions.take(array, owner, allow_fill=True, fill_value=blank)
+                )
                 dimension = link.dimensions[0]
         return array, [dimension]
 

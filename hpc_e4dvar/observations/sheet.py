@@ -12,7 +12,10 @@ import pandas as pd
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.observations.layout import WHITESPACE, excerpt, find_header, find_rows, find_units
 
-MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None")
+MISSING = (
+    *("", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!"),
+)
 _MISSING_IN_ANY_CASE = {word.lower() for word in MISSING} | {"-nan", "+nan"}
 
 # Before 3.1, pandas rounds decimals correctly only on request; from then on the request warns.

@@ -41,6 +41,8 @@ _DEFINITIONS: tuple[tuple[str, str, dict[str, int]], ...] = (
     ("bar", "100000", {"M": 1, "L": -1, "T": -2}),
     ("J joule", "1", {"M": 1, "L": 2, "T": -2}),
     ("W watt", "1", {"M": 1, "L": 2, "T": -3}),
+    ("langley", "41840", {"M": 1, "T": -2}),
+    ("MJ", "1e6", {"M": 1, "L": 2, "T": -2}),
     ("K kelvin degk", "1", {"K": 1}),
     ("° deg degree", "1", {"A": 1}),
     ("rad radian", repr(180 / math.pi), {"A": 1}),
