@@ -2,12 +2,14 @@
 
 Each module has `reproduce(world, folder, quick) -> Study | None`. Every rank calls it, and rank 0
 returns the study. `folder` exists and is held; finished work may be kept under `folder / "runs"`.
+A paper whose experiments are random also takes the keyword `seed`.
 """
 
 import pkgutil
 
 
 def paper_names() -> list[str]:
-    """What can be reproduced."""
-    modules = pkgutil.iter_modules(__path__)
-    return sorted(m.name.replace("_", "-") for m in modules if not m.name.startswith("_"))
+    """What can be reproduced. A module named after another, plus a suffix, is only its helper."""
+    names = [module.name for module in pkgutil.iter_modules(__path__)]
+    helpers = ("_", *(f"{name}_" for name in names))
+    return sorted(name.replace("_", "-") for name in names if not name.startswith(helpers))

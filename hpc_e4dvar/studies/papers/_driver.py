@@ -1,0 +1,49 @@
+"""Finding a paper, running it in its folder, and storing the study."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import ExitStack
+from importlib import import_module
+from pathlib import Path
+
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.parallel.world import connect
+from hpc_e4dvar.storage.folder import next_free
+from hpc_e4dvar.studies.papers import paper_names
+from hpc_e4dvar.studies.study import table_text
+from hpc_e4dvar.studies.sweep_folder import held, publish
+from hpc_e4dvar.version import VERSION
+
+
+def reproduce(
+    name: str,
+    output: str | None,
+    *,
+    quick: bool,
+    seed: int | None,
+    overwrite: bool,
+    say: Callable[[str], None],
+) -> None:
+    """Reproduce the paper `name`, going on from whatever `output` has of it. Collective."""
+    if name not in paper_names():
+        raise InputError(f"'{name}' cannot be reproduced. {suggest(name, paper_names())}")
+    paper = import_module(f"{__package__}.{name.replace('-', '_')}").reproduce
+    if seed is not None and "seed" not in inspect.signature(paper).parameters:
+        raise InputError(f"--seed: the experiments of {name} take no seed. Leave it out.")
+    if seed is not None and seed < 0:
+        raise InputError(f"--seed {seed}: give a whole number from 0 up.")
+    plan = {"command": f"reproduce {name}", "quick": quick, "seed": seed or 0, "version": VERSION}
+    with connect() as world, ExitStack() as stack:
+
+        def claim() -> Path:
+            folder = Path(output).expanduser() if output else next_free(f"reproduce-{name}")
+            stack.enter_context(held(folder, plan, overwrite=overwrite))
+            return folder
+
+        folder = world.on_root(claim)
+        say(f"Writing to {folder}")
+        study = paper(world, folder, quick, **({} if seed is None else {"seed": seed}))
+        world.on_root(lambda: publish(folder, study))
+        if world.is_root:
+            tables = [table_text(table) for table in study.tables if table.shown]
+            say("\n\n".join([study.title, *tables, *study.notes, f"The tables are in {folder}."]))

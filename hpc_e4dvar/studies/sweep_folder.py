@@ -1,0 +1,133 @@
+"""The folder of a study that can be resumed, and that the tasks of a job array can share."""
+
+import errno
+import fcntl
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.storage.files import FORMAT_VERSION, write_text, writing
+from hpc_e4dvar.storage.folder import clear, locked
+from hpc_e4dvar.studies.study import Study, read_study, write_study
+
+#: Holds the plan, and a file for each finished run.
+RUNS = "runs"
+_PLAN = "plan.json"
+_SCRATCH = ".scratch-"
+
+
+@contextmanager
+def held(
+    folder: Path,
+    plan: Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+    shared: bool = False,
+    tables: Sequence[str] = (),
+    inputs: Sequence[Path] = (),
+) -> Iterator[None]:
+    """Hold `folder` for the study that `plan` describes, alone or `shared` with its other parts.
+
+    What the same plan left there stays, unless `overwrite`. Anything else is refused.
+    """
+    wanted = json.loads(json.dumps({"format_version": FORMAT_VERSION, **plan}))
+    with _shared(folder) if shared else locked(folder):
+        if (folder / "summary.json").exists() or (folder / "checkpoint").exists():
+            raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
+        files = ["study.json", *(f"{name}.csv" for name in [*tables, *_earlier_tables(folder)])]
+        if _stored_plan(folder) is None:
+            clear(folder, overwrite, inputs, files)
+        elif overwrite:
+            clear(folder, overwrite, inputs, [*files, RUNS])
+        _register(folder, wanted)
+        if not shared:
+            for left in [*folder.glob(f"{_SCRATCH}*")]:
+                shutil.rmtree(left, ignore_errors=True)
+        yield
+
+
+def scratch(folder: Path) -> Path:
+    """A new directory in `folder` that no other process writes to by chance."""
+    path = folder / f"{_SCRATCH}{uuid.uuid4().hex}"
+    with writing(path):
+        path.mkdir()
+    return path
+
+
+def publish(folder: Path, study: Study) -> None:
+    """`write_study`, safe even if several parts finish at the same moment."""
+    draft = scratch(folder)
+    try:
+        write_study(draft, study)
+        for path in sorted(draft.iterdir(), key=lambda path: path.name == "study.json"):
+            with writing(folder / path.name):
+                os.replace(path, folder / path.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def _shared(folder: Path) -> Iterator[None]:
+    """As `locked`, except that it admits other holders of this kind."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot hold results: {error.strerror}. Choose another folder with -o."
+        ) from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):  # any other means there are no locks
+                raise InputError(
+                    f"{folder} is in use by a run that has no --part. Wait for it to end."
+                ) from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _earlier_tables(folder: Path) -> list[str]:
+    try:
+        return [Path(table.name).name for table in read_study(folder).tables]
+    except InputError:
+        return []
+
+
+def _stored_plan(folder: Path) -> dict[str, Any] | None:
+    if not os.path.lexists(folder / RUNS):
+        return None
+    try:
+        return dict(json.loads((folder / RUNS / _PLAN).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        raise InputError(
+            f"{folder / RUNS} is in the way: it has no readable {_PLAN}, so it may not be ours "
+            "to replace. Move it, or choose another folder with -o."
+        ) from None
+
+
+def _register(folder: Path, plan: dict[str, Any]) -> None:
+    """Of several parts that start at once, one renames its draft. The rest compare with that."""
+    if _stored_plan(folder) is None:
+        draft = scratch(folder)
+        write_text(draft / _PLAN, json.dumps(plan, indent=2) + "\n")
+        with suppress(OSError):
+            draft.rename(folder / RUNS)
+        shutil.rmtree(draft, ignore_errors=True)
+    found = _stored_plan(folder)
+    if found is None:
+        raise InputError(f"{folder} cannot hold results. Choose another folder with -o.")
+    if found != plan:
+        key = next(key for key in {**plan, **found} if found.get(key) != plan.get(key))
+        raise InputError(
+            f"{folder} holds a different study: '{key}' is not as in {folder / RUNS / _PLAN}. "
+            "Repeat that command, choose another folder with -o, or start again with --overwrite."
+        )
