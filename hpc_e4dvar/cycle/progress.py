@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from typing import Any
 
 #: Seconds between lines, at the least and at the most.
@@ -27,6 +28,13 @@ class Progress:
             self._bar.write(text, file=sys.stderr)
         elif self._shown:
             print(text, file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        """Print a warning, or if nothing is shown, issue it as a Python warning."""
+        if self._shown:
+            self.say(f"warning: {text}")
+        else:
+            warnings.warn(text, RuntimeWarning, stacklevel=4)
 
     def advance(self) -> None:
         """Count one more item."""

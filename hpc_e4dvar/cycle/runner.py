@@ -1,27 +1,31 @@
 """A whole run, from a configuration to a folder of results."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.config.load import Source, dump_config, load_config
+from hpc_e4dvar.config.load import Source, load_config
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.cycle.loop import Cycle
+from hpc_e4dvar.cycle.loop import Cycle, start_cycle
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.progress import Progress
+from hpc_e4dvar.cycle.restart import DISK_SPEED, Restart, outcome
+from hpc_e4dvar.cycle.run_folder import RunFolder
+from hpc_e4dvar.cycle.stopping import Reason, Watch
 from hpc_e4dvar.cycle.summary import costs, scores
-from hpc_e4dvar.errors import Error
+from hpc_e4dvar.errors import Error, InputError, StoppedEarly
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World, connect
-from hpc_e4dvar.storage.files import FORMAT_VERSION, write_text
-from hpc_e4dvar.storage.folder import clear, locked, next_free
+from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
+
+#: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
+LOCK_PATIENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ def run(
     *,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    resume: bool = False,
+    time_limit: float | str | None = None,
     progress: bool = False,
     comm: Any = None,
 ) -> Result:
@@ -46,41 +52,30 @@ def run(
     output: the folder for results; by default the first free one of output, output-2, ...
     overrides: values by dotted key, such as {"ensemble.size": 80}. None removes a key.
     overwrite: replace earlier results in `output`.
+    resume: carry on from the latest checkpoint in `output`, or with none start from window 0.
+    time_limit: a budget of wall-clock time, in seconds or as "30m", "12h" or "11:30:00".
     progress: report progress on standard error.
     comm: an mpi4py communicator; by default all ranks that were launched.
+
+    Raises `StoppedEarly` after saving its work, on SIGTERM or SIGUSR1, or when another window
+    would not fit into `time_limit` or into the Slurm job.
     """
-    with connect(comm) as world, ExitStack() as held:
+    watch = Watch()
+    with watch.listening(), connect(comm) as world, ExitStack() as held:
         with world.timer.phase("setup"):
+            world.on_root(lambda: _check_options(output, overwrite, resume))
+            world.on_root(lambda: watch.set_deadline(time_limit))
             settings = world.on_root(lambda: load_config(config, overrides))
-            cycle = held.enter_context(prepared(settings, world))
-            folder = world.on_root(lambda: _claim(held, output, overwrite, config, settings))
-        problem, journal = cycle.problem, Journal(folder / "checkpoint" / "journal")
-        count = problem.schedule.count
-        meter = held.enter_context(closing(Progress(count, "window", progress and world.is_root)))
-        meter.say(f"Writing to {folder}")
-        try:
-            for number in range(count):
-                records = cycle.assimilate(problem.schedule[number], folder)
-                with world.timer.phase("output"):
-                    journal.append(records)
-                meter.advance()
-        except (Error, KeyboardInterrupt):
-            if journal.count("window"):
-                with suppress(Error):  # the first failure is the one to report
-                    _publish(folder, problem, journal)
-            raise
-        with world.timer.phase("output"):
-            world.on_root(lambda: _publish(folder, problem, journal))
-        spent = costs(world)
-        return Result(folder, world.on_root(lambda: _summarise(folder, problem, journal, spent)))
+            launch = _Launch(held.enter_context(prepared(settings, world)), watch, held)
+            summary = launch.open(config, output, overwrite, resume)
+        return Result(launch.path, summary or launch.proceed(progress))
 
 
 @contextmanager
 def prepared(config: Config, world: World) -> Iterator[Cycle]:
     """The ensemble at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
-    problem = Problem(config, world)
-    with limited_threads(), np.errstate(all="ignore"):
-        yield Cycle(problem)
+    with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
+        yield start_cycle(problem)
 
 
 def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -95,37 +90,110 @@ def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return summary, {name: journal.read("window", name) for name in journal.tables["window"]}
 
 
-def _claim(
-    held: ExitStack,
-    output: str | os.PathLike[str] | None,
-    overwrite: bool,
-    source: Source,
-    config: Config,
-) -> Path:
-    folder = next_free() if output is None else Path(output).expanduser()
-    held.enter_context(locked(folder))
-    inputs = [*config.observations.files]
-    inputs += [value for value in config.model.arguments.values() if isinstance(value, Path)]
-    if not isinstance(source, Mapping) and not (folder / "checkpoint").exists():
-        inputs.append(Path(source))  # unless it is the copy that an earlier run wrote
-    clear(folder, overwrite, inputs)
-    write_text(folder / "config.toml", dump_config(config))
-    return folder
+def _check_options(output: object, overwrite: bool, resume: bool) -> None:
+    if resume and output is None:
+        raise InputError("--resume needs to know the run's folder. Name it with -o.")
+    if resume and overwrite:
+        raise InputError("--resume keeps earlier results, and --overwrite removes them. Use one.")
 
 
-def _publish(folder: Path, problem: Problem, journal: Journal) -> None:
-    # Only rank 0 pays for loading HDF5.
-    from hpc_e4dvar.storage.observations import write_observations
-    from hpc_e4dvar.storage.result import write_result
+class _Launch:
+    """One stretch of a run, from its start or a checkpoint to its end or a stop."""
 
-    system, supply = problem.system, problem.supply
-    write_result(folder / "result.nc", journal, system, dump_config(problem.config))
-    write_observations(folder / "observations.nc", journal, supply.unused(), supply.sources, system)
+    path: Path
+    _folder: RunFolder  # on rank 0 only
+
+    def __init__(self, cycle: Cycle, watch: Watch, held: ExitStack) -> None:
+        self._cycle, self._watch, self._held = cycle, watch, held
+        self._world, self._schedule = cycle.problem.world, cycle.problem.schedule
+        self._journal = Journal(None)
+        self._saves = cycle.problem.config.output.checkpoint_every != 0
+
+    def open(
+        self, source: Source, output: str | os.PathLike[str] | None, overwrite: bool, resume: bool
+    ) -> dict[str, Any] | None:
+        """Claim the folder and find the place to start. Returns a finished run's summary."""
+
+        def claim() -> Path:
+            path = next_free() if output is None else Path(output).expanduser()
+            hold = self._held.enter_context(locked(path, LOCK_PATIENCE * resume))
+            self._folder = RunFolder(hold, self._cycle.problem, source)
+            self._journal = self._folder.journal
+            return path
+
+        on_root = self._world.on_root
+        self.path = on_root(claim)
+        self._restart = restart = Restart(self._cycle, self._journal, self.path, self._watch)
+        found = restart.find() if resume else None
+        at_end = not found or found.window == self._schedule.count or not self._saves
+        settled = resume and at_end and not restart.warnings
+        if settled and (summary := on_root(lambda: self._folder.finished())):
+            return summary
+        if found:
+            on_root(lambda: self._folder.carry_on())
+            restart.restore(found)
+        else:
+            on_root(lambda: self._folder.start(overwrite, resume))
+            on_root(restart.begin)
+        on_root(lambda: self._folder.write_config())
+        return None
+
+    def proceed(self, progress: bool) -> dict[str, Any]:
+        """Run windows until the end or a stop, and write the results. Returns the summary."""
+        world, restart, count = self._world, self._restart, self._schedule.count
+        first = done = restart.window
+        reason = Reason.NONE
+        meter = Progress(count, "window", progress and world.is_root, done)
+        self._held.enter_context(closing(meter))
+        for warning in restart.warnings if world.is_root else ():
+            meter.warn(warning)
+        meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
+        try:
+            while done < count and not reason:
+                reason, due = self._window(done)
+                done += 1
+                if self._saves if done == count else (due or reason):
+                    restart.save(done)
+                meter.advance()
+        except (Error, KeyboardInterrupt):
+            if world.is_root and done > first:
+                self._folder.salvage()
+            raise
+        with world.timer.phase("output"):
+            world.on_root(lambda: self._folder.publish())
+        facts = {
+            "complete": done == count,
+            "windows_planned": count,
+            "resumed_at": first,
+            "seconds_before": restart.seconds_before,
+        } | costs(world)
+        return world.on_root(lambda: self._conclude(facts, done, reason))
+
+    def _window(self, number: int) -> tuple[Reason, bool]:
+        """Run one window. Then all ranks agree whether to stop, and whether to save."""
+        world, restart = self._world, self._restart
+        self._watch.begin_window()
+        records = self._cycle.assimilate(self._schedule[number], self.path)
+        with world.timer.phase("output"):
+            failure = outcome(lambda: self._journal.append(records))
+            closing_seconds = 2 * restart.cost + self._journal.bytes / DISK_SPEED
+            due = world.is_root and restart.due(number + 1)
+            own = [self._watch.end_window(closing_seconds), due, failure is not None]
+            reason, save, failed = world.max(np.array(own, np.int64)).tolist()
+        if failed:
+            world.on_root(lambda: _raise(failure))
+        return Reason(reason), bool(save)
+
+    def _conclude(self, facts: dict[str, Any], done: int, reason: Reason) -> dict[str, Any]:
+        summary = self._folder.summarise(facts)
+        if not summary["complete"]:
+            raise StoppedEarly(
+                f"{reason.phrase()}. {done} of {self._schedule.count} windows are saved in "
+                f"{self.path}. To carry on, run it again with -o {self.path} --resume."
+            )
+        return summary
 
 
-def _summarise(
-    folder: Path, problem: Problem, journal: Journal, spent: dict[str, Any]
-) -> dict[str, Any]:
-    summary = {"format_version": FORMAT_VERSION} | scores(problem, journal) | spent
-    write_text(folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
-    return summary
+def _raise(failure: Exception | None) -> None:
+    if failure:
+        raise failure

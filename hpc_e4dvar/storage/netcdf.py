@@ -1,5 +1,7 @@
 """What the netCDF result files share."""
 
+import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,16 +15,44 @@ from hpc_e4dvar.storage.files import FORMAT_VERSION, replacing
 from hpc_e4dvar.version import VERSION
 
 
+class _Sink(io.FileIO):
+    """A file that keeps its first `failure` for later, since HDF5 cannot close after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        self.seek(len(rest), os.SEEK_CUR)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error.with_traceback(None)
+            return size or 0
+
+
 @contextmanager
 def new_file(path: Path, title: str) -> Iterator[Any]:
     """A netCDF-4 file that appears at `path` when it is whole.
 
     HDF5 writes through a Python file, so it takes no locks and a full disk is a plain OSError.
     """
-    with replacing(path) as partial, open(partial, "w+b") as raw, h5netcdf.File(raw, "w") as file:
-        describe(file, Conventions="CF-1.10", title=title, source=f"hpc_e4dvar {VERSION}")
-        file.attrs["format_version"] = np.int32(FORMAT_VERSION)
-        yield file
+    with replacing(path) as partial, _Sink(partial, "w+") as sink:
+        try:
+            with h5netcdf.File(sink, "w") as file:
+                describe(file, Conventions="CF-1.10", title=title, source=f"hpc_e4dvar {VERSION}")
+                file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+                yield file
+        finally:
+            if sink.failure:
+                raise sink.failure
 
 
 def describe(target: Any, **attributes: str) -> None:
