@@ -38,8 +38,7 @@ def sweep(
             "Remove the folder before you submit them, or choose another."
         )
     with connect() as world, ExitStack() as stack:
-        with world.together():
-            points = expand(source, overrides, varied, seeds)
+        points = world.on_root(lambda: expand(source, overrides, varied, seeds))
         validate(world, {label(point.values): point.configs[0] for point in points})
 
         def claim() -> Path:

@@ -40,7 +40,8 @@ def held(
     with _shared(folder) if shared else locked(folder):
         if (folder / "summary.json").exists() or (folder / "checkpoint").exists():
             raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
-        files = ["study.json", *(f"{name}.csv" for name in [*tables, *_earlier_tables(folder)])]
+        names = sorted({*tables, *_earlier_tables(folder)})
+        files = ["study.json", *(f"{name}.csv" for name in names)]
         if _stored_plan(folder) is None:
             clear(folder, overwrite, inputs, files)
         elif overwrite:
