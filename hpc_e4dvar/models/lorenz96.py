@@ -15,6 +15,7 @@ import numpy as np
 from hpc_e4dvar.compiled import kernel
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
+from hpc_e4dvar.models.stepwise import Stepwise
 
 STANDARD_FORCING = 8.0
 STANDARD_TIME_STEP = 0.05
@@ -142,7 +143,7 @@ def _integrate(states: np.ndarray, forcing: np.ndarray, dt: float, count: int) -
         _advance_long(states, forcing, dt, count, work, saved)
 
 
-class Lorenz96:
+class Lorenz96(Stepwise):
     """`size` variables on a ring. A `time_step` of 0.05 stands for six hours of weather."""
 
     def __init__(
@@ -204,6 +205,16 @@ class Lorenz96:
         forcing[:] = (parameters or {}).get("forcing", self.forcing)
         _integrate(states, forcing, self.time_step, count)
         return states
+
+    def _tangent_step(self, state: np.ndarray, perturbation: np.ndarray, step: int) -> np.ndarray:
+        from hpc_e4dvar.models.lorenz96_adjoint import tangent_step
+
+        return tangent_step(state, perturbation, self.forcing, self.time_step)
+
+    def _adjoint_step(self, state: np.ndarray, sensitivity: np.ndarray, step: int) -> np.ndarray:
+        from hpc_e4dvar.models.lorenz96_adjoint import adjoint_step
+
+        return adjoint_step(state, sensitivity, self.forcing, self.time_step)
 
 
 def _is_finite(value: object) -> bool:

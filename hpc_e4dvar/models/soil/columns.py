@@ -1,7 +1,7 @@
 """What the soil models share: the state, the parameters and the stepping."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.richards import step_columns
 from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
+from hpc_e4dvar.models.stepwise import Stepwise
 
 VARIABLE = "soil_moisture"
 
@@ -26,7 +27,7 @@ class Budget:
     evaporation: np.ndarray
 
 
-class Columns(ABC):
+class Columns(Stepwise):
     """Independent soil columns on horizontal `axes`. A subclass supplies the forcing."""
 
     step_seconds = STEP_SECONDS
@@ -109,6 +110,20 @@ class Columns(ABC):
             rain, demand = self.forcing(now)
             step_columns(states, ks, b, rain, demand, self._soil, self._drains, losses)
         return states
+
+    def _tangent_step(self, state: np.ndarray, perturbation: np.ndarray, step: int) -> np.ndarray:
+        from hpc_e4dvar.models.soil.adjoint import tangent_step
+
+        return tangent_step(state, perturbation[None], self._arguments(step))[0]
+
+    def _adjoint_step(self, state: np.ndarray, sensitivity: np.ndarray, step: int) -> np.ndarray:
+        from hpc_e4dvar.models.soil.adjoint import adjoint_step
+
+        return adjoint_step(state, sensitivity, self._arguments(step))
+
+    def _arguments(self, step: int) -> tuple:
+        ks, b = self._defaults["ks"], self._defaults["b"]
+        return ks, b, *self.forcing(step), self._soil, self._drains
 
 
 def _writable(values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ is the top of layer j, and fluxes are positive downward.
 
 Columns are worked on side by side, in lanes, so that the inner loops vectorise. Each lane has its
 own sub-step and is refilled when its column is done. No arithmetic crosses lanes.
+
+`adjoint` compiles the same source for complex numbers, so comparisons are of real parts.
 """
 
 import math
@@ -108,7 +110,7 @@ def _solve(work: np.ndarray, lanes: int, porosity: float) -> None:
             per_pivot = 1 / (resistance + upper)
             drive = seconds * work[FLUX + j + 1, i] - upper * uptake + lower * work[LOST, i]
             fixed, share, kept = drive * per_pivot, upper * per_pivot, resistance * per_pivot
-            if fixed > limit:
+            if fixed.real > limit.real:
                 fixed, share, kept = limit, 0.0, 1.0
             space = (porosity - work[THETA + j, i]) * THICKNESS[j] + uptake
             work[LIMIT + j, i] = min((space + fixed) / kept, space + limit)
@@ -127,8 +129,8 @@ def _solve(work: np.ndarray, lanes: int, porosity: float) -> None:
             change = abs(gain) * (PER_THICKNESS[j] / LARGEST_CHANGE) / work[THETA + j, i]
             # The linearised flux can reverse and draw on an empty layer. Clipping would then
             # make water, so the sub-step counts as too long.
-            overdrawn = work[THETA + j, i] + gain * PER_THICKNESS[j] < DRIEST - 1e-15
-            work[CHANGE, i] = max(work[CHANGE, i], change, 4.0 * overdrawn)
+            overdrawn = (work[THETA + j, i] + gain * PER_THICKNESS[j]).real < DRIEST - 1e-15
+            work[CHANGE, i] = max(max(work[CHANGE, i], change), 4.0 * overdrawn)
 
 
 @kernel(inline="always")
@@ -136,7 +138,7 @@ def _accept_or_shorten(work: np.ndarray, lanes: int, porosity: float) -> None:
     """Apply each sub-step whose change is allowed, and choose the next one to try."""
     for j in range(LAYERS):
         for i in range(lanes):
-            accepted = work[CHANGE, i] <= work[ALLOWED, i]
+            accepted = work[CHANGE, i].real <= work[ALLOWED, i].real
             uptake = work[SECONDS, i] * work[UPTAKE + j, i]
             gain = work[CROSSING + j, i] - work[CROSSING + j + 1, i] - uptake
             theta = work[THETA + j, i] + accepted * gain * PER_THICKNESS[j]
@@ -144,7 +146,7 @@ def _accept_or_shorten(work: np.ndarray, lanes: int, porosity: float) -> None:
             work[EVAPORATION, i] += accepted * uptake
     for i in range(lanes):
         work[SOLVES, i] += 1
-        if work[CHANGE, i] <= work[ALLOWED, i]:
+        if work[CHANGE, i].real <= work[ALLOWED, i].real:
             work[RUNOFF, i] += work[SECONDS, i] * work[RAIN, i] - work[CROSSING, i]
             work[DRAINAGE, i] += work[CROSSING + LAYERS, i]
             work[REMAINING, i] -= work[SECONDS, i]
@@ -174,7 +176,7 @@ def step_columns(
     evaporation, in m, are added to `losses`, (members, columns, 3), unless it is empty.
     """
     porosity = soil[0]
-    work = np.empty((ROWS, LANES))
+    work = np.empty((ROWS, LANES), states.dtype)
     origin = np.empty((LANES, 2), np.int64)
     lanes = next_member = next_column = 0
     while lanes or next_member < len(states):
@@ -191,7 +193,7 @@ def step_columns(
                 theta = states[member, column * LAYERS + j]
                 checksum += theta
                 work[THETA + j, i] = min(max(theta, DRIEST), porosity)
-            work[SOLVES, i] = 0 if math.isfinite(checksum) else MOST_SOLVES
+            work[SOLVES, i] = 0 if math.isfinite(checksum.real) else MOST_SOLVES
             lanes, next_column = lanes + 1, column + 1
             if next_column == len(rain):
                 next_member, next_column = member + 1, 0
@@ -204,8 +206,8 @@ def step_columns(
         unfinished = 0
         for i in range(lanes):
             member, column = origin[i, 0], origin[i, 1]
-            failed = work[SOLVES, i] > MOST_SOLVES
-            if work[REMAINING, i] > 0 and not failed:
+            failed = work[SOLVES, i].real > MOST_SOLVES
+            if work[REMAINING, i].real > 0 and not failed:
                 for row in range(THETA + LAYERS):
                     work[row, unfinished] = work[row, i]
                 origin[unfinished, 0], origin[unfinished, 1] = member, column
@@ -215,5 +217,5 @@ def step_columns(
                 states[member, column * LAYERS + j] = math.nan if failed else work[THETA + j, i]
             if losses.size:
                 for loss in range(3):
-                    losses[member, column, loss] += work[RUNOFF + loss, i]
+                    losses[member, column, loss] += work[RUNOFF + loss, i].real
         lanes = unfinished
