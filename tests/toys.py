@@ -40,6 +40,10 @@ class Sheet(Linear):
 
 
 class Cubed(Linear):
+    @property
+    def coordinates(self):
+        return np.arange(self.size)
+
     def observe(self, states, step, index):
         return states[:, index] ** 3
 

@@ -1,6 +1,8 @@
 """Arguments and printing that the commands share."""
 
 import argparse
+import os
+import sys
 
 from hpc_e4dvar.parallel.launch import launched_rank
 
@@ -42,4 +44,7 @@ def add_output(parser: argparse.ArgumentParser, stem: str = "output") -> None:
 def say(text: str) -> None:
     """Print from rank 0 only."""
     if launched_rank() == 0:
-        print(text, flush=True)
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -72,11 +72,9 @@ def _nearest(key: tuple[Any, ...], schema: Any) -> str:
     for part in key[:-1]:
         if field := section.model_fields.get(part):
             section = next(_sections(field.annotation), section)
-    hint = suggest(key[-1], section.model_fields)
-    if not hint.endswith("?"):
-        for name, field in top.model_fields.items():
-            if any(key[-1] in other.model_fields for other in _sections(field.annotation)):
-                return f"Did you mean '{name}.{key[-1]}'?"
-        if key[-1] in top.model_fields:
-            return "It belongs at the top of the file, before the first section."
-    return hint
+    for name, field in top.model_fields.items():
+        if any(key[-1] in other.model_fields for other in _sections(field.annotation)):
+            return f"Did you mean '{name}.{key[-1]}'?"
+    if key[-1] == "seed":
+        return "It belongs at the top of the file, before the first section."
+    return suggest(key[-1], section.model_fields)

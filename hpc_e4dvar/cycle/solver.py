@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,10 @@ class Solver:
     local: Neighbourhoods | None = None
     iterations: int = 1
     tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.local:  # compiled by rank 0, and loaded from its cache by the rest
+            self.world.root_first(lambda: import_module("hpc_e4dvar.analysis.local").__name__)
 
     def solve(
         self,

@@ -115,7 +115,7 @@ def _plain(value: Any) -> Any:
 
 def _csv(rows: list[dict[str, Any]]) -> str:
     names, text = columns(rows), io.StringIO()
-    lines = [names, *([row.get(name) for name in names] for row in rows)]
+    lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     csv.writer(text).writerows([_inert(cell) for cell in line] for line in lines)
     return text.getvalue()
 
