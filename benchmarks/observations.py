@@ -73,7 +73,8 @@ def measure(count: int, form: str, repeats: int) -> str:
 
         def load() -> None:
             located = locate(read_sources(Sources(files=[path]), GRID), GRID, CLOCK)
-            if np.count_nonzero(located.fate == Fate.ASSIMILATED) != count:
+            fates = np.bincount(located.fate, minlength=len(Fate))
+            if fates[Fate.ASSIMILATED] + fates[Fate.DUPLICATE] != count:
                 raise SystemExit("some observations were not placed")
 
         bare = seconds_for(lambda: pd.read_csv(path, **options), repeats)
