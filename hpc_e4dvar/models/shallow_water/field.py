@@ -57,15 +57,14 @@ class Field:
 
 def read_field(path: Path, sphere: Sphere) -> Field:
     """The file's first time, at 500 hPa if it has several levels."""
-    try:
-        import netCDF4
-    except ImportError:
-        raise InputError("model.field needs the netCDF4 package: pip install netCDF4") from None
+    import netCDF4  # slow to import on many ranks, and analytic flows can do without
+
     if not path.is_file():
         raise InputError(f"model.field: there is no file {path}.")
     try:
         with netCDF4.Dataset(path) as dataset:
             reader = _Reader(path, dataset)
+            reader.check_length(dataset)
             h = regrid(*reader.read("height"), sphere.latitude, sphere.longitude, 1)
             u = regrid(*reader.read("eastward wind"), sphere.edge_latitude, sphere.longitude, -1)
             at = sphere.side_latitude, sphere.side_longitude
@@ -143,6 +142,13 @@ class _Reader:
         longitude, columns = self._longitudes(coordinates[column])
         values = (values if row < column else values.T)[np.ix_(rows, columns)]
         return self._convert(variable, quantity, values), latitude, longitude
+
+    def check_length(self, dataset: Any) -> None:
+        """Refuse a classic file that ends early, since its missing part would be read as zeros."""
+        if dataset.data_model.startswith("NETCDF3"):
+            needed = sum(found.size * found.dtype.itemsize for found in self.variables.values())
+            if self.path.stat().st_size < needed:
+                raise self._error("the file is shorter than its header says. Copy it again.")
 
     def _error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")

@@ -38,10 +38,13 @@ DIVERGENCE_DAMPING = 5.0
 
 
 def longest_step(sphere: Sphere, state: np.ndarray) -> float:
-    """The stability limit in seconds, set by the fastest gravity wave riding on the wind."""
+    """The stability limit in seconds, set by the shortest gravity wave that the filter leaves.
+
+    The limit is exact for a resting layer on a plane. The allowance for wind comes from trials.
+    """
     h, u, v = sphere.split(state)
     wind = np.hypot((u[:-1] + u[1:]) / 2, v).max()
-    speed = np.sqrt(GRAVITY * h.max()) + 0.0 * wind
+    speed = max(np.sqrt(GRAVITY * h.max()) + wind / 3, wind)
     return float(sphere.dy / (speed * np.hypot(1, 1 / np.cos(FILTER_LATITUDE))))
 
 
