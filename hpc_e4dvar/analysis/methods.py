@@ -1,4 +1,4 @@
-"""The ensemble methods. Each is a choice of basis, prior and ensemble update."""
+"""The methods. Each ensemble method is a choice of basis, prior and ensemble update."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, span, spectrum
 from hpc_e4dvar.analysis.frames import on_frame
+from hpc_e4dvar.errors import InputError
 
 
 def pod_basis(moments: Moments, truncation: Truncation) -> Basis:
@@ -51,13 +52,23 @@ def full_basis(moments: Moments, truncation: Truncation) -> Basis:
     return Basis(moments.centre(), *span(moments, None), n_modes=moments.runs - 1)
 
 
+def no_basis(moments: Moments, truncation: Truncation) -> Basis:
+    """An adjoint method cannot work from members alone."""
+    raise InputError(
+        "method: 4dvar, 3dvar and reduced-4dvar run the model and its adjoint, so they cannot "
+        "analyse members that are given. Use pod, or call `run` with the model."
+    )
+
+
 @dataclass(frozen=True)
 class Method:
     """How a method differs from the others."""
 
     title: str
     basis: Callable[[Moments, Truncation], Basis]
-    fit: Literal["square root", "perturbed observations", "least squares"] = "square root"
+    fit: Literal["square root", "perturbed observations", "least squares", "adjoint"] = (
+        "square root"
+    )
     #: Whether its basis needs the Gram matrix of the snapshots.
     snapshots: bool = False
     truncates: bool = False
@@ -71,6 +82,11 @@ class Method:
         """Whether it can be localised and iterated."""
         return self.fit == "square root"
 
+    @property
+    def adjoint(self) -> bool:
+        """Whether it minimises the cost with gradients from an adjoint."""
+        return self.fit == "adjoint"
+
 
 METHODS = {
     "pod": Method("POD-E4DVar", pod_basis, snapshots=True, truncates=True),
@@ -81,4 +97,7 @@ METHODS = {
     "4denvar": Method("4DEnVar", full_basis, control=True, update="redraw"),
     "etkf": Method("ETKF", full_basis),
     "enkf": Method("EnKF", full_basis, "perturbed observations"),
+    "4dvar": Method("4D-Var", no_basis, "adjoint", control=True),
+    "3dvar": Method("3D-Var", no_basis, "adjoint", control=True),
+    "reduced-4dvar": Method("Reduced 4D-Var", no_basis, "adjoint", truncates=True, control=True),
 }

@@ -26,8 +26,16 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
     modes = f", {summary['modes']:.3g} modes on average" * method.truncates
     clipped = f"{summary['clipped']:,} values clipped to bounds"
     shares = ", ".join(f"{name} {seconds[name] / total:.0%}" for name in slowest)
+    spread = f"spread {_figure(summary['spread'])}{modes}, {clipped}"
+    if method.adjoint:
+        work = f"{summary['iterations']:.3g} iterations a window, "
+        work += f"{_plural(summary['evaluations'], 'gradient')} in all"
+        if "condition_number" in summary:
+            work += f", median condition number {summary['condition_number']:.3g}"
+        rows.append(("Minimisation", work))
+    members = f"{_plural(summary['members'], 'member')}, " * bool(summary["members"])
     rows += [
-        ("Ensemble", f"spread {_figure(summary['spread'])}{modes}, {clipped}"),
+        ("Ensemble" if members else "Background", spread),
         ("Time", f"{total:.1f} s on {_plural(summary['ranks'], 'rank')}: {shares}"),
         ("Peak memory", f"{summary['peak_memory_bytes'] / 2**20:,.0f} MiB per rank"),
         *(("Note", note) for note in summary["notes"]),
@@ -35,7 +43,7 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
     ]
     title = (
         f"{method.title} on {Path(summary['model']).name}: {_plural(summary['size'], 'value')}, "
-        f"{_plural(summary['members'], 'member')}, {_plural(summary['windows'], 'window')}"
+        f"{members}{_plural(summary['windows'], 'window')}"
     )
     lines = [
         textwrap.fill(

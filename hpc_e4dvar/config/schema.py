@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from hpc_e4dvar.analysis.basis import DEFAULT_ENERGY
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.sources import Sources
+from hpc_e4dvar.config.variational import ADJOINT_DEFAULTS, variational_rules
 from hpc_e4dvar.errors import suggest
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS
 
@@ -100,6 +101,23 @@ class MethodSection(Section):
             return {**keys, "energy": DEFAULT_ENERGY}
         return keys
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_limits(cls, keys: Any) -> Any:
+        method = METHODS.get(str(_lower(keys.get("name")))) if isinstance(keys, dict) else None
+        return ADJOINT_DEFAULTS | keys if method and method.adjoint else keys
+
+
+class VariationalSection(Section):
+    """The adjoint methods: their B and Q, and the snapshots and Hessian of the reduced one."""
+
+    covariance: Annotated[Literal["spread", "ensemble", "climatology", "none"], Word] = "spread"
+    model_error: Amount | dict[str, Amount] = 0.0
+    trajectory: Annotated[Literal["perturbed", "background", "truth"], Word] = "perturbed"
+    snapshot_weights: list[Amount] | None = None
+    newton: bool = False
+    condition_number: bool = True
+
 
 class LocalizationSection(Section):
     """Where the taper reaches zero. With neither radius the analysis is global."""
@@ -155,6 +173,7 @@ class Config(Section):
     window: WindowSection
     ensemble: EnsembleSection
     method: MethodSection = Field(default_factory=MethodSection)
+    variational: VariationalSection = Field(default_factory=VariationalSection)
     localization: LocalizationSection = Field(default_factory=LocalizationSection)
     parameters: ParametersSection = Field(default_factory=ParametersSection)
     observations: ObservationsSection = Field(default_factory=ObservationsSection)
@@ -165,6 +184,12 @@ class Config(Section):
     def shift(self) -> int:
         """The steps from one window's start to the next one's."""
         return self.window.shift or self.window.steps
+
+    @property
+    def members(self) -> int:
+        """How many members are cycled. An adjoint method has them only to make its B."""
+        static = METHODS[self.method.name].adjoint and self.variational.covariance != "ensemble"
+        return 0 if static else self.ensemble.size
 
     @property
     def redraws(self) -> bool:
@@ -181,7 +206,8 @@ class Config(Section):
         if self.method.name not in METHODS:
             hint = suggest(self.method.name, METHODS)
             raise ValueError(f"method.name: '{self.method.name}' is unknown. {hint}")
-        for broken, message in (*_method_rules(self), *_observation_rules(self)):
+        rules = *variational_rules(self), *_method_rules(self), *_observation_rules(self)
+        for broken, message in rules:
             if broken:
                 raise ValueError(message)
         return self
@@ -218,7 +244,7 @@ def _method_rules(config: Config) -> list[tuple[object, str]]:
             f"localization: method '{keys.name}' cannot be localised. {instead}.",
         ),
         (
-            keys.iterations > 1 and not method.variational,
+            keys.iterations > 1 and not (method.variational or method.adjoint),
             f"method.iterations: method '{keys.name}' cannot iterate. {instead}.",
         ),
         (

@@ -62,6 +62,10 @@ class Cycle:
 
 def start_cycle(problem: Problem) -> Cycle:
     """The problem's method, ready for its first window."""
+    if problem.method.adjoint:
+        from hpc_e4dvar.variational.cycle import AdjointCycle
+
+        return AdjointCycle(problem)
     return Cycle(problem)
 
 

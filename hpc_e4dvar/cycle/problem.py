@@ -7,12 +7,13 @@ from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.windows import Schedule
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.models.positions import Positions
-from hpc_e4dvar.models.registry import build_model, find_class
+from hpc_e4dvar.models.registry import find_class
 from hpc_e4dvar.models.system import System
 from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply
 from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.variational.dynamics import build_with_jax, require_adjoint
 
 
 class Problem:
@@ -26,7 +27,7 @@ class Problem:
     def __init__(self, config: Config, world: World) -> None:
         self.config, self.world = config, world
         self.method = METHODS[config.method.name]
-        self.members = config.ensemble.size
+        self.members = config.members
         self.runs = self.free = self.members + self.method.control
         self.total = self.runs + 1 + (config.twin is not None)
         self.layout = MemberLayout(np.diff(even_shares(self.total, world.size)), world.rank)
@@ -58,7 +59,9 @@ class Problem:
             if operator
             else getattr(model, "observe", None)
         )
-        if hasattr(model, "initial_members") and model.member_count != self.members:
+        if self.method.adjoint:
+            require_adjoint(model, config.method.name)
+        if hasattr(model, "initial_members") and self.members not in (0, model.member_count):
             raise InputError(
                 f"ensemble.size: the model starts from {model.member_count} members of its own. "
                 "Set the size to that."
@@ -67,13 +70,15 @@ class Problem:
         if config.localised:
             radii = config.localization.radius, config.localization.vertical_radius
             self.positions = Positions(self.system, *radii)
-        self.spread = self._per_variable("spread", config.ensemble.spread, complete=True)
-        self.noise = self._per_variable("noise", config.ensemble.noise, complete=False)
+        self.spread = self._per_variable("ensemble.spread", config.ensemble.spread, complete=True)
+        self.noise = self._per_variable("ensemble.noise", config.ensemble.noise, complete=False)
+        errors = config.variational.model_error
+        self.model_error = self._per_variable("variational.model_error", errors, complete=False)
         self.metric = self._metric()
         self.lower, self.upper = self._own_rows("lower", -np.inf), self._own_rows("upper", np.inf)
 
     def _system(self, arguments: dict[str, object]) -> System:
-        model, keys = build_model(self.config.model.name, arguments), self.config.parameters
+        model, keys = build_with_jax(self.config.model.name, arguments), self.config.parameters
         return System(model, keys.estimate, keys.spread)
 
     def _per_variable(
@@ -84,9 +89,9 @@ class Problem:
             return dict.fromkeys(names, given)
         for name in given:
             if name not in names:
-                raise InputError(f"ensemble.{key}.{name}: no such variable. {suggest(name, names)}")
+                raise InputError(f"{key}.{name}: no such variable. {suggest(name, names)}")
         if complete and (missing := [name for name in names if name not in given]):
-            raise InputError(f"ensemble.{key}: add a value for '{missing[0]}', even if it is 0.")
+            raise InputError(f"{key}: add a value for '{missing[0]}', even if it is 0.")
         return {name: given.get(name, 0.0) for name in names}
 
     def _metric(self) -> np.ndarray | None:

@@ -41,6 +41,10 @@ def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
         "dropped": int(column["dropped"].sum()),
         "clipped": int(column["clipped"].sum()),
     }
+    if problem.method.adjoint:
+        summary["evaluations"] = int(column["evaluations"].sum())
+    if "condition_number" in late and (known := np.isfinite(late["condition_number"])).any():
+        summary["condition_number"] = float(np.median(late["condition_number"][known]))
     if problem.truth:
         names = ("free", "background", "window_start", "window_end")
         summary["rmse"] = {name: _number(late[f"rmse_{name}"].mean()) for name in names}
@@ -52,9 +56,11 @@ def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
     }
     diverged = diverged_windows(late["innovation_ratio"]) + spin_up
     summary["diverged"] = bool(len(diverged))
-    summary["warnings"] = _warnings(column, diverged)
+    summary["warnings"] = _warnings(problem, column, diverged)
     notes = getattr(problem.system.model, "notes", ())
     summary["notes"] = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    if "condition_number" in column and config.variational.trajectory == "truth":
+        summary["notes"].append("The modes come from the true run, so the skill is an upper bound.")
     return summary
 
 
@@ -67,15 +73,17 @@ def _pooled(roots: np.ndarray, counts: np.ndarray) -> float | None:
     return _number(np.sqrt(np.nansum(roots**2 * counts) / counts.sum()))
 
 
-def _warnings(column: dict[str, np.ndarray], diverged: np.ndarray) -> list[str]:
+def _warnings(problem: Problem, column: dict[str, np.ndarray], diverged: np.ndarray) -> list[str]:
     warnings, total = [], len(column["n_modes"])
     if len(diverged):
+        larger = "noise or members, or localisation" if problem.members else "or a larger spread"
         warnings.append(
             f"The innovations show divergence between windows {diverged[0]} and {diverged[-1]}: "
             f"their variance is over {DIVERGED_RATIO:g} times what the spread and the observation "
-            "errors explain. Try more inflation, noise or members, or localisation."
+            f"errors explain. Try more inflation, {larger}."
         )
     flat = (column["n_observations"] > 0) & ~column["eigenvalues"].any(axis=1)
+    flat &= problem.method.truncates or not problem.method.adjoint  # the others have no spectrum
     flat |= (column["n_observations"] > 0) & (column["rms_spread"] == 0)
     if flat.any():
         warnings.append(
@@ -92,6 +100,8 @@ def _warnings(column: dict[str, np.ndarray], diverged: np.ndarray) -> list[str]:
         warnings.append(
             f"The minimisation did not converge in {stopped} of {total} windows. "
             "Raise method.iterations or method.tolerance."
+            + " If it stops before that limit, test the adjoint with `check`."
+            * problem.method.adjoint
         )
     return warnings
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from hpc_e4dvar.errors import Error, InputError, locate_cause
 from hpc_e4dvar.models.system import System
+from hpc_e4dvar.variational.checks import check_derivatives
+from hpc_e4dvar.variational.dynamics import is_differentiable
 
 
 def check_model(system: System, spread: Mapping[str, float]) -> list[str]:
@@ -53,6 +55,11 @@ def check_model(system: System, spread: Mapping[str, float]) -> list[str]:
             raise InputError(f"model: {fault} (relative difference {gap:.1e}).")
         caveat = f", but only to {gap:.0e}, so the last bits may vary with the rank count"
         findings.append(holds + caveat * bool(gap))
+    if is_differentiable(system.model):
+        # Along the line between two members, the state stays within its bounds.
+        first, second = start[:2, : system.size]
+        direction = (second - first) / 2 if (second != first).any() else 1e-3 * (first + 1e-3)
+        findings += check_derivatives(system, (first + second) / 2, direction, steps)
     return findings
 
 

@@ -1,0 +1,107 @@
+"""The observations' term as a function of a window's first state, with its derivatives."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+
+from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.variational.dynamics import Dynamics
+from hpc_e4dvar.variational.misfit import Misfit
+
+
+class Bounds:
+    """The lowest and highest value of each row."""
+
+    def __init__(self, grid: Grid) -> None:
+        rows, variables = slice(0, grid.size), grid.variables.items()
+        self._lower = grid.per_row({name: v.lower for name, v in variables}, rows)
+        self._upper = grid.per_row({name: v.upper for name, v in variables}, rows)
+
+    def clip(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state within its bounds, and which rows were there already."""
+        clipped = np.clip(state, self._lower, self._upper)
+        return clipped, clipped == state
+
+
+class Cost:
+    """Jₒ along the run from step `start`. The model only ever starts from within its `bounds`.
+
+    `errors`, (steps, size), are added to the state after each step, for the weak constraint.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, misfit: Misfit, bounds: Bounds | None, start: int
+    ) -> None:
+        self._dynamics, self._misfit, self._start = dynamics, misfit, start
+        self._clip = bounds.clip if bounds else lambda state: (state, np.ones(len(state), bool))
+
+    def run(
+        self, state: np.ndarray, steps: Iterable[int], errors: np.ndarray | None = None
+    ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """The states at the start and at `steps`, and masks of the rows that no bound has moved.
+
+        A run that is no longer finite ends there.
+        """
+        stops = sorted({self._start, *steps})
+        if errors is not None:
+            stops = list(range(self._start, stops[-1] + 1))
+        state, inside = self._clip(state)
+        states, free = {self._start: state}, {self._start: inside}
+        for step, stop in pairwise(stops):
+            state = self._dynamics.advance(state, step, stop - step)
+            if not np.isfinite(state).all():
+                break
+            if errors is not None:
+                state, free[stop] = self._clip(state + errors[step - self._start])
+            states[stop] = state
+        return states, free
+
+    def gradient(
+        self, state: np.ndarray, errors: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Jₒ and its gradient, from one forward and one adjoint run. A failed run costs infinity.
+
+        The gradient's first row is by `state`, and the others are by `errors`.
+        """
+        misfit = self._misfit
+        gradient = np.zeros((1 if errors is None else 1 + len(errors), len(state)))
+        states, free = self.run(state, misfit.assimilated, errors)
+        if not states.keys() >= set(misfit.assimilated):
+            return math.inf, gradient
+        value, weighted = misfit.evaluate(states)
+        if not math.isfinite(value):
+            return math.inf, gradient
+        sensitivity, later = np.zeros(len(state)), max(states)
+        for step in reversed(states):
+            sensitivity = self._dynamics.adjoint(states[step], sensitivity, step, later - step)
+            sensitivity += misfit.sensitivity(states[step], weighted, step)
+            if step in free:
+                sensitivity *= free[step]
+                gradient[step - self._start] = sensitivity
+            later = step
+        return value, gradient
+
+    def hessian_products(self, state: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """∇²Jₒ times each of (count, size) `directions`, with the model's second derivatives."""
+        products, dynamics, misfit = np.empty(directions.shape), self._dynamics, self._misfit
+        if not len(directions):
+            return products
+        states, free = self.run(state, misfit.assimilated)
+        weighted, spans = misfit.evaluate(states)[1], list(pairwise(states))
+        arriving, sensitivity = {}, np.zeros(len(state))
+        for step, stop in reversed(spans):
+            arriving[stop] = sensitivity + misfit.sensitivity(states[stop], weighted, stop)
+            sensitivity = dynamics.adjoint(states[step], arriving[stop], step, stop - step)
+        for product, direction in zip(products, directions, strict=True):
+            moved = {self._start: direction * free[self._start]}
+            for step, stop in spans:
+                moved[stop] = dynamics.tangent(states[step], moved[step], step, stop - step)
+            change = misfit.curvature(states, moved)
+            for step, stop in reversed(spans):
+                x, span = states[step], (step, stop - step)
+                change[step] += dynamics.adjoint(x, change[stop], *span)
+                change[step] += dynamics.second_adjoint(x, moved[step], arriving[stop], *span)
+            product[:] = change[self._start] * free[self._start]
+        return products

@@ -1,0 +1,150 @@
+"""The observations' term of the cost, ½(H(x) − y)ᵀR⁻¹(H(x) − y), and the adjoint of H."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError, locate_cause
+from hpc_e4dvar.models.autodiff import load_jax
+from hpc_e4dvar.models.registry import find_class
+from hpc_e4dvar.observations.groups import Grouped, decorrelate
+from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.variational.dynamics import called, difference
+
+ADJOINT_SIGNATURE = "(state, sensitivity, step, index)"
+
+
+class Observer:
+    """What is observed at rows of a state: their values, or else what `observe` makes of them.
+
+    The adjoint of `observe` is the model's `observe_adjoint`. That of a configured `operator` is
+    the function beside it whose name ends in `_adjoint`. Failing those, JAX derives it.
+    """
+
+    def __init__(self, model: Any, observe: Callable | None, operator: str | None = None) -> None:
+        self._observe = observe
+        self._name = operator.rpartition(":")[2] if operator else "observe"
+        self._adjoint = _beside(operator) if operator else getattr(model, "observe_adjoint", None)
+        self.linear = observe is None
+        if observe and not self._adjoint:
+            self._jax = load_jax(f"With no {self._name}_adjoint{ADJOINT_SIGNATURE}, {self._name}()")
+
+    def values(self, states: np.ndarray, step: int, index: np.ndarray) -> np.ndarray:
+        """(members, len(index)) values for (members, size) `states`."""
+        if self._observe is None:
+            return states[:, index]
+        return called(self._name, self._observe, (len(states), len(index)), states, step, index)
+
+    def adjoint(
+        self, state: np.ndarray, sensitivity: np.ndarray, step: int, index: np.ndarray
+    ) -> np.ndarray:
+        """`sensitivity` to the values at the distinct rows `index`, as one to the (size,) state."""
+        if self._observe is None:
+            return np.bincount(index, sensitivity, len(state))
+        if self._adjoint:
+            arguments = state, sensitivity, step, index
+            return called(f"{self._name}_adjoint", self._adjoint, state.shape, *arguments)
+        observe = self._observe
+        try:
+            _, transpose = self._jax.vjp(lambda x: observe(x[None], step, index)[0], state)
+            return np.array(transpose(sensitivity)[0])
+        except Exception as error:
+            raise InputError(
+                f"{self._name}() has no adjoint, and JAX cannot derive one "
+                f"({locate_cause(error).splitlines()[0]}). Define {self._name}_adjoint"
+                f"{ADJOINT_SIGNATURE} beside it, or write it with jax.numpy. Or use pod."
+            ) from None
+
+
+def _beside(operator: str) -> Callable | None:
+    try:
+        return find_class(f"{operator}_adjoint", "observations.operator")
+    except InputError:
+        return None
+
+
+def joined(parts: Sequence[Located]) -> Located:
+    """The ranks' observations as one set, whose order does not depend on the rank count."""
+    names = [column.name for column in fields(parts[0])]
+    return type(parts[0])(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+
+class Misfit:
+    """A window's observations. Errors within a group have the `correlation`.
+
+    States come as a mapping from step to (size,) state, and so do sensitivities.
+    """
+
+    def __init__(self, observations: Located, observer: Observer, correlation: float = 0.0) -> None:
+        self.observations, self._observer, self._correlation = observations, observer, correlation
+        used = observations.fate == Fate.ASSIMILATED
+        self.count = int(used.sum())
+        self._used, self._error = used, observations.error[used]
+        self._group = observations.group[used] if isinstance(observations, Grouped) else None
+        self._levels = {}
+        order = np.argsort(observations.step, kind="stable")
+        steps, starts = np.unique(observations.step[order], return_index=True)
+        for step, which in zip(steps.tolist(), np.split(order, starts[1:]), strict=False):
+            rows = observations.rows[which]
+            index, inverse = np.unique(rows, return_inverse=True)
+            self._levels[step] = which, index, inverse.reshape(rows.shape)
+        #: The steps with any observation, and those with one that is assimilated.
+        self.steps: list[int] = list(self._levels)
+        self.assimilated: list[int] = np.unique(observations.step[used]).tolist()
+
+    def simulate(self, states: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which observations are at `step`, and their values for (members, size) `states`."""
+        which, index, inverse = self._levels[step]
+        values = self._observer.values(states, step, index)[:, inverse]
+        return which, (values * self.observations.weights[which]).sum(axis=2)
+
+    def predict(self, states: dict[int, np.ndarray]) -> np.ndarray:
+        """H(x) for every observation. Those at steps that `states` lacks get 0."""
+        predicted = np.zeros(len(self.observations))
+        for step in self._levels.keys() & states.keys():
+            which, values = self.simulate(states[step][None], step)
+            predicted[which] = values[0]
+        return predicted
+
+    def evaluate(self, states: dict[int, np.ndarray]) -> tuple[float, np.ndarray]:
+        """The term's value, and R⁻¹(H(x) − y)."""
+        residual = self.predict(states) - self.observations.value
+        weighted = self._weigh(residual)
+        return 0.5 * float(residual[self._used] @ weighted[self._used]), weighted
+
+    def sensitivity(self, state: np.ndarray, weighted: np.ndarray, step: int) -> np.ndarray:
+        """H′(state)ᵀ applied to the entries of `weighted` that belong to `step`."""
+        if step not in self._levels:
+            return np.zeros(len(state))
+        which, index, inverse = self._levels[step]
+        terms = weighted[which, None] * self.observations.weights[which]
+        return self._observer.adjoint(
+            state, np.bincount(inverse.ravel(), terms.ravel(), len(index)), step, index
+        )
+
+    def curvature(
+        self, states: dict[int, np.ndarray], perturbations: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """The change in each step's `sensitivity` as the states move along `perturbations`."""
+        if self._observer.linear:
+            weighted = self._weigh(self.predict(perturbations))
+            return {step: self.sensitivity(x, weighted, step) for step, x in states.items()}
+
+        def sensitivities(stack: np.ndarray) -> np.ndarray:
+            moved = dict(zip(states, stack, strict=True))
+            weighted = self.evaluate(moved)[1]
+            return np.array([self.sensitivity(x, weighted, step) for step, x in moved.items()])
+
+        stacks = (np.array([levels[step] for step in states]) for levels in (states, perturbations))
+        return dict(zip(states, difference(sensitivities, *stacks), strict=True))
+
+    def _weigh(self, values: np.ndarray) -> np.ndarray:
+        """R⁻¹ values, with 0 for observations that are not assimilated."""
+        white, result = values[self._used] / self._error, np.zeros(len(values))
+        if self._group is not None:
+            for _ in range(2):
+                white = decorrelate(white, self._group, self._correlation)
+        result[self._used] = white / self._error
+        return result
