@@ -1,0 +1,1 @@
+"""One analysis of members that are already on disk."""

@@ -1,0 +1,81 @@
+"""What an offline analysis leaves beside the members: observations.nc and its summary."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.observations.quality import DIVERGED_RATIO
+from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.offline.ensemble import Ensemble
+from hpc_e4dvar.offline.placing import TICKS_PER_SECOND, level_ticks
+
+
+def write_observations(
+    path: Path,
+    ensemble: Ensemble,
+    taken: Located,
+    columns: dict[str, np.ndarray],
+    unused: Located,
+    sources: list[str],
+) -> None:
+    """The variables of a run's observations.nc, with levels as steps and the members' calendar."""
+    # Only rank 0 pays for loading HDF5.
+    import h5py
+
+    from hpc_e4dvar.storage.netcdf import add, describe, new_file
+    from hpc_e4dvar.storage.observations import COLUMNS
+
+    columns = columns | {"window": np.zeros(len(taken))}
+    values: dict[str, np.ndarray] = {
+        name: np.concatenate(
+            [getattr(taken, name), getattr(unused, name)]
+            if blank is None
+            else [columns[name], np.full(len(unused), blank)]
+        ).astype(kind)
+        for name, (kind, _, blank) in COLUMNS.items()
+    }
+    tick, ticks = values["step"], level_ticks(ensemble)
+    values["step"] = np.where(tick < 0, -1, np.searchsorted((ticks[:-1] + ticks[1:]) / 2, tick))
+    with new_file(path, "hpc_e4dvar observations") as file:
+        file.dimensions.update(observation=len(tick), sources=len(sources))
+        names = np.array([name.encode(errors="backslashreplace").decode() for name in sources], "O")
+        add(file, "source_name", ("sources",), h5py.string_dtype(), "file")[:] = names
+        for name, (_, meaning, _) in COLUMNS.items():
+            add(file, name, ("observation",), values[name], meaning)
+        file["fate"].attrs["flag_values"] = np.array(list(Fate), np.int8)
+        describe(file["fate"], flag_meanings=" ".join(fate.name.lower() for fate in Fate))
+        if times := ensemble.times:
+            seconds = np.where(tick < 0, np.nan, tick / TICKS_PER_SECOND)
+            time = add(file, "time", ("observation",), seconds, "time", standard_name="time")
+            describe(time, units=f"seconds since {times.dates[0]}", calendar=times.calendar)
+
+
+def scores(
+    taken: Located, columns: dict[str, np.ndarray], unused: Located
+) -> tuple[dict[str, Any], list[str]]:
+    """The count of each fate and the fit to the observations, and warnings about them."""
+    counts = np.bincount(np.concatenate([taken.fate, unused.fate]))
+    fit = {
+        fate.name.lower(): {"count": int(own.sum())}
+        | {
+            name: float(np.sqrt(np.mean(np.square(columns[name] - taken.value)[own])))
+            for name in ("free", "background", "analysis")
+        }
+        for fate in (Fate.ASSIMILATED, Fate.WITHHELD)
+        if (own := taken.fate == fate).any()
+    }
+    used, warnings = taken.fate == Fate.ASSIMILATED, []
+    misfit = np.square((taken.value - columns["background"]) / taken.error)[used].sum()
+    expected = (1 + np.square(columns["spread"] / taken.error))[used].sum()
+    if not used.any():
+        warnings.append("No observation was assimilated, so the analysis is the background.")
+    elif not columns["spread"][used].any():
+        warnings.append("The members agree at every observation, so the analysis cannot move them.")
+    elif misfit > DIVERGED_RATIO * expected:
+        warnings.append(
+            f"The innovations' variance is {misfit / expected:.3g} times what the spread and the "
+            "observation errors explain. Check the observations' units, or try more inflation."
+        )
+    fates = {Fate(code).name.lower(): int(count) for code, count in enumerate(counts) if count}
+    return {"observations": fates, "fit": fit}, warnings

@@ -1,0 +1,104 @@
+"""Between the numbers that a netCDF variable stores and the values that they stand for."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+
+class Packing:
+    """One variable's type, scale and offset, codes for missing values, and valid range.
+
+    As CF prescribes, the codes and the range refer to the stored numbers. The exception is a
+    range of floats on packed integers, which producers mean as a range of values.
+    """
+
+    def __init__(self, variable: Any) -> None:
+        from netCDF4 import default_fillvals
+
+        self._stored = self._type = np.dtype(variable.dtype).newbyteorder("=")
+        if self._type.kind == "i" and str(getattr(variable, "_Unsigned", "")).lower() == "true":
+            self._type = np.dtype(f"u{self._type.itemsize}")
+        self._scale = float(next(iter(_numbers(variable, "scale_factor")), 1.0)) or 1.0
+        self._offset = float(next(iter(_numbers(variable, "add_offset")), 0.0))
+        fill = _numbers(variable, "_FillValue")
+        if not len(fill) and self._type.itemsize > 1:  # every value of a byte is valid by default
+            fill = np.array([default_fillvals[self._stored.str[1:]]], self._stored)
+        codes = [self._as_stored(own) for own in (fill, _numbers(variable, "missing_value"))]
+        self._codes = np.concatenate(codes)
+        self._low, self._high = self._valid_range(variable)
+
+    def _as_stored(self, numbers: np.ndarray) -> np.ndarray:
+        if numbers.dtype == self._stored:
+            numbers = numbers.view(self._type)
+        elif self._type.kind == "f":
+            with np.errstate(over="ignore"):
+                numbers = numbers.astype(self._type)
+        return numbers.astype(float)
+
+    def _valid_range(self, variable: Any) -> tuple[float, float]:
+        given = _numbers(variable, "valid_range")
+        ends = [given[:1], given[1:]]
+        if len(given) != 2:
+            ends = [_numbers(variable, name)[:1] for name in ("valid_min", "valid_max")]
+        limits = [-np.inf, np.inf]
+        for side, end in enumerate(ends):
+            if len(end) and end.dtype.kind == "f" and self._type.kind != "f":
+                limits[side ^ (self._scale < 0)] = np.rint((end[0] - self._offset) / self._scale)
+            elif len(end):
+                limits[side] = self._as_stored(end)[0]
+        return float(limits[0]), float(limits[1])
+
+    def unpack(self, stored: np.ndarray) -> np.ndarray:
+        """The values as float64, with NaN for those that are missing, invalid or infinite."""
+        values = np.asarray(stored, self._stored).view(self._type).astype(float)
+        missing = ~np.isfinite(values) | (values < self._low) | (values > self._high)
+        for code in self._codes:
+            missing |= values == code
+        values[missing] = np.nan
+        if (self._scale, self._offset) != (1, 0):
+            values *= self._scale
+            values += self._offset
+        return values
+
+    def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """The nearest numbers that read back as valid, and how many `values` were out of range."""
+        whole = self._type.kind != "f"
+        exact = (values - self._offset) / self._scale
+        wanted = np.rint(exact) if whole else exact
+        low, high = self._storable()
+        stored = np.clip(wanted, low, high).astype(self._type)
+        hits = np.flatnonzero(np.isin(stored, self._codes))
+        direction = np.where(exact[hits] < stored[hits], -1, 1)
+        while len(hits):
+            stored[hits] = self._next(stored[hits], direction)
+            again = np.isin(stored[hits], self._codes)
+            hits, direction = hits[again], direction[again]
+        return stored.view(self._stored), int(np.count_nonzero((wanted < low) | (wanted > high)))
+
+    def _storable(self) -> tuple[float, float]:
+        """The least and greatest valid numbers. Neither is a code."""
+        limits: Any = np.finfo(self._type) if self._type.kind == "f" else np.iinfo(self._type)
+        # The ends of a 64-bit integer's range have no exact float, and would round outwards.
+        most = float(limits.max) if self._type.kind == "f" else 2.0**53
+        low = max(self._low, float(limits.min), -most)
+        high = min(self._high, float(limits.max), most)
+        ends, inward = np.array([low, high]).astype(self._type), np.array([1, -1])
+        while (taken := np.isin(ends, self._codes)).any():
+            ends[taken] = self._next(ends[taken], inward[taken])
+        return float(ends[0]), float(ends[1])
+
+    def _next(self, numbers: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if self._type.kind == "f":
+            return np.nextafter(numbers, (direction * np.inf).astype(self._type))
+        return (numbers.astype(np.int64) + direction).astype(self._type)
+
+
+def _numbers(variable: Any, name: str) -> np.ndarray:
+    """An attribute as a flat array, which is empty if it is absent or holds no numbers."""
+    numbers = np.ravel(variable.getncattr(name) if name in variable.ncattrs() else [])
+    if numbers.dtype.kind in "iuf":
+        return numbers
+    with suppress(ValueError):
+        return numbers.astype(float)
+    return np.empty(0)
