@@ -1,0 +1,78 @@
+"""Between a state vector and the variables of an external model's files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.models.protocol import Variable
+from hpc_e4dvar.storage.members import MemberFile, open_member
+
+LAST = slice(-1, None)
+
+
+class Exchange:
+    """The variables `names`, which `model.<key>` gives, laid out as in the file `example`.
+
+    Rows that are `masked` there are never read or written. They take the nearest unmasked value,
+    so that an observation beside a coast is simulated from the sea alone.
+    """
+
+    def __init__(self, example: Path, names: Sequence[str], key: str) -> None:
+        self._key = f"model.{key}"
+        with open_member(example, names, self._key) as file:
+            self.grid, self.times = file.grid, file.times
+            self.masked = np.isnan(file.read(self.grid, LAST)[0])
+        self._nearest = np.arange(self.grid.size)
+        for name, rows in self.grid.rows.items():
+            mask = self.masked[rows].reshape(self.grid.variables[name].shape)
+            if mask.all():
+                raise InputError(f"{example}: every value of '{name}' is missing. Give it values.")
+            if mask.any():
+                from scipy.ndimage import distance_transform_edt
+
+                places = distance_transform_edt(mask, return_distances=False, return_indices=True)
+                self._nearest[rows] = rows.start + np.ravel_multi_index(places, mask.shape).ravel()
+
+    def read(self, path: Path) -> np.ndarray:
+        """The last level of `path`, (rows,)."""
+        with open_member(path, list(self.grid.variables), self._key) as file:
+            values = file.read(self.grid, LAST)[0][self._nearest]
+        if (missing := np.isnan(values) & ~self.masked).any():
+            name = self.grid.overlaps(slice(missing.argmax(), missing.argmax() + 1))[0][0]
+            own = missing[self.grid.rows[name]]
+            raise InputError(
+                f"{path}: '{name}' is NaN, infinite, missing or outside its valid range at "
+                f"{own.sum():,} of {own.size:,} points."
+            )
+        return values
+
+    def write(self, file: MemberFile, values: np.ndarray) -> None:
+        """Store (rows,) `values` as the last level of `file`."""
+        file.write(self.grid, np.where(self.masked, np.nan, values)[None], LAST)
+
+    def variables(self, weight: float) -> list[Variable]:
+        """The variables, with `weight` in the POD wherever they are not masked."""
+        result = []
+        for name, variable in self.grid.variables.items():
+            mask = self.masked[self.grid.rows[name]].reshape(variable.shape)
+            result.append(replace(variable, weight=weight * ~mask if mask.any() else weight))
+        return result
+
+
+def bounded(
+    variables: list[Variable], lower: Mapping[str, float], upper: Mapping[str, float]
+) -> list[Variable]:
+    """`variables` with the bounds that are given for them by name."""
+    known = Grid(variables).variables
+    for key, bounds in (("lower", lower), ("upper", upper)):
+        for name in bounds:
+            if name not in known:
+                raise InputError(f"model.{key}.{name}: no such variable. {suggest(name, known)}")
+    return [
+        replace(own, lower=lower.get(name, own.lower), upper=upper.get(name, own.upper))
+        for name, own in known.items()
+    ]
