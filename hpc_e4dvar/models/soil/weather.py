@@ -1,4 +1,4 @@
-"""From a station's hourly weather to the water that reaches and leaves the soil."""
+"""From a station's weather to the water that reaches and leaves the soil."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,13 @@ from hpc_e4dvar.observations.uscrn import StationRecord
 
 HOUR = np.timedelta64(1, "h")
 MELT_MM_PER_DEGREE_HOUR = 3.0 / 24
+#: A longer gap is filled from other years, since a straight line would miss the seasons.
+LONG_GAP_DAYS = 30
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """Rain with snowmelt, and potential evapotranspiration: m/s in each hour after `start`."""
+    """Rain with snowmelt, and potential evapotranspiration: m/s in each period after `start`."""
 
     start: np.datetime64
     rain: np.ndarray
@@ -35,57 +37,92 @@ def makkink(temperature: ArrayLike, radiation: ArrayLike) -> np.ndarray:
     return 0.65 * slope / (slope + psychrometric) * np.maximum(radiation, 0) / (latent_heat * 1000)
 
 
-def rain_and_melt(precipitation: np.ndarray, temperature: np.ndarray) -> np.ndarray:
-    """The mm that reach the soil each hour, when what falls below 0 °C lies until it melts."""
+def rain_and_melt(
+    precipitation: np.ndarray, temperature: np.ndarray, hours: float = 1.0
+) -> np.ndarray:
+    """The mm that reach the soil in each period of `hours`, when snow lies until it melts."""
     snowfall = np.where(temperature < 0, precipitation, 0.0)
-    balance = np.cumsum(snowfall - MELT_MM_PER_DEGREE_HOUR * np.maximum(temperature, 0))
+    balance = np.cumsum(snowfall - MELT_MM_PER_DEGREE_HOUR * hours * np.maximum(temperature, 0))
     # Subtracting the running minimum discards the melting that found no snow.
     pack = balance - np.minimum.accumulate(np.minimum(balance, 0))
     melt = np.where(temperature > 0, -np.diff(pack, prepend=0.0), 0.0)
     return precipitation - snowfall + melt
 
 
-def station_forcing(record: StationRecord) -> Forcing:
-    """The forcing for every hour that `record` spans, with its gaps filled and described."""
-    hour = (record.time - record.time[0]) // HOUR
-    hours = int(hour[-1]) + 1
-    notes = []
-    if hours > len(hour):
-        notes.append(f"The station file has no row for {hours - len(hour):,} of {hours:,} hours.")
+class Periods:
+    """Consecutive periods of `seconds` after `start`, of which those in `number` have a row."""
 
-    def filled(name: str, values: np.ndarray, *, interpolate: bool) -> np.ndarray:
-        series = np.full(hours, np.nan)
-        series[hour] = values
+    def __init__(self, source: str, start: np.datetime64, seconds: int, number: np.ndarray) -> None:
+        self._source, self._start, self._seconds, self._number = source, start, seconds, number
+        self._count, self._per_day = int(number.max()) + 1, 86_400 // seconds
+        noun = {3600: "hours", 86_400: "days"}.get(seconds, "periods")
+        self._of_all = f"of {self._count:,} {noun}"
+
+    def forcing(
+        self, precipitation: np.ndarray, temperature: np.ndarray, radiation: np.ndarray
+    ) -> Forcing:
+        """The forcing from each row's mm, °C and W/m², with its gaps filled and described."""
+        notes = []
+        if absent := self._count - len(self._number):
+            notes.append(f"The station file has no row for {absent:,} {self._of_all}.")
+        precipitation = self._filled("precipitation", precipitation, notes, interpolate=False)
+        temperature = self._filled("air temperature", temperature, notes, interpolate=True)
+        radiation = self._filled("solar radiation", radiation, notes, interpolate=True)
+        rain = rain_and_melt(precipitation, temperature, self._seconds / 3600)
+        demand = makkink(temperature, radiation)
+        return Forcing(self._start, rain / 1000 / self._seconds, demand, notes)
+
+    def _filled(
+        self, name: str, values: np.ndarray, notes: list[str], *, interpolate: bool
+    ) -> np.ndarray:
+        series = np.full(self._count, np.nan)
+        series[self._number] = values
         gaps = np.isnan(series)
         if gaps.all():
             raise InputError(
-                f"{record.source}: every {name} value is missing or flagged, and the soil model "
+                f"{self._source}: every {name} value is missing or flagged, and the soil model "
                 "cannot run without it. Choose another station or year."
             )
-        if gaps.any():
-            how = "interpolated from the same hour of other days" if interpolate else "taken as 0"
-            notes.append(
-                f"{name.capitalize()} is missing or flagged in {gaps.sum():,} of {hours:,} hours "
-                f"(longest gap {_longest_run(gaps):,} h), and was {how}."
-            )
-        return _across_days(series) if interpolate else np.nan_to_num(series)
+        if not gaps.any():
+            return series
+        edges = np.flatnonzero(np.diff(gaps, prepend=False, append=False))
+        lengths, how = edges[1::2] - edges[::2], "taken as 0"
+        if interpolate:
+            how = "interpolated from " + "the same hour of " * (self._per_day > 1) + "other days"
+            long = np.flatnonzero(gaps)[np.repeat(lengths > LONG_GAP_DAYS * self._per_day, lengths)]
+            if _across_years(series, long, self._per_day):
+                how += f", or in gaps of over {LONG_GAP_DAYS} days taken from other years"
+            _across_days(series, self._per_day)
+        hours = lengths.max() * self._seconds / 3600
+        longest = f"{hours:,.6g} h" if self._per_day > 1 else f"{lengths.max():,} d"
+        notes.append(
+            f"{name.capitalize()} is missing or flagged in {gaps.sum():,} {self._of_all} "
+            f"(longest gap {longest}), and was {how}."
+        )
+        return np.nan_to_num(series)
 
-    precipitation = filled("precipitation", record.precipitation, interpolate=False)
-    temperature = filled("air temperature", record.air_temperature, interpolate=True)
-    radiation = filled("solar radiation", record.radiation, interpolate=True)
-    rain = rain_and_melt(precipitation, temperature) / 1000 / 3600
-    return Forcing(record.time[0] - HOUR, rain, makkink(temperature, radiation), notes)
+
+def station_forcing(record: StationRecord) -> Forcing:
+    """The forcing for every hour that `record` spans."""
+    hour = (record.time - record.time[0]) // HOUR
+    periods = Periods(record.source, record.time[0] - HOUR, 3600, hour)
+    return periods.forcing(record.precipitation, record.air_temperature, record.radiation)
 
 
-def _across_days(series: np.ndarray) -> np.ndarray:
+def _across_years(series: np.ndarray, wanted: np.ndarray, per_day: int) -> bool:
+    """Fill `wanted` with the mean at that time of other years. Returns whether any had one."""
+    day, part = np.divmod(np.arange(len(series)), per_day)
+    season, known = (day % 365.25).astype(int) * per_day + part, ~np.isnan(series)
+    counts = np.bincount(season, known)
+    wanted = wanted[counts[season[wanted]] > 0]
+    sums = np.bincount(season, np.nan_to_num(series))
+    series[wanted] = sums[season[wanted]] / counts[season[wanted]]
+    return bool(len(wanted))
+
+
+def _across_days(series: np.ndarray, per_day: int) -> None:
     """Fill gaps so as to keep the daily cycle; an hour that no day has takes its neighbours'."""
-    for part in [*(series[hour::24] for hour in range(24)), series]:
+    for part in [*(series[first::per_day] for first in range(per_day)), series]:
         gaps = np.isnan(part)
         if gaps.any() and not gaps.all():
             part[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), part[~gaps])
-    return series
-
-
-def _longest_run(flags: np.ndarray) -> int:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return int((edges[1::2] - edges[::2]).max())
