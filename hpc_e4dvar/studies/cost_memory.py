@@ -5,10 +5,12 @@ allocates is not known, and comes on top.
 """
 
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
+from hpc_e4dvar.cycle.reconstruct import LEADING_MODES
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.registry import MODELS
 from hpc_e4dvar.parallel.layout import RowLayout
@@ -53,23 +55,33 @@ class Memory:
 
 def estimate_memory(shape: Shape, ranks: int) -> Memory:
     """The peak of a run on `ranks` ranks."""
-    return Memory(_peak(shape, ranks, root=True), _peak(shape, ranks, root=False))
+    first = shape.at(0)
+    windows = [(first, 0.0)]
+    if shape.config.window.count != 1:  # rank 0 still has the records of the window before
+        windows.append((shape.at(1), first.output_bytes + 8 * LEADING_MODES * shape.size))
+    root = (_peak(window, ranks, True, earlier) for window, earlier in windows)
+    other = (_peak(window, ranks, False, 0.0) for window, _ in windows)
+    return Memory(_fullest(root), _fullest(other))
 
 
-def _peak(shape: Shape, ranks: int, root: bool) -> dict[str, float]:
+def _fullest(moments: Iterable[dict[str, float]]) -> dict[str, float]:
+    return max(moments, key=lambda parts: sum(parts.values()))
+
+
+def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, float]:
     config, share, runs, size = shape.config, shape.share(ranks), shape.runs, shape.size
     several, iterates, seen = ranks > 1, config.method.iterations > 1, share.observations
     block = min(RowLayout(min(size, 1 << 40), 1, 0).block, size)
     coefficients = min(config.method.modes or runs, config.ensemble.size)
     responses = 8 * (coefficients + 4) * seen * config.localised
-    gathered = shape.output_bytes + 8 * 3 * size  # with the leading modes
+    gathered = shape.output_bytes + 8 * LEADING_MODES * size
     held = {
         "libraries": _libraries(config) + _MPI * several,
         "runs": 8 * (share.runs + 2) * size,
         "levels": 8 * (runs * (shape.kept - shape.streamed) + 6 * shape.kept + 3) * share.rows,
         "observations": (8 * runs + _OBSERVATION) * seen + responses * (1 + iterates),
         "matrices": 8 * (14 + 14 * several) * runs**2,
-        "output": gathered * root * (config.window.count != 1),  # the last window's records
+        "output": earlier,
     }
     buffers = 8 * share.buffer if shape.streamed else 8 * min(BATCH_VALUES, runs * size * 8)
     own = gathered * share.rows / size
@@ -80,7 +92,7 @@ def _peak(shape: Shape, ranks: int, root: bool) -> dict[str, float]:
         {"observations": responses * (5 if several else 1)},
         {"output": copies + 40 * (shape.observations if root else seen)},
     ]
-    fullest = max(passing, key=lambda stage: sum(stage.values()))
+    fullest = _fullest(passing)
     return {name: value + fullest.get(name, 0.0) for name, value in held.items()}
 
 

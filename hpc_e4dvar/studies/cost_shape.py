@@ -63,25 +63,27 @@ class Shape:
         return 8 * fields * self.size + 77 * self.observations
 
     def resized(self, size: int) -> Self:
-        """The same run on `size` values, observed as densely."""
-        return replace(
-            self, size=size, observations=self.observations * size / self.size
-        )._with_levels()
+        """A later window of the same run on `size` values, observed as densely."""
+        return replace(self, size=size, observations=self.observations * size / self.size).at(1)
 
-    def _with_levels(self) -> Self:
+    def at(self, number: int) -> Self:
+        """The shape of window `number`. The first differs, since it also has step 0."""
         config, twin = self.config, self.config.twin
-        method = METHODS.get(config.method.name)
-        last = 2 * config.window.steps + config.shift
-        window = Schedule(config, self.size, None, last)[0]
+        method, count = METHODS.get(config.method.name), self.observations
+        window = Schedule(config, self.size, None, config.window.steps)[number]
         observed = set(window.observed)
         if twin:
             observed = {step for step in observed if step % twin.every in twin.offsets}
+            places = len(set(twin.indices)) if twin.indices else -(-self.size // twin.stride)
+            count = len(observed) * places
         snapshots = observed if config.method.snapshots == "observed" else set(window.observed)
         kept = {window.start, window.next_start, window.end, *window.stored}
         kept |= snapshots if config.output.modes else set()
         summed = snapshots if method and method.snapshots else set()
         visited, stored = len(kept | summed | observed), len(window.stored)
-        return replace(self, visited=visited, summed=len(summed), kept=len(kept), stored=stored)
+        return type(self)(
+            config, self.size, self.runs, count, visited, len(summed), len(kept), stored
+        )
 
     def share(self, ranks: int) -> Share:
         """What falls to the busiest of `ranks` ranks, with observations spread evenly."""
@@ -106,12 +108,8 @@ def shape_of(config: Config, size: int | None = None, observations: float = 0.0)
     size = size or state_size(config)
     method, twin = METHODS.get(config.method.name), config.twin
     runs = config.ensemble.size + method.control if method else 1
-    if twin:
-        steps = sum(s % twin.every in twin.offsets for s in range(config.window.steps + 1))
-        places = len(set(twin.indices)) if twin.indices else -(-size // twin.stride)
-        observations = steps * places
     runs += 1 + (twin is not None)
-    return Shape(config, size, runs, observations, 0, 0, 0, 0)._with_levels()
+    return Shape(config, size, runs, observations, 0, 0, 0, 0).at(0)
 
 
 def state_size(config: Config) -> int:

@@ -100,4 +100,5 @@ def _measure(launcher: list[str], ranks: int, config: Config, runs: Path) -> Poi
             f"{summary['ranks']}. Use the launcher that belongs to your MPI library."
         )
     taken = sum(summary["observations"].get(fate, 0) for fate in ("assimilated", "withheld"))
-    return Point(shape_of(config, summary["size"], taken / summary["windows"]), summary)
+    shape = shape_of(config, summary["size"], taken / summary["windows"])
+    return Point(shape.at(min(summary["windows"] - 1, 1)), summary)

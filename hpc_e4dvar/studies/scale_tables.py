@@ -107,7 +107,7 @@ def _add_projection(study: Study, kind: str, points: list[Point], model: CostMod
             rows.append(_projected(model, "as measured", shape, ranks))
         else:
             grown = shape.resized(shape.size * ranks // points[-1].ranks)
-            rows.append(_projected(model, "growing with the ranks", grown, ranks))
+            rows.append(_projected(model, "growing", grown, ranks))
     rows += [_projected(model, "1e8 values", large, ranks) for ranks in _PROJECTED_RANKS]
     shares = []
     for ranks in _PROJECTED_RANKS:

@@ -139,7 +139,7 @@ def add_ranks(page: Page, statistics: Statistics) -> None:
         page.paragraph("There is no rank histogram without members and assimilated observations.")
         return
     count = len(statistics.ranks)
-    starts = np.arange(0, count, math.ceil(count / 41))
+    starts = np.linspace(0, count, min(count, 101), endpoint=False).round().astype(int)
     edges = np.append(starts, count) - 0.5
 
     def relative(counts: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ h2 { font-size: 1.3rem; margin: 2.5rem 0 .75rem; padding-bottom: .25rem;
 h3 { font-size: 1rem; margin: 1.5rem 0 .4rem }
 nav { display: flex; flex-wrap: wrap; gap: .15rem 1.1rem; margin-bottom: 1.25rem }
 a { color: #0563a0; text-decoration: none } a:hover { text-decoration: underline }
-dl { display: grid; grid-template-columns: repeat(auto-fill, minmax(10.5rem, 1fr)); gap: .6rem }
+dl { display: grid; grid-template-columns: repeat(auto-fill, minmax(9rem, 1fr)); gap: .6rem }
 dl div { background: #f2f5f8; border-radius: 6px; padding: .5rem .75rem }
 dd { margin: 0; font-size: 1.15rem; font-weight: 600 }
 dt, figcaption, footer, .caption { color: #52606d; font-size: .88rem }
@@ -52,7 +52,7 @@ def shown(value: Any) -> str:
     """A value for a person to read."""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if _is_number(value) and 10_000 <= abs(value) < 1e15:
+    if _is_number(value) and 1000 <= abs(value) < 1e15:
         return f"{value:,.0f}"
     return cell_text(None if value != value else value)
 

@@ -74,7 +74,7 @@ def _add_overview(page: Page, run: Run) -> None:
             ("Windows", summary.get("windows", run.windows)),
             ("Ranks", summary.get("ranks")),
             ("Time", f"{summary['seconds']['total']:,.1f} s" if "seconds" in summary else None),
-            ("Peak memory per rank", memory and f"{memory / 2**20:,.0f} MiB"),
+            ("Memory per rank", memory and f"{memory / 2**20:,.0f} MiB"),
         ]
     )
     page.table("Root-mean-square errors", _scores(summary), f"From window {run.spin_up:,} on.")

@@ -85,9 +85,11 @@ def add_series(page: Page, run: Run, series: dict[int, Columns]) -> None:
                 name, size = fate.name.lower(), 4 if len(x) < 400 else 1.5
                 look = {"color": COLOURS[name], "label": f"{name} observations", "markersize": size}
                 axes.plot(x[chosen], part["value"][chosen], ".", **look)  # type: ignore[arg-type]
+        gaps = _gaps(part["step"])
         for name in ("free", "analysis"):
+            line = np.insert(x, gaps, x[gaps]), np.insert(part[name], gaps, np.nan)
             label, marker = NAMES.get(name, name), "_" * (len(x) < 3)
-            axes.plot(x, part[name], color=COLOURS[name], label=label, marker=marker, linewidth=1.1)
+            axes.plot(*line, color=COLOURS[name], label=label, marker=marker, linewidth=1.1)
         units = next((field.units for field in run.fields if row in field.rows), "")
         axes.set_title(text(run.place(row), 110))
         axes.set_ylabel(text(units, 20))
@@ -95,6 +97,13 @@ def add_series(page: Page, run: Run, series: dict[int, Columns]) -> None:
     legend(figure)
     caption = "The lines are each run's own simulation of the observations near that grid point."
     page.figure("observations", figure, caption + f" The last {_LAST_STEPS} times." * shortened)
+
+
+def _gaps(steps: np.ndarray) -> np.ndarray:
+    """Where a series resumes after a long pause, across which no line should be drawn."""
+    pauses = np.diff(steps)
+    usual = np.median(pauses[pauses > 0]) if pauses.any() else 0
+    return np.flatnonzero(pauses > 24 * usual) + 1
 
 
 def add_states(page: Page, run: Run) -> None:

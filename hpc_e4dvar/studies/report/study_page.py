@@ -118,6 +118,8 @@ def _lines(figure: Figure, rows: Rows) -> Drawn:
             markersize=3.5,
             elinewidth=0.8,
         )
+    if not figure.log_y and 0 < axes.dataLim.ymin < 0.8 * axes.dataLim.ymax:
+        axes.set_ylim(0, 1.05 * axes.dataLim.ymax)
     ticks = np.unique(_numbers(rows, figure.x))
     if numeric and figure.log_x:
         drawing.logarithmic(axes, "x")
