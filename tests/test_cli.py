@@ -84,7 +84,8 @@ def test_init_and_the_stored_configuration_both_repeat_the_case(capsys):
 def test_check_finds_a_faulty_model(tmp_path, capsys, body, message):
     (tmp_path / "m.py").write_text(
         "import numpy as np\nclass M:\n size = 4\n"
-        f" def initial_state(self): return np.ones(4)\n def advance(self, states, step, count): {body}"
+        " def initial_state(self): return np.ones(4)\n"
+        f" def advance(self, states, step, count): {body}"
     )
     assert main(["check", "lorenz96-standard", "--set", 'model={name="m.py:M"}']) == 2
     assert message in capsys.readouterr().err

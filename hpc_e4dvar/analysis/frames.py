@@ -7,10 +7,19 @@ in the small matrices.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-TILE_VALUES = 1 << 16
+TILE_VALUES = 1 << 17
+
+
+@contextmanager
+def _unbuffered() -> Iterator[None]:
+    """NumPy copies rows that are shorter than its buffer, which doubles the cost of a frame."""
+    with np.errstate():  # which also restores the buffer's size
+        np.setbufsize(512)
+        yield
 
 
 def frame(members: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -46,6 +55,7 @@ def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
             yield tile, part, frame(tile, buffer[: tile.size].reshape(tile.shape))
 
 
+@_unbuffered()
 def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
     """FFᵀ for the frame F of (members, levels, rows), each row multiplied by `scale`."""
     gram = np.zeros((len(block), len(block)))
@@ -57,6 +67,7 @@ def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray
     return gram
 
 
+@_unbuffered()
 def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """SSᵀ, where S is the frame of (members, observations) `predicted` and one more row.
 
@@ -75,6 +86,7 @@ def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray
     return gram
 
 
+@_unbuffered()
 def transform(block: np.ndarray, matrix: np.ndarray) -> None:
     """Replace (members, levels, rows) by `matrix` times its frame."""
     for tile, _, framed in _tiles(block):
@@ -85,6 +97,7 @@ def transform(block: np.ndarray, matrix: np.ndarray) -> None:
             tile[...] = (matrix @ flat).reshape(tile.shape)
 
 
+@_unbuffered()
 def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`weights`, (..., members), times the frame of (members, ...) values."""
     flat = weights @ frame(members).reshape(len(members), -1)
@@ -96,6 +109,7 @@ def mean(members: np.ndarray) -> np.ndarray:
     return combine(members, on_frame(np.full(len(members), 1 / len(members)), 1.0))
 
 
+@_unbuffered()
 def moments(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation over the first axis."""
     count = len(members)

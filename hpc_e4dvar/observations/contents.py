@@ -14,7 +14,7 @@ from hpc_e4dvar.observations.table import Table
 from hpc_e4dvar.observations.units import conversion
 
 MAX_OBSERVATIONS = 50_000_000
-ROLES = ("step", "time", "index", "variable", "value", "error", "withheld", "units")
+ROLES = ("step", "time", "index", "variable", "value", "error", "withheld", "units", "group")
 
 _PRESSURES = ("pressure", "air_pressure")
 

@@ -50,7 +50,9 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
     labelled = [] if headings.is_wide else [roles[r] for r in ("variable", "units") if r in roles]
     flags = [roles["withheld"]] if "withheld" in roles else []
-    cells = sheet.text([*labelled, *flags, *(() if since else headings.time)], verbatim=labelled)
+    groups = [roles["group"]] if "group" in roles else []
+    wanted = [*labelled, *flags, *groups, *(() if since else headings.time)]
+    cells = sheet.text(wanted, verbatim=labelled)
     fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
     for name in flags:
         fate[_flags(cells[name])] = Fate.WITHHELD
@@ -77,6 +79,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         time=None if time is None else each(time),
         index=shared.get("index"),
         coords={name: each(numbers[name]) for name in headings.places if name in numbers},
+        group=each(_groups(cells[groups[0]])) if groups else None,
     )
     labels = [
         Label(name, sheet.units.get(name, ""), error is not None, not headings.is_wide)
@@ -105,6 +108,11 @@ def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None
         raise column.error(
             column.codes[fractional[0]], f"is not a whole number. Round it, or use {instead}."
         )
+
+
+def _groups(column: Column) -> np.ndarray:
+    codes = np.unique(np.array(column.cells, dtype=object), return_inverse=True)[1]
+    return np.where([is_missing(cell) for cell in column.cells], -1, codes)[column.codes]
 
 
 def _flags(column: Column) -> np.ndarray:

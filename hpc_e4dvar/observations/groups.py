@@ -24,20 +24,19 @@ def anchors(observations: Located) -> np.ndarray:
 
 def with_groups(located: Located, tables: Sequence[Table]) -> Grouped:
     """Attach each table's column `group`. Groups do not reach across tables."""
-    if not any("group" in table.coords for table in tables):
+    if all(table.group is None for table in tables):
         raise InputError(
-            "observations.correlation: no table has a column 'group' of numbers. Add one that is "
+            "observations.correlation: no table has a column 'group'. Add one that is "
             "equal for observations with correlated errors, and blank for independent ones."
         )
     group, count = np.full(len(located), -1), 0
     for source, table in enumerate(tables):
-        if "group" in table.coords:
+        if table.group is not None:
             own = np.flatnonzero((located.source == source) & (located.fate == Fate.ASSIMILATED))
             order = np.argsort(table.line, kind="stable")
             row = order[np.searchsorted(table.line, located.line[own], sorter=order)]
-            labels = table.coords["group"][row]
-            names, codes = np.unique(labels[np.isfinite(labels)], return_inverse=True)
-            group[own[np.isfinite(labels)]], count = count + codes, count + len(names)
+            group[own] = np.where(table.group[row] < 0, -1, count + table.group[row])
+            count += int(table.group.max(initial=-1)) + 1
     first = np.full(count + 1, np.iinfo(np.int64).max)
     np.minimum.at(first, group, located.index)
     columns = (getattr(located, column.name) for column in fields(Located))

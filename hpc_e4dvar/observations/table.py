@@ -30,7 +30,8 @@ class Table:
     Time is either `step` or `time` (datetime64, UTC). Place is either `index`, a row of the
     state, or `variable` with `coords` keyed by axis name. Missing entries are NaN or NaT.
     `error` is a standard deviation, `line` leads back into the source, and `fate` is
-    ASSIMILATED unless the source itself says otherwise.
+    ASSIMILATED unless the source itself says otherwise. `group` numbers the sets of observations
+    whose errors are correlated, from 0, and is -1 for the rest.
     """
 
     source: str
@@ -43,6 +44,7 @@ class Table:
     index: np.ndarray | None = None
     variable: np.ndarray | None = None
     coords: dict[str, np.ndarray] = field(default_factory=dict)
+    group: np.ndarray | None = None
 
 
 @dataclass
