@@ -4,6 +4,7 @@ Files count by their contents, so inputs and results can be moved.
 """
 
 import ast
+import glob
 import hashlib
 import inspect
 import json
@@ -26,15 +27,19 @@ from hpc_e4dvar.observations.table import Located
 Identity = dict[str, Any]
 
 #: Keys that leave the finished windows as they are. The observations are compared separately.
-FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
+_FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
+_FREE_IF_EXTERNAL = ("model.time_limit", "model.retries", "model.workspace")
 #: Keys that name Python code, as "file.py:name" or "package.module:name".
 _CODE_KEYS = ("model.name", "observations.operator")
+#: How the names start of what comes and goes in a folder of inputs.
+_NO_INPUTS = (".", "__pycache__", "slurm-")
 _ELSE = "or start afresh with another -o or with --overwrite"
 
 
 def input_paths(config: Config) -> list[Path]:
     """Every file and folder that `config` names."""
-    return [*config.observations.files, *(path for _, path in _named_paths(config))]
+    named = (*_named_paths(config), *_model_files(config))
+    return [*config.observations.files, *(path for _, path in named)]
 
 
 def identify(problem: Problem) -> Identity:
@@ -97,11 +102,16 @@ def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path)
                 old.setdefault(f"model.{key}", parameter.default)
     for key in new | old:
         was, given = (_shown(keys.get(key)) for keys in (old, new))
-        if was != given and key not in FREE_KEYS:
+        if was != given and not _is_free(key, config):
             raise InputError(
-                f"{key}: it was {was} for the run in {folder}, and is now {given}. Resuming can "
-                f"only change window.count and output.checkpoint_every. Set it back, {_ELSE}."
+                f"{key}: it was {was} for the run in {folder}, and is now {given}. That would "
+                f"change its results, so it cannot be resumed. Set the key back, {_ELSE}."
             )
+
+
+def _is_free(key: str, config: Config) -> bool:
+    own = key.removeprefix("twin.")
+    return key in _FREE_KEYS or (config.model.name == "external" and own in _FREE_IF_EXTERNAL)
 
 
 def _shown(value: Any) -> str:
@@ -140,12 +150,14 @@ def _without_paths(config: Config) -> dict[str, Any]:
 def _named_paths(config: Config) -> Iterator[tuple[str, Path]]:
     """The paths behind each key, bar the observation files. A label is `key` or `key/detail`."""
     for key, value in _flat(config.model_dump()):
+        if _is_free(key, config):
+            continue
         if key in _CODE_KEYS and (source := _source(value)):
             yield key, source
             yield from ((f"{key}/{path.name}", path) for path in _imported(source, {source}))
         elif isinstance(value, Path):
             yield key, value
-        elif isinstance(value, list | tuple) and key not in FREE_KEYS:
+        elif isinstance(value, list | tuple):
             yield from ((f"{key}/{n}", p) for n, p in enumerate(value) if isinstance(p, Path))
 
 
@@ -153,12 +165,15 @@ def _model_files(config: Config) -> Iterator[tuple[str, Path]]:
     for label, path in _named_paths(config):
         if path.is_file():
             yield label, path
+        elif not path.exists():  # a pattern
+            matches = [Path(name) for name in sorted(glob.glob(str(path))) if os.path.isfile(name)]
+            yield from ((f"{label}/{number}", match) for number, match in enumerate(matches))
         for parent, folders, names in os.walk(path):
             if ".lock" in names:  # a folder of results
                 folders.clear()
                 continue
-            folders[:] = [name for name in folders if not name.startswith((".", "__"))]
-            for file in (Path(parent, name) for name in names if not name.startswith(".")):
+            folders[:] = [name for name in folders if not name.startswith(_NO_INPUTS)]
+            for file in (Path(parent, name) for name in names if not name.startswith(_NO_INPUTS)):
                 if file.is_file():
                     yield f"{label}/{file.relative_to(path)}", file
 

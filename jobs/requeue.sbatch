@@ -1,0 +1,27 @@
+#!/bin/bash
+# A run that stops before each time limit, and requeues itself until it is done. It needs -o:
+#     sbatch --ntasks 64 --time 12:00:00 jobs/requeue.sbatch my.toml -o results
+#SBATCH --job-name=e4dvar
+#SBATCH --ntasks=2
+#SBATCH --time=01:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+most_requeues=100
+
+source "${HPC_E4DVAR_SITE:-jobs/site.sh}" || {
+    echo "error: submit from the folder that holds jobs/, or set HPC_E4DVAR_SITE to site.sh." >&2
+    exit 2
+}
+
+"${launcher[@]}" -n "$SLURM_NTASKS" "$python" -m hpc_e4dvar run --resume "$@"
+status=$?
+
+# Status 75 is a clean stop. A failure would only fail again, so it ends the job.
+if ((status == 75)); then
+    if ((${SLURM_RESTART_COUNT:-0} < most_requeues)); then
+        scontrol requeue "$SLURM_JOB_ID" && exit 0
+    fi
+    echo "The job was not requeued. Submit it again to carry on." >&2
+fi
+exit "$status"

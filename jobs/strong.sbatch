@@ -1,0 +1,20 @@
+#!/bin/bash
+# Strong scaling: one problem, on 1, 2, 4, ... ranks up to the job's tasks.
+# The arguments are those of `hpc-e4dvar scale strong`; --ranks replaces that list:
+#     sbatch --ntasks 64 --exclusive jobs/strong.sbatch soil-grid -o strong
+#SBATCH --job-name=e4dvar-strong
+#SBATCH --ntasks=2
+#SBATCH --time=01:00:00
+
+source "${HPC_E4DVAR_SITE:-jobs/site.sh}" || {
+    echo "error: submit from the folder that holds jobs/, or set HPC_E4DVAR_SITE to site.sh." >&2
+    exit 2
+}
+
+ranks=
+for ((count = 1; count < SLURM_NTASKS; count *= 2)); do
+    ranks+=$count,
+done
+
+"$python" -m hpc_e4dvar scale strong --ranks "$ranks$SLURM_NTASKS" \
+    --launcher "$(printf '%q ' "${launcher[@]}")" "$@"
