@@ -40,7 +40,7 @@ def check(
         ranks, elsewhere = ranks or world.size, bool(ranks or memory)
         estimate = _check_memory(shape, ranks, limits)
         if elsewhere and any(8 * _TESTED_STATES * shape.size > limit.size for limit in here):
-            say(f"configuration  keys ok: {shape.size:,} values, {config.ensemble.size} members")
+            say(f"configuration  keys ok: {shape.size:,} values, {config.members} members")
             say(f"memory         {estimate}")
             say("model          not tested: it is too large for this machine")
             return

@@ -8,6 +8,7 @@ import socket
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
 from hpc_e4dvar.cycle.reconstruct import LEADING_MODES
@@ -21,11 +22,16 @@ from hpc_e4dvar.studies.cost_shape import Shape, shape_of
 MIB = 2**20
 #: What a process holds before it has any state.
 _PYTHON, _MPI, _NUMBA, _JAX = 75 * MIB, 15 * MIB, 110 * MIB, 330 * MIB
-#: The part of that which is library code, held once for all the ranks of a node.
+#: MPI's shared buffers for each other rank, of which a node has up to about so many.
+_PEER, _NODE_RANKS = MIB // 2, 128
+#: The part of that which is library code and buffers, held once for all the ranks of a node.
 _SHARED = 0.5
 #: Bytes for each observation: its place and value, and what the runs make of it.
 _OBSERVATION = 59 + 34
+#: States that an adjoint method holds beside its trajectory, most of them in L-BFGS-B.
+_MINIMISER = 45
 _ADVICE = {
+    "minimiser": "Use a shorter window, a smaller state, or an ensemble method",
     "runs": "Use more ranks on more nodes, fewer members or a smaller state",
     "levels": "Use more nodes or fewer members, or keep fewer levels (output.every, output.modes)",
     "observations": "Use more nodes, fewer members, fewer observations or a shorter window",
@@ -76,7 +82,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     responses = 8 * (coefficients + 4) * seen * config.localised
     gathered = shape.output_bytes + 8 * LEADING_MODES * size
     held = {
-        "libraries": _libraries(config) + _MPI * several,
+        "libraries": _libraries(config) + (_MPI + _PEER * min(ranks, _NODE_RANKS)) * several,
         "runs": 8 * (share.runs + 2) * size,
         "levels": 8 * (runs * (shape.kept - shape.streamed) + 6 * shape.kept + 3) * share.rows,
         "observations": (8 * runs + _OBSERVATION) * seen + responses * (1 + iterates),
@@ -92,8 +98,11 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
         {"observations": responses * (5 if several else 1)},
         {"output": copies + 40 * (shape.observations if root else seen)},
     ]
+    if root and METHODS[config.method.name].adjoint:
+        states = config.window.steps + _MINIMISER
+        passing.append({"minimiser": 8 * states * size + 2 * _OBSERVATION * shape.observations})
     fullest = _fullest(passing)
-    return {name: value + fullest.get(name, 0.0) for name, value in held.items()}
+    return {name: held.get(name, 0.0) + fullest.get(name, 0.0) for name in held | fullest}
 
 
 def _libraries(config: Config) -> float:

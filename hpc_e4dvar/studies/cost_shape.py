@@ -69,7 +69,7 @@ class Shape:
     def at(self, number: int) -> Self:
         """The shape of window `number`. The first differs, since it also has step 0."""
         config, twin = self.config, self.config.twin
-        method, count = METHODS.get(config.method.name), self.observations
+        method, count = METHODS[config.method.name], self.observations
         window = Schedule(config, self.size, None, config.window.steps)[number]
         observed = set(window.observed)
         if twin:
@@ -79,7 +79,7 @@ class Shape:
         snapshots = observed if config.method.snapshots == "observed" else set(window.observed)
         kept = {window.start, window.next_start, window.end, *window.stored}
         kept |= snapshots if config.output.modes else set()
-        summed = snapshots if method and method.snapshots else set()
+        summed = snapshots if method.snapshots else set()
         visited, stored = len(kept | summed | observed), len(window.stored)
         return type(self)(
             config, self.size, self.runs, count, visited, len(summed), len(kept), stored
@@ -106,9 +106,7 @@ class Shape:
 def shape_of(config: Config, size: int | None = None, observations: float = 0.0) -> Shape:
     """The shape of the first window. `observations` in it count only where there is no twin."""
     size = size or state_size(config)
-    method, twin = METHODS.get(config.method.name), config.twin
-    runs = config.ensemble.size + method.control if method else 1
-    runs += 1 + (twin is not None)
+    runs = config.members + METHODS[config.method.name].control + 1 + (config.twin is not None)
     return Shape(config, size, runs, observations, 0, 0, 0, 0).at(0)
 
 

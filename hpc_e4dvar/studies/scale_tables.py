@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.studies.cost_memory import MIB, estimate_memory
 from hpc_e4dvar.studies.cost_shape import Shape
 from hpc_e4dvar.studies.cost_time import MODELLED, CostModel, Network, Point, fit
@@ -27,7 +28,9 @@ def scaling_study(kind: str, points: list[Point], network: Network) -> Study:
             "are left out of efficiencies and of the cost model. Their memory and bytes are valid."
         )
     _add_measurements(study, kind, points, sound[0] if sound else None)
-    if sound:
+    if METHODS[first["method"]].adjoint:
+        study.notes.append("There is no projection: the cost model is of the ensemble methods.")
+    elif sound:
         _add_projection(study, kind, sound, fit(sound, network))
     return study
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.observations.table import Fate
 from hpc_e4dvar.studies.report import drawing
 from hpc_e4dvar.studies.report.drawing import COLOURS, NAMES, legend, over_windows, panels
@@ -89,7 +90,8 @@ def add_spectrum(page: Page, run: Run) -> None:
     over_windows(right, run.score("n_modes"), "")
     right.set(title="modes kept", ylim=(0, 1.1 * np.nanmax(run.score("n_modes"), initial=1)))
     legend(figure)
-    of = "snapshots" if run.setting("method", "name") in ("pod", "svd") else "whitened predictions"
+    method = METHODS.get(run.setting("method", "name"))
+    of = "snapshots" if method and (method.snapshots or method.adjoint) else "whitened predictions"
     page.figure("spectrum", figure, f"Eigenvalues of the Gram matrix of the {of}.")
 
 
@@ -110,6 +112,9 @@ def add_innovations(page: Page, run: Run, statistics: Statistics) -> None:
     )
     if not (total := statistics.innovations.sum()):
         page.paragraph("No observations were assimilated in the windows that are scored.")
+        return
+    if not any(row[_HEADINGS["spread"]] for row in rows):
+        page.paragraph("With no spread, the innovations have no expected size.")
         return
     inflation = run.score("inflation")
     varies = np.nanmax(inflation, initial=0) - np.nanmin(inflation, initial=np.inf) > 1e-9

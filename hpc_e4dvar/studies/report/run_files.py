@@ -91,6 +91,12 @@ class Run:
         """How many windows the results hold."""
         return self.variables["window"].shape[0] if self.variables else 0
 
+    @property
+    def members(self) -> int:
+        """The ensemble's size. A file with no ensemble still has one place for a member."""
+        count = self.variables["member"].shape[0] if "member" in self.variables else 0
+        return count if count > 1 else 0
+
     @cached_property
     def spin_up(self) -> int:
         """The windows that statistics leave out."""

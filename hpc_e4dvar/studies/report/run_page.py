@@ -33,7 +33,7 @@ def run_page(run: Run) -> Page:
 
 def _add_results(page: Page, run: Run) -> None:
     first_rows = [field.first_row for field in run.fields]
-    statistics = Statistics(run.setting("ensemble", "size", 1), run.spin_up, first_rows)
+    statistics = Statistics(run.members, run.spin_up, first_rows)
     if run.observations is not None:
         statistics.read(run.observations)
     page.section("State")
@@ -70,7 +70,7 @@ def _add_overview(page: Page, run: Run) -> None:
     page.facts(
         [
             ("Values", summary.get("size")),
-            ("Members", summary.get("members")),
+            ("Members", summary.get("members") or None),
             ("Windows", summary.get("windows", run.windows)),
             ("Ranks", summary.get("ranks")),
             ("Time", f"{summary['seconds']['total']:,.1f} s" if "seconds" in summary else None),

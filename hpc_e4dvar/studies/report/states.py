@@ -218,7 +218,7 @@ def add_modes(page: Page, run: Run) -> None:
         if not (cut.axes and modes):
             continue
         window = run.variables["mode_window"][-1]
-        title = f"Leading modes of {text(field.name, 30)}, end of window {window}{cut.where}"
+        title = f"Leading modes of {text(field.name, 30)}, window {window}{cut.where}"
         if len(cut.axes) == 1:
             figure, (axes,) = panels(title, height=2.4)
             for order, mode in enumerate(modes, 1):

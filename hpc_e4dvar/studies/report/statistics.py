@@ -66,7 +66,7 @@ class Statistics:
         scaled = before / np.hypot(spread, error)
         self.innovations += np.histogram(scaled[used].clip(-5, 5), len(EDGES) - 1, (-5, 5))[0]
         ranked = used & (part["rank"] >= 0) & (spread > 0)
-        if ranked.any():
+        if self._members and ranked.any():
             self._rank(part["rank"][ranked], scaled[ranked], (error / spread)[ranked])
 
     def _rank(self, rank: np.ndarray, scaled: np.ndarray, ratio: np.ndarray) -> None:
@@ -108,6 +108,7 @@ class Statistics:
             values = {
                 n: math.sqrt(s) if s >= 0 else None for n, s in zip(names, squares, strict=True)
             }
+            values["spread"] = values["spread"] or None
             if fate == Fate.WITHHELD:
                 values |= {"sigma_o": None, "sigma_b": None}
             found.append((int(group // 2), fate, {"count": int(count), "bias": bias} | values))
