@@ -96,17 +96,27 @@ def test_misuse_is_explained(model):
         Derivatives(lambda state, step: state[1:]).advance(STATE[None], 0, 1)
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads are counted in /proc")
 @pytest.mark.parametrize(
     ("settings", "threads"),
-    [({}, 1), ({"SLURM_CPUS_PER_TASK": "3"}, 3), ({"OMP_NUM_THREADS": "2,1"}, 2)],
+    [
+        ({}, "1"),
+        ({"SLURM_CPUS_PER_TASK": "3"}, "3"),
+        ({"OMP_NUM_THREADS": "2,1", "SLURM_CPUS_PER_TASK": "3"}, "2"),
+    ],
 )
-def test_jax_keeps_to_the_ranks_threads(settings, threads):
+def test_threads_follow_the_ranks_share(monkeypatch, settings, threads):
+    monkeypatch.setattr(os, "environ", dict(settings))
+    autodiff.load_jax()
+    assert os.environ["PJRT_NPROC"] == threads
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads are counted in /proc")
+def test_jax_starts_one_worker_by_default():
     script = (
         "from pathlib import Path; from hpc_e4dvar.models.autodiff import load_jax\n"
         "load_jax().devices()\n"
         "print(sum('XLAEigen' in f.read_text() for f in Path('/proc/self/task').glob('*/comm')))"
     )
     chosen = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "PJRT_NPROC")
-    env = {name: value for name, value in os.environ.items() if name not in chosen} | settings
-    assert int(subprocess.check_output([sys.executable, "-c", script], env=env)) == threads
+    env = {name: value for name, value in os.environ.items() if name not in chosen}
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=env)) == 1

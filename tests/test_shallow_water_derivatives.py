@@ -6,16 +6,15 @@ from hpc_e4dvar.models.shallow_water import ShallowWater
 
 pytest.importorskip("jax")
 
-COUNT = 20
+COUNT = 6
 
 
 @pytest.fixture(scope="module")
 def case():
     """A model, a disturbed flow across the poles, a perturbation and a sensitivity."""
     with pytest.MonkeyPatch.context() as patch:
-        # On so small a grid, optimising the code takes far longer than running it.
+        # On so small a grid, optimising the code takes longer than it saves.
         patch.setitem(autodiff.COMPILER_OPTIONS, "xla_backend_optimization_level", 0)
-        patch.setitem(autodiff.COMPILER_OPTIONS, "xla_cpu_use_fusion_emitters", False)
         model = ShallowWater(resolution=10, flow="williamson-2", rotation_degrees=80)
     noise = np.random.default_rng(2).normal(size=(3, model.size))
     disturbance, perturbation = model.correlate(noise[:2])

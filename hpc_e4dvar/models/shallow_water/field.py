@@ -225,7 +225,7 @@ class _Reader:
             try:
                 calendar = _text(found, "calendar") or "standard"
                 first = np.ma.filled(np.ravel(found[...])[:1].astype(float), np.nan)
-                date = np.ravel(num2date(first, found.units, calendar))[0]
+                date = np.asarray(num2date(first, found.units, calendar))[0]
                 return datetime(*date.timetuple()[:6])
             except (ValueError, OverflowError, TypeError, AttributeError):
                 self.notes.append(
