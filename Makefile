@@ -1,32 +1,42 @@
 # Each target sets up what it needs, in a virtual environment with MPI from a wheel.
 PYTHON ?= python3
 VENV ?= .venv
-MPI ?= mpich
 RANKS ?= 2
 BIN = $(abspath $(VENV))/bin
+OPEN_BIN = $(abspath $(VENV))-openmpi/bin
+# The tests that make ranks talk, whichever library carries the messages.
+PARALLEL_TESTS = tests/test_mpi.py tests/test_restart_stops.py -m launched -k 'not 64_ranks'
 
-.PHONY: demo test lint install
+.PHONY: demo test test-openmpi lint install
 
 demo: $(VENV)/.demo
-	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m hpc_e4dvar
+	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m hpc_e4dvar
 
 test: install
-	$(BIN)/python -m pytest $(TESTS)
+	"$(BIN)/python" -m pytest $(TESTS)
+
+test-openmpi: $(VENV)-openmpi/.dev
+	"$(OPEN_BIN)/python" -m mpi4py --mpi-library | grep -F -e -openmpi/
+	"$(OPEN_BIN)/python" -m pytest $(or $(TESTS),$(PARALLEL_TESTS))
 
 lint: install
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
 
 install: $(VENV)/.dev
 
 $(VENV)/.demo: setup.cfg | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable '.[$(MPI)]'
+	"$(BIN)/python" -m pip install --quiet --editable '.[mpich]'
 	touch $@
 
 $(VENV)/.dev: setup.cfg | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable '.[$(MPI),jax,dev]'
+	"$(BIN)/python" -m pip install --quiet --editable '.[mpich,jax,dev]'
 	touch $@
 
-$(VENV)/pyvenv.cfg:
-	$(PYTHON) -m venv $(VENV)
+$(VENV)-openmpi/.dev: setup.cfg | $(VENV)-openmpi/pyvenv.cfg
+	"$(OPEN_BIN)/python" -m pip install --quiet --editable '.[dev]' 'openmpi>=5'
+	touch $@
+
+$(VENV)/pyvenv.cfg $(VENV)-openmpi/pyvenv.cfg:
+	$(PYTHON) -m venv $(@D)
