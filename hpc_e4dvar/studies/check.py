@@ -1,6 +1,7 @@
 """Trying a configuration without running it."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +34,7 @@ def check(
     Memory is estimated for `ranks` ranks, by default those launched. It must fit in `memory`,
     or else on this machine.
     """
-    with connect() as world:
+    with connect() as world, ExitStack() as held:
         config = world.on_root(lambda: load_config(source, overrides))
         shape, here = world.on_root(lambda: shape_of(config)), local_limits(world)
         limits = [memory] if memory else _for_each_rank(here) if ranks else here
@@ -44,7 +45,7 @@ def check(
             say(f"memory         {estimate}")
             say("model          not tested: it is too large for this machine")
             return
-        problem = Problem(config, world)
+        problem = held.enter_context(closing(Problem(config, world)))
         world.root_first(lambda: Perturber(problem))
         shape = shape_of(config, problem.grid.size, _most_observations(problem))
         estimate = _check_memory(shape, ranks, limits)

@@ -122,6 +122,9 @@ def state_size(config: Config) -> int:
     elif name in ("soil", "soil-station"):
         size = _SOIL_LAYERS
     else:
-        size = getattr(build_model(name, keys), "size", None)
+        model = build_model(name, keys)
+        size = getattr(model, "size", None)
+        if close := getattr(model, "close", None):
+            close()
     # A size that makes no sense is reported when the problem is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1

@@ -1,7 +1,7 @@
 """What each rank runs for one point of a scaling study: CONFIG.toml FOLDER.
 
 An untimed window comes first, in the same process, so that neither compiling nor loading compiled
-code is counted.
+code is counted. A JAX model is still traced anew.
 """
 
 import gc

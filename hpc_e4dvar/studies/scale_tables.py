@@ -11,6 +11,7 @@ from hpc_e4dvar.studies.study import Figure, Study, Table
 
 TABLES = ("scaling", "phases", "fit", "projection", "projection_phases")
 LARGEST_RANKS, LARGEST_SIZE = 4096, 10**8
+_TELLING_SIZE = 100_000
 _PROJECTED_RANKS = (1, 4, 16, 64, 256, 1024, LARGEST_RANKS)
 
 
@@ -134,10 +135,10 @@ def _add_projection(study: Study, kind: str, points: list[Point], model: CostMod
         f"output. The rates were fitted on up to {shape.size:,} values and {points[-1].ranks} "
         f"rank{'s' * (points[-1].ranks > 1)}."
     )
-    if not shape.streamed:
+    if shape.size < _TELLING_SIZE:
         study.notes.append(
             "The measured state is so small that fixed overheads weigh on every rate, so the "
-            "projection is far too slow. Measure with at least 100,000 values."
+            f"projected times are too long. Measure with at least {_TELLING_SIZE:,} values."
         )
     title, total = "Projection: seconds per window", "projected_seconds_per_window"
     by_phase = "Projection: share of each phase at 1e8 values"
