@@ -8,10 +8,11 @@ import numpy as np
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.offline.settings import MembersSection
 from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.files import replacing, writing
-from hpc_e4dvar.storage.members import MemberFile, open_member
+from hpc_e4dvar.storage.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.storage.members_axes import Times, seconds_between
 
 _KEY = "ensemble.variables"
@@ -24,10 +25,12 @@ class Ensemble:
     no part in the analysis, and it is never written.
     """
 
-    def __init__(self, world: World, files: list[Path], variables: list[str]) -> None:
+    def __init__(self, world: World, keys: MembersSection) -> None:
+        files, variables = keys.files, keys.variables
         self._world, self.files, self._names = world, files, variables
         self.layout = MemberLayout(np.diff(even_shares(len(files), world.size)), world.rank)
         self.grid, self.levels, self.times = world.on_root(self._describe)
+        land = world.on_root(lambda: read_mask(files[0], keys.mask, "ensemble.mask", self.grid))
         self.warnings: list[str] = []
         with world.together():
             self.members = np.empty((len(self.layout.own), self.levels, self.grid.size))
@@ -36,6 +39,7 @@ class Ensemble:
                 with open_member(files[number], variables, _KEY) as file:
                     self._check_times(file)
                     member[...] = file.read(self.grid)
+                member[:, land] = np.nan
                 present += ~np.isnan(member)
         for level in present:
             level[:] = world.sum(level)

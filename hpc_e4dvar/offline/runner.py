@@ -44,7 +44,7 @@ def analyze_files(
     with connect() as world, ExitStack() as held, limited_threads(), np.errstate(all="ignore"):
         with world.timer.phase("setup"):
             settings = world.on_root(lambda: load_settings(source, overrides or {}))
-            ensemble = Ensemble(world, settings.ensemble.files, settings.ensemble.variables)
+            ensemble = Ensemble(world, settings.ensemble)
             with world.together():
                 positions, name = find_positions(settings, ensemble), settings.observations.operator
                 operator = find_class(name, "observations.operator") if name else None

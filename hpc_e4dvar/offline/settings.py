@@ -33,6 +33,7 @@ class MembersSection(Section):
 
     files: Annotated[list[Path], BeforeValidator(_listed)]
     variables: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
+    mask: str | None = None
     inflation: Annotated[Positive, Field(lt=1e6)] | Annotated[Literal["adaptive"], Word] = 1.0
 
 
@@ -56,6 +57,10 @@ class Settings(Section):
         if name not in METHODS:
             raise ValueError(f"method.name: '{name}' is unknown. {suggest(name, METHODS)}")
         for broken, message in (
+            (
+                METHODS[name].adjoint,
+                f"method.name: '{name}' needs a model. Use an ensemble method, such as pod",
+            ),
             (not self.observations.files, "observations.files: name at least one file"),
             (
                 self.method.energy and self.method.modes,

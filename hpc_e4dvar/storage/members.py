@@ -128,7 +128,7 @@ class MemberFile:
             view[order] = values[-len(view) :, grid.rows[wanted.name]].reshape(-1, *wanted.shape)
             given = ~np.isnan(new)
             stored[given], count = Packing(field.stored).pack(new[given])
-            field.stored[selection] = stored
+            _store(field.stored, selection, stored)
             clipped += count
         return clipped
 
@@ -197,8 +197,63 @@ def _selection(field: _Field, levels: slice) -> Any:
     return tuple(levels if own == field.time else slice(None) for own in dimensions) or ...
 
 
+def _store(variable: Any, selection: Any, stored: np.ndarray) -> None:
+    attributes = set(variable.ncattrs())
+    if "least_significant_digit" in attributes and not attributes & {"scale_factor", "add_offset"}:
+        # The library rounds what is written to such a variable, even a fill value unless masked.
+        variable.set_auto_maskandscale(True)
+        stored = np.ma.masked_where(np.isnan(Packing(variable).unpack(stored)), stored)
+    variable[selection] = stored
+    variable.set_auto_maskandscale(False)
+
+
 def _span(axis: Axis) -> str:
     return f"{len(axis.points)} points from {axis.points[0]:g} to {axis.points[-1]:g}"
+
+
+def read_mask(path: Path, name: str | None, key: str, grid: Grid) -> np.ndarray:
+    """The rows of `grid` at which the variable `name` is 0 or missing, at its last level.
+
+    It applies to each variable that has all of its axes. With no `name`, no row is masked.
+    """
+    masked = np.zeros(grid.size, bool)
+    if name is None:
+        return masked
+    with open_member(path, [name], key) as file:
+        (mask,) = file.grid.variables.values()
+        values = np.nan_to_num(file.read(file.grid, slice(-1, None))).reshape(mask.shape)
+    own, fits = [axis.name for axis in mask.axes], False
+    for variable in grid.variables.values():
+        axes = [axis.name for axis in variable.axes]
+        if set(own) <= set(axes):
+            ordered = values.transpose([own.index(axis) for axis in axes if axis in own])
+            spread = np.expand_dims(ordered, [n for n, axis in enumerate(axes) if axis not in own])
+            masked[grid.rows[variable.name]] = np.broadcast_to(spread == 0, variable.shape).ravel()
+            fits = True
+    if not fits or masked.all():
+        cause = "is 0 everywhere" if fits else "fits no variable"
+        raise InputError(
+            f"{path}: '{name}', which {key} names, {cause}. "
+            "Name one on the variables' axes that is 0 only where they are to be left out."
+        )
+    return masked
+
+
+def _length(dataset: Any) -> int:
+    """The fewest bytes that a classic file with this header and these variables can have."""
+
+    def counted(content: Any) -> int:
+        size = len(content) if isinstance(content, str | bytes) else np.asarray(content).nbytes
+        return 4 + size + -size % 4
+
+    def attributes(owner: Any) -> int:
+        return 8 + sum(counted(name) + 4 + counted(value) for name, value in vars(owner).items())
+
+    length = 24 + sum(counted(name) + 4 for name in dataset.dimensions) + attributes(dataset)
+    for name, own in dataset.variables.items():
+        length += counted(name) + 4 * own.ndim + 16 + attributes(own)
+        length += int(own.size) * own.dtype.itemsize
+    return length
 
 
 @contextmanager
@@ -214,10 +269,9 @@ def open_member(
     try:
         with netCDF4.Dataset(path.absolute(), "r+" if writable else "r") as dataset:
             dataset.set_auto_maskandscale(False)
-            if dataset.data_model.startswith("NETCDF3"):  # the library would read on, as zeros
-                needed = sum(own.size * own.dtype.itemsize for own in dataset.variables.values())
-                if path.stat().st_size < needed:
-                    raise OSError("it is shorter than its variables")
+            # The library reads on past the end of a classic file, and gives zeros.
+            if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < _length(dataset):
+                raise OSError("it is shorter than its variables")
             yield MemberFile(path, dataset, names, key)
     except Error:
         raise
