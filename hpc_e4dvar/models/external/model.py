@@ -5,12 +5,10 @@ import shutil
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from hpc_e4dvar.config.schema import Count, Number, Positive
 from hpc_e4dvar.errors import InputError, PartialFailure, RunError
 from hpc_e4dvar.models.external.process import Runner, last_words
 from hpc_e4dvar.models.external.state import Exchange, bounded
@@ -43,24 +41,35 @@ class External:
     def __init__(
         self,
         *,
-        command: Annotated[list[str | int | float], Field(min_length=1)],
+        command: list[str | int | float],
         template: Path,
-        variables: Annotated[list[str], Field(min_length=1)],
+        variables: list[str],
         input: str = "input.nc",
         output: str = "output.nc",
-        substitute: Sequence[str] = (),
-        diagnostics: Sequence[str] = (),
+        substitute: list[str] | None = None,
+        diagnostics: list[str] | None = None,
         members: list[Path] | Path | None = None,
-        lower: dict[str, Number] | None = None,
-        upper: dict[str, Number] | None = None,
+        mask: str | None = None,
+        lower: dict[str, float] | None = None,
+        upper: dict[str, float] | None = None,
         start_time: datetime | None = None,
-        step_seconds: Positive | None = None,
-        time_limit: Positive = 3600.0,
-        retries: Count = 0,
+        step_seconds: float | None = None,
+        time_limit: float = 3600.0,
+        retries: int = 0,
         workspace: Path | None = None,
     ) -> None:
+        diagnostics = diagnostics or []
+        for key, holds, fix in (
+            ("command", command, "Give the program, and then each of its arguments"),
+            ("variables", variables, "Name the netCDF variables of the state"),
+            ("step_seconds", step_seconds is None or 0 < step_seconds < 1e12, "Make it positive"),
+            ("time_limit", 0 < time_limit < 1e12, "Give a positive number of seconds"),
+            ("retries", retries >= 0, "Give 0 or more"),
+        ):
+            if not holds:
+                raise InputError(f"model.{key}: this value cannot be used. {fix}.")
         self._command = [str(word) for word in command]
-        self._template = Template(template, substitute)
+        self._template = Template(template, substitute or [])
         self._input = self._template.require("input", input)
         self._output = inside("output", output)
         self._time_limit, self._retries, self._workspace = time_limit, retries, workspace
@@ -69,7 +78,7 @@ class External:
         if workspace and workspace.resolve().is_relative_to(template.resolve()):
             raise InputError(f"model.workspace: {workspace} is inside the template. Move it out.")
 
-        self._state = Exchange(template / self._input, variables, "variables")
+        self._state = Exchange(template / self._input, variables, "variables", mask)
         self._first = self._state.read(template / self._input)
         self.notes: list[str] = []
         self._set_clock(start_time, step_seconds)

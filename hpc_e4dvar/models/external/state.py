@@ -9,7 +9,7 @@ import numpy as np
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.models.grid import Grid
 from hpc_e4dvar.models.protocol import Variable
-from hpc_e4dvar.storage.members import MemberFile, open_member
+from hpc_e4dvar.storage.members import MemberFile, open_member, read_mask
 
 LAST = slice(-1, None)
 
@@ -21,21 +21,26 @@ class Exchange:
     so that an observation beside a coast is simulated from the sea alone.
     """
 
-    def __init__(self, example: Path, names: Sequence[str], key: str) -> None:
+    def __init__(
+        self, example: Path, names: Sequence[str], key: str, mask: str | None = None
+    ) -> None:
         self._key = f"model.{key}"
         with open_member(example, names, self._key) as file:
             self.grid, self.times = file.grid, file.times
             self.masked = np.isnan(file.read(self.grid, LAST)[0])
+        self.masked |= read_mask(example, mask, "model.mask", self.grid)
         self._nearest = np.arange(self.grid.size)
         for name, rows in self.grid.rows.items():
-            mask = self.masked[rows].reshape(self.grid.variables[name].shape)
-            if mask.all():
+            absent = self.masked[rows].reshape(self.grid.variables[name].shape)
+            if absent.all():
                 raise InputError(f"{example}: every value of '{name}' is missing. Give it values.")
-            if mask.any():
+            if absent.any():
                 from scipy.ndimage import distance_transform_edt
 
-                places = distance_transform_edt(mask, return_distances=False, return_indices=True)
-                self._nearest[rows] = rows.start + np.ravel_multi_index(places, mask.shape).ravel()
+                places = distance_transform_edt(absent, return_distances=False, return_indices=True)
+                self._nearest[rows] = (
+                    rows.start + np.ravel_multi_index(places, absent.shape).ravel()
+                )
 
     def read(self, path: Path) -> np.ndarray:
         """The last level of `path`, (rows,)."""
