@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from hpc_e4dvar.config.problems import explain
 from hpc_e4dvar.config.sources import Reading, parse_zone
@@ -40,7 +40,6 @@ _ALIASES = (
 )
 _SECOND = np.timedelta64(1, "s")
 _MAX_YEARS = 200
-_Share = Annotated[float, Field(gt=DRIEST, le=1)]
 
 
 class SoilTable(Columns):
@@ -59,8 +58,8 @@ class SoilTable(Columns):
         units: dict[str, str] | None = None,
         stamp: Literal["start", "end"] = "start",
         texture: str = "loam",
-        porosity: _Share | None = None,
-        initial: _Share | None = None,
+        porosity: float | None = None,
+        initial: float | None = None,
         date_order: str | None = None,
         time_zone: str | None = None,
         encoding: str | None = None,
@@ -73,6 +72,9 @@ class SoilTable(Columns):
             reading = Reading.model_validate(keys)
         except ValidationError as error:
             raise InputError(explain(error, Reading, keys, "model")) from None
+        for key, value in (("porosity", porosity), ("initial", initial)):
+            if value is not None and not DRIEST < value <= 1:
+                raise InputError(f"model.{key}: {value} is out of range. Give it in m3/m3, as 0.3.")
         soil = find_texture(texture)
         soil = replace(soil, porosity=porosity or soil.porosity)
         self._initial = initial or soil.moisture_at(FIELD_CAPACITY_SUCTION)
