@@ -102,7 +102,7 @@ def test_no_states_nothing_assimilated_and_then_unfinished(all_rejected, tmp_pat
     for phrase in ("stored no states", "No observations were assimilated", "background check"):
         assert phrase in report.text
     assert "has not finished" not in report.text
-    for names in (["summary.json"], ["result.nc", "observations.nc"]):
+    for names in (["summary.json"], ["result.nc"], ["observations.nc"]):
         for name in names:
             (folder / name).unlink()
         report = Report(folder)

@@ -118,20 +118,21 @@ def add_innovations(page: Page, run: Run, statistics: Statistics) -> None:
         return
     inflation = run.score("inflation")
     varies = np.nanmax(inflation, initial=0) - np.nanmin(inflation, initial=np.inf) > 1e-9
-    figure, axes = panels("Innovations", 2 + int(varies), across=3, height=2.6)
+    figure, axes = panels("Innovations", 1 + bool(run.windows) + int(varies), across=3, height=2.6)
     density, x = statistics.innovations / total / np.diff(EDGES), np.linspace(-5, 5, 200)
     axes[0].stairs(density, EDGES, fill=True, alpha=0.7, label="assimilated observations")
     axes[0].plot(x, np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi), "k--", label="expected")
     axes[0].set(title="distribution", xlabel="(O−B) / √(σo² + σb²)")
-    over_windows(axes[1], run.score("innovation_ratio"), "", linewidth=1.0)
-    axes[1].axhline(1, color="k", linestyle="--")
-    axes[1].set_title("variance over its expected value")
-    drawing.logarithmic(axes[1])
+    if run.windows:
+        over_windows(axes[1], run.score("innovation_ratio"), "", linewidth=1.0)
+        axes[1].axhline(1, color="k", linestyle="--")
+        axes[1].set_title("variance over its expected value")
+        drawing.logarithmic(axes[1])
     if varies:
         over_windows(axes[2], inflation, "", linewidth=1.0)
         axes[2].set_title("inflation")
     legend(figure)
-    page.figure("innovations", figure, "A ratio that stays far above 1 is a sign of divergence.")
+    page.figure("innovations", figure, "Innovations far larger than expected mean divergence.")
 
 
 def _rounded(value: float | None) -> float | None:

@@ -29,6 +29,7 @@ COLOURS = {
 }
 NAMES = {"free": "free run"}
 MOST_POINTS = 600
+_ROUND = [1, 2, 5, 10]
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
     "figure.dpi": 120,
@@ -98,7 +99,7 @@ def logarithmic(axes: Axes, side: str = "y") -> None:
     getattr(axes, f"set_{side}scale")("log")
     axis = getattr(axes, f"{side}axis")
     if high < 4 * low:
-        axis.set_major_locator(MaxNLocator(6))
+        axis.set_major_locator(MaxNLocator(6, steps=_ROUND))
     elif high < 300 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -107,7 +108,7 @@ def logarithmic(axes: Axes, side: str = "y") -> None:
 
 def whole_numbers(axes: Axes) -> None:
     """Put the ticks of the x axis at whole numbers."""
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=_ROUND))
 
 
 def over_windows(axes: Axes, values: np.ndarray, label: str, **look: Any) -> None:

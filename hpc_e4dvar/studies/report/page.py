@@ -100,7 +100,7 @@ class Page:
         self._add(f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>")
 
     def table(self, title: str, rows: Sequence[dict[str, Any]], caption: str = "") -> None:
-        """The first `MOST_ROWS` of `rows`."""
+        """The first `MOST_ROWS` of `rows`, without the columns that are empty."""
         if not rows:
             return
         if len(rows) > MOST_ROWS:
@@ -109,6 +109,7 @@ class Page:
         align = {
             name: ' class="number"' * any(_is_number(row.get(name)) for row in first)
             for name in columns(first)
+            if any(row.get(name) is not None for row in first)
         }
         head = "".join(
             f"<th{a}>{escape(name).replace('_', '_<wbr>')}</th>" for name, a in align.items()

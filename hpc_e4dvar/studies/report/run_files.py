@@ -94,7 +94,9 @@ class Run:
     @property
     def members(self) -> int:
         """The ensemble's size. A file with no ensemble still has one place for a member."""
-        count = self.variables["member"].shape[0] if "member" in self.variables else 0
+        if "member" not in self.variables:
+            return self.summary.get("members", 0)
+        count = self.variables["member"].shape[0]
         return count if count > 1 else 0
 
     @cached_property

@@ -15,11 +15,20 @@ _LONGEST_LISTING = 50_000
 def run_page(run: Run) -> Page:
     """Everything that the run's files can tell."""
     method = run.setting("method", "name", run.summary.get("method", "A run"))
-    model = Path(run.setting("model", "name", run.summary.get("model", "a model"))).name
+    model = Path(run.setting("model", "name", run.summary.get("model", "member files"))).name
     page = Page(f"{METHODS[method].title if method in METHODS else method} on {model}")
     _add_overview(page, run)
+    first_rows = [field.first_row for field in run.fields]
+    statistics = Statistics(run.members, run.spin_up, first_rows)
+    if run.observations is not None:
+        statistics.read(run.observations)
     if run.windows:
-        _add_results(page, run)
+        _add_results(page, run, statistics)
+    if run.observations is not None:
+        page.section("Observations")
+        diagnostics.add_fates(page, statistics)
+        diagnostics.add_innovations(page, run, statistics)
+        diagnostics.add_ranks(page, statistics)
     page.section("Cost")
     diagnostics.add_phases(page, run.summary)
     page.section("Set-up")
@@ -31,11 +40,7 @@ def run_page(run: Run) -> Page:
     return page
 
 
-def _add_results(page: Page, run: Run) -> None:
-    first_rows = [field.first_row for field in run.fields]
-    statistics = Statistics(run.members, run.spin_up, first_rows)
-    if run.observations is not None:
-        statistics.read(run.observations)
+def _add_results(page: Page, run: Run, statistics: Statistics) -> None:
     page.section("State")
     states.add_series(page, run, statistics.series)
     states.add_states(page, run)
@@ -46,13 +51,6 @@ def _add_results(page: Page, run: Run) -> None:
     page.section("Spectrum and modes")
     diagnostics.add_spectrum(page, run)
     states.add_modes(page, run)
-    page.section("Observations")
-    if run.observations is None:
-        page.paragraph("observations.nc is missing.")
-        return
-    diagnostics.add_fates(page, statistics)
-    diagnostics.add_innovations(page, run, statistics)
-    diagnostics.add_ranks(page, statistics)
 
 
 def _add_overview(page: Page, run: Run) -> None:
@@ -62,8 +60,10 @@ def _add_overview(page: Page, run: Run) -> None:
             f"The run has not finished, and its results hold {run.windows:,} windows. "
             "If it was stopped, `run --resume` carries on from the last checkpoint."
         )
-    elif run.result is None:
-        page.warning("result.nc is missing, so only the summary is shown.")
+    elif "complete" in summary:  # an analysis of member files has no result.nc
+        for name, file in (("result.nc", run.result), ("observations.nc", run.observations)):
+            if file is None:
+                page.warning(f"{name} is missing, so the plots that need it are left out.")
     for warning in summary.get("warnings", ()):
         page.warning(str(warning))
     memory = summary.get("peak_memory_bytes")
@@ -96,5 +96,5 @@ def _scores(summary: dict[str, Any]) -> list[dict[str, Any]]:
         )
     for group, fit in summary.get("fit", {}).items():
         scores = {name: fit[name] for name in ("background", "analysis")}
-        rows.append({"against": f"{group} observations", "free run": fit["free"]} | scores)
+        rows.append({"against": f"{group} observations", "free run": fit.get("free")} | scores)
     return rows

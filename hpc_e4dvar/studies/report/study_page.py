@@ -1,6 +1,7 @@
 """The page of a sweep, a reproduction or a scaling study."""
 
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,8 @@ def study_page(folder: Path) -> Page:
             else:
                 page.paragraph(f"{figure.title}: there are no values to draw.")
         if table.shown:
-            page.table("", table.rows, table.caption)
+            said = any(f.table == table.name and f.caption == table.caption for f in study.figures)
+            page.table("", table.rows, "" if said else table.caption)
     return page
 
 
@@ -76,8 +78,10 @@ def _series(figure: Figure, rows: Rows) -> list[tuple[str, Rows, np.ndarray, Any
 def _categories(axes: Axes, figure: Figure, rows: Rows) -> dict[Any, int]:
     """Put each value of `x` at a whole number."""
     values = {str(row.get(figure.x)): row.get(figure.x) for row in rows}
-    labels, step = [text(shown(v), 32) for v in values.values()], -(-len(values) // _MOST_LABELS)
-    slanted = max(map(len, labels)) * len(labels) > 110
+    labels, step = [text(shown(v), 40) for v in values.values()], -(-len(values) // _MOST_LABELS)
+    slanted = len(labels) > 8 and max(map(len, labels)) * len(labels) > 110
+    if not slanted:
+        labels = [textwrap.fill(label, 110 // len(labels)) for label in labels]
     look: dict[str, Any] = {"rotation": 30, "ha": "right"} if slanted else {}
     axes.set_xticks(range(0, len(labels), step), labels[::step], **look)
     axes.grid(False, axis="x")
