@@ -44,6 +44,7 @@ def minimise(
     """Rank 0 searches, and the other ranks of the objective's world join in each evaluation."""
     world = objective.world
     if not world.is_root:
+        request: Any
         while isinstance(request := world.broadcast(None), tuple):
             getattr(objective, request[0])(request[1])
         return request
