@@ -191,6 +191,38 @@ def test_a_case_needs_only_the_methods_name(case, method):
     assert (windows["cost_analysis"] < windows["cost_background"]).all()
 
 
+@pytest.mark.parametrize("method", ["4dvar", "3dvar", "reduced-4dvar"])
+def test_a_window_with_no_observations_keeps_its_background(method, tmp_path):
+    hpc_e4dvar.run(setup("Transposed", method, twin={"every": 9}), tmp_path)
+    result = load(tmp_path)
+    assert list(result.n_observations > 0) == [True, False, True, False]
+    assert result.converged.all()
+    np.testing.assert_allclose(result.state_analysis[4:7], result.state_background[4:7], atol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["4dvar", "reduced-4dvar"])
+def test_no_spread_leaves_the_background_and_warns(method, tmp_path):
+    keys = setup("Transposed", method, ensemble={"spread": 0.0})
+    assert any(
+        "no spread" in warning for warning in hpc_e4dvar.run(keys, tmp_path).summary["warnings"]
+    )
+    np.testing.assert_allclose(load(tmp_path).state_analysis, load(tmp_path).state_free, atol=1e-14)
+
+
+def test_a_steady_run_has_no_modes(tmp_path):
+    keys = setup("Still", "reduced-4dvar", variational={"trajectory": "background"})
+    assert hpc_e4dvar.run(keys, tmp_path).summary["modes"] == 0
+    np.testing.assert_array_equal(load(tmp_path).state_analysis, load(tmp_path).state_free)
+
+
+def test_the_analysis_keeps_to_the_bounds(tmp_path):
+    keys = on_table(
+        tmp_path, "TransposedSheet", rows=[(0, 1, -5.0, 0.1, "")], model={"ny": 1, "nx": 3}
+    )
+    hpc_e4dvar.run(keys, tmp_path / "out")
+    assert -1.2 <= load(tmp_path / "out").a_analysis.min() < -1.19
+
+
 def test_a_resumed_run_has_the_same_bits(tmp_path):
     keys = setup("Transposed", "reduced-4dvar")
     hpc_e4dvar.run(keys, tmp_path / "whole")

@@ -33,6 +33,14 @@ class TransposedSheet(Sheet, Transposed):
     pass
 
 
+class Still(Linear):
+    def advance(self, states, step, count):
+        return states
+
+    def adjoint(self, state, sensitivity, step, count):
+        return sensitivity
+
+
 class Mirrored(Transposed):
     """A common mistake: the tangent in the adjoint's place."""
 

@@ -97,11 +97,13 @@ def _warnings(problem: Problem, column: dict[str, np.ndarray], diverged: np.ndar
             f"{member} in window {window}. `dropped` in result.nc lists them."
         )
     if stopped := int(np.count_nonzero(column["converged"] == 0)):
+        kinks = (
+            " One that stops before that limit has met a bound or a switch in the model, or a "
+            "wrong adjoint, which `check` finds."
+        )
         warnings.append(
             f"The minimisation did not converge in {stopped} of {total} windows. "
-            "Raise method.iterations or method.tolerance."
-            + " If it stops before that limit, test the adjoint with `check`."
-            * problem.method.adjoint
+            "Raise method.iterations or method.tolerance." + kinks * problem.method.adjoint
         )
     return warnings
 

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-#: The most memory that a backward sweep spends on a stretch of stored states.
-TRAJECTORY_BYTES = 2**28
+from hpc_e4dvar.models.autodiff import TRAJECTORY_BYTES
 
 
 class Stepwise(ABC):
