@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from launching import command, load
+from threadpoolctl import threadpool_limits
 
 import hpc_e4dvar
 from hpc_e4dvar.cli.main import main
@@ -11,6 +12,14 @@ from hpc_e4dvar.cycle.runner import evaluate
 from hpc_e4dvar.studies import sweep_runs
 from hpc_e4dvar.studies.papers import lorenz96, soil
 from hpc_e4dvar.studies.study import columns, read_study
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread(monkeypatch):
+    """`main` asks for one thread through the environment, which a loaded BLAS no longer reads."""
+    monkeypatch.setattr("hpc_e4dvar.cli.main.preset_threads", lambda: None)
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def tables(folder):
@@ -111,7 +120,11 @@ def test_quick_lorenz96_has_the_papers_shapes(tmp_path):
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [(["lorenz"], "Did you mean 'lorenz96'?"), (["soil", "--seed", "-1"], "from 0 up")],
+    [
+        (["lorenz"], "Did you mean 'lorenz96'?"),
+        (["soil", "--seed", "-1"], "from 0 up"),
+        (["soil", "--set", "ensemble.size=9"], "use `sweep`"),
+    ],
 )
 def test_bad_input_is_refused(tmp_path, capsys, words, message):
     assert main(["reproduce", *words, "-o", str(tmp_path / "out")]) == 2

@@ -8,6 +8,7 @@ import pytest
 import tomli_w
 from launching import command, finish, start_python
 from setups import toy, write_table
+from threadpoolctl import threadpool_limits
 
 from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.config.load import load_config
@@ -43,6 +44,14 @@ class Ring:
         return np.roll(states, count, 1) * (np.nan if self.mood == "explode" else 1)
 """
 GRID = ["--vary", "ensemble.size=4,8", "--vary", "method.name=pod,enkf", "--seeds", "3"]
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread(monkeypatch):
+    """`main` asks for one thread through the environment, which a loaded BLAS no longer reads."""
+    monkeypatch.setattr("hpc_e4dvar.cli.main.preset_threads", lambda: None)
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 @pytest.fixture
@@ -209,6 +218,12 @@ def test_what_a_sweep_did_not_write_is_kept(sweep, folder):
     (folder / "sweep.csv").write_text("mine")
     assert sweep() == 2
     assert (folder / "sweep.csv").read_text() == "mine"
+
+
+def test_a_study_that_stored_nothing_gives_way(sweep, folder):
+    with held(folder, {"command": "another"}):
+        pass
+    assert sweep() == 0
 
 
 def test_only_parts_share_a_folder(folder):

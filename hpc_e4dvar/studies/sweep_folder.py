@@ -34,7 +34,7 @@ def held(
 ) -> Iterator[None]:
     """Hold `folder` for the study that `plan` describes, alone or `shared` with its other parts.
 
-    What the same plan left there stays, unless `overwrite`. Anything else is refused.
+    What the same plan left there stays, unless `overwrite`. Other results are refused.
     """
     wanted = json.loads(json.dumps({"format_version": FORMAT_VERSION, **plan}))
     with _shared(folder) if shared else locked(folder):
@@ -42,10 +42,12 @@ def held(
             raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
         names = sorted({*tables, *_earlier_tables(folder)})
         files = ["study.json", *(f"{name}.csv" for name in names)]
-        if _stored_plan(folder) is None:
+        earlier = _stored_plan(folder)
+        if earlier is None:
             clear(folder, overwrite, inputs, files)
-        elif overwrite:
-            clear(folder, overwrite, inputs, [*files, RUNS])
+        elif overwrite or (earlier != wanted and not shared and _nothing_done(folder)):
+            clear(folder, overwrite, inputs, files)
+            clear(folder, True, inputs, [RUNS])
         _register(folder, wanted)
         if not shared:
             for left in [*folder.glob(f"{_SCRATCH}*")]:
@@ -94,6 +96,10 @@ def _shared(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def _nothing_done(folder: Path) -> bool:
+    return os.listdir(folder / RUNS) == [_PLAN] and not (folder / "study.json").exists()
 
 
 def _earlier_tables(folder: Path) -> list[str]:

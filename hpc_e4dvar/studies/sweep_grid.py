@@ -14,6 +14,7 @@ from hpc_e4dvar.config.load import load_config, parse_value
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.studies.sweep_runs import run_name
+from hpc_e4dvar.version import VERSION
 
 #: Each run is a file in one directory, and more than this is likely to be a slip.
 MOST_RUNS = 100_000
@@ -108,6 +109,7 @@ def plan(points: list[Point], varied: Mapping[str, list[Any]]) -> dict[str, Any]
     names = " ".join(run_name(point.configs[0]) for point in points)
     return {
         "command": "sweep",
+        "version": VERSION,
         "vary": {key: [str(cell(value)) for value in values] for key, values in varied.items()},
         "seeds": [config.seed for config in points[0].configs],
         "configuration": hashlib.sha256(names.encode()).hexdigest(),

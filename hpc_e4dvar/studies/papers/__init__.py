@@ -2,7 +2,7 @@
 
 Each module has `reproduce(world, folder, quick) -> Study | None`. Every rank calls it, and rank 0
 returns the study. `folder` exists and is held; finished work may be kept under `folder / "runs"`.
-A paper whose experiments are random also takes the keyword `seed`.
+It may also take the keywords `seed` and `overrides`, which `--seed` and `--set` then give.
 """
 
 import pkgutil

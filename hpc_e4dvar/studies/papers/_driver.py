@@ -1,10 +1,11 @@
 """Finding a paper, running it in its folder, and storing the study."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.parallel.world import connect
@@ -12,6 +13,7 @@ from hpc_e4dvar.storage.folder import next_free
 from hpc_e4dvar.studies.papers import paper_names
 from hpc_e4dvar.studies.study import table_text
 from hpc_e4dvar.studies.sweep_folder import held, publish
+from hpc_e4dvar.studies.sweep_grid import label
 from hpc_e4dvar.version import VERSION
 
 
@@ -21,6 +23,7 @@ def reproduce(
     *,
     quick: bool,
     seed: int | None,
+    overrides: Mapping[str, Any],
     overwrite: bool,
     say: Callable[[str], None],
 ) -> None:
@@ -28,11 +31,18 @@ def reproduce(
     if name not in paper_names():
         raise InputError(f"'{name}' cannot be reproduced. {suggest(name, paper_names())}")
     paper = import_module(f"{__package__}.{name.replace('-', '_')}").reproduce
-    if seed is not None and "seed" not in inspect.signature(paper).parameters:
-        raise InputError(f"--seed: the experiments of {name} take no seed. Leave it out.")
+    options: dict[str, Any] = {"seed": seed, "overrides": overrides or None}
+    options = {key: value for key, value in options.items() if value is not None}
+    for key, flag in (("seed", "--seed"), ("overrides", "--set")):
+        if key in options and key not in inspect.signature(paper).parameters:
+            raise InputError(
+                f"{flag}: the experiments of {name} are fixed. Leave it out, or use `sweep`."
+            )
     if seed is not None and seed < 0:
         raise InputError(f"--seed {seed}: give a whole number from 0 up.")
     plan = {"command": f"reproduce {name}", "quick": quick, "seed": seed or 0, "version": VERSION}
+    if overrides:
+        plan["set"] = label(overrides)
     with connect() as world, ExitStack() as stack:
 
         def claim() -> Path:
@@ -42,7 +52,7 @@ def reproduce(
 
         folder = world.on_root(claim)
         say(f"Writing to {folder}")
-        study = paper(world, folder, quick, **({} if seed is None else {"seed": seed}))
+        study = paper(world, folder, quick, **options)
         world.on_root(lambda: publish(folder, study))
         if world.is_root:
             tables = [table_text(table) for table in study.tables if table.shown]

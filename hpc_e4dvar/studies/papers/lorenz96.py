@@ -150,8 +150,8 @@ def _notes(quick: bool, seed: int) -> list[str]:
         f"This is the quick mode, with seed {seed} alone. Its runs are too short to compare with "
         "the published values."
         if quick
-        else f"Experiment 1 has the {SEEDS} seeds from {seed} on, and each point of a curve has "
-        f"the first {CURVE_SEEDS} of them."
+        else f"Seeds count up from {seed}: {SEEDS} for Experiment 1, and {CURVE_SEEDS} for each "
+        "point of a curve."
     )
     return [
         f"{scope} Errors are the RMSE against the truth, averaged over windows {window.spin_up} "
@@ -202,9 +202,10 @@ def _add_curve(study: Study, curve: Curve, found: dict[str, list[Outcome]], quic
         | averaged(found[point.label], [*ENDS, "rmse_background", "spread"])
         for point in curve.points(quick)
     ]
-    rows = [{name: value for name, value in row.items() if value is not None} for row in rows]
+    errors = [f"{name}_se" for name in ENDS] if rows[0]["runs"] > 1 else []
+    if not errors:
+        rows = [{name: row[name] for name in row if not name.endswith("_se")} for row in rows]
     study.tables.append(Table(curve.name, curve.title, rows, curve.caption))
-    errors = [f"{name}_se" for name in ENDS if any(f"{name}_se" in row for row in rows)]
     study.figures.append(
         Figure(
             curve.name,

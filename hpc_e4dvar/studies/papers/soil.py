@@ -101,14 +101,14 @@ CONTENDERS = [
     Contender(
         "SVD",
         {"method.name": "svd", "ensemble.update": "redraw", "ensemble.noise": 0.0},
-        {"method.modes": (1, 2, 3, 4), "ensemble.spread": (0.001, 0.01, 0.03)},
+        {"method.modes": (1, 2, 3, 4), "ensemble.spread": (1e-4, 1e-3, 1e-2)},
         ("most below 0.01", "most below 0.06"),
     ),
-    # Seven steps of these add about as much variance as one window of POD's.
+    # Seven steps of this noise, and four analyses with this inflation, are about one of POD's.
     Contender(
         "EnKF",
         {"method.name": "enkf"},
-        {"ensemble.noise": (0.0, 1e-4, 2e-4, 4e-4), "ensemble.inflation": (1.0, 1.01, 1.02)},
+        {"ensemble.noise": (0.0, 1e-4, 2e-4, 4e-4), "ensemble.inflation": (1.0, 1.02, 1.04)},
         ("about 0.03", "most above 0.03"),
         published_cost=30,
         steps=1,
