@@ -17,6 +17,8 @@ class Integrator:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._minimum = problem.config.ensemble.minimum or problem.members
+        if hasattr(problem.system.model, "survives_failures"):
+            problem.system.model.survives_failures = self._minimum < problem.members
         #: The cause for each dropped member: this rank's, and after `repair` every rank's.
         self.dropped: dict[int, str] = {}
 

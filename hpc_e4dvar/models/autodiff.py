@@ -5,7 +5,6 @@ process. JAX's disk cache is left off: its files are not replaced atomically, so
 that share one could read each other's half-written entries.
 """
 
-import os
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.parallel.launch import preset_jax
 
 #: The most memory that a backward sweep spends on a stretch of stored states.
 TRAJECTORY_BYTES = 2**28
@@ -24,21 +24,12 @@ COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 Step = Callable[[Any, Any], Any]
 
 
-def _threads() -> int:
-    """This rank's share of the cores."""
-    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
-        value = os.environ.get(name, "").partition(",")[0].strip()
-        if value.isdecimal() and int(value):
-            return int(value)
-    return 1
-
-
 def load_jax(purpose: str = "A model with `jax_step`") -> ModuleType:
     """JAX, set to 64-bit floats on the CPU. `purpose` names what needs it, should it be missing.
 
     JAX sizes its thread pools when it makes its first array, so call this before that.
     """
-    os.environ.setdefault("PJRT_NPROC", str(_threads()))
+    preset_jax()
     try:
         import jax
     except ImportError as error:

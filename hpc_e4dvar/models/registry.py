@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any, get_type_hints
 
 from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
+from hpc_e4dvar.parallel.launch import preset_jax
 
 MODELS = {
     "soil": "hpc_e4dvar.models.soil:Soil",
@@ -40,6 +41,7 @@ def resolve_name(name: str, folder: Path) -> str:
 def find_class(name: str, key: str = "model.name") -> Callable[..., Any]:
     """What the resolved `name` refers to."""
     place, _, attribute = MODELS.get(name, name).rpartition(":")
+    preset_jax()
     try:
         module = (
             _load(Path(place), key) if place.endswith(".py") else importlib.import_module(place)
@@ -97,7 +99,8 @@ def resolve_arguments(
     hints: dict[str, Any] = {}
     with suppress(Exception):  # annotations may name things that exist only for type checkers
         hints = get_type_hints(
-            constructor.__init__ if inspect.isclass(constructor) else constructor
+            constructor.__init__ if inspect.isclass(constructor) else constructor,
+            include_extras=True,
         )
     result = {}
     for key, value in given.items():

@@ -61,7 +61,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         where = f"{path}, column '{headings.time[0]}'"
         time = elapsed_times(where, numbers[headings.time[0]], since, zone=reading.time_zone)
     elif headings.time:
-        column = _time_column([cells[name] for name in headings.time])
+        column = time_column([cells[name] for name in headings.time])
         time = read_times(column, reading.date_order, parse_zone(reading.time_zone or "UTC"))
 
     def each(column: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def _flags(column: Column) -> np.ndarray:
     return flags[column.codes]
 
 
-def _time_column(columns: list[Column]) -> Column:
+def time_column(columns: list[Column]) -> Column:
     """One column from a date and a time of day, or from year, month, day and so on."""
     last = columns[-1]
     is_clock = (is_missing(cell) or _TIME_OF_DAY.fullmatch(cell) for cell in last.cells)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.models.system import System
 from hpc_e4dvar.observations.groups import anchors, with_groups
+from hpc_e4dvar.observations.masks import avoid_masked
 from hpc_e4dvar.observations.table import Fate, Located
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.world import World
@@ -117,7 +119,7 @@ class TableSupply(Supply):
     def _read(self, config: Config, system: System) -> tuple[np.ndarray, np.ndarray, bool]:
         from hpc_e4dvar.observations.locate import locate
 
-        tables = [system.model.observations()] if _observes_itself(system) else []
+        tables = [system.model.observations()] if _built_in(system, "observations") else []
         if config.observations.files:
             from hpc_e4dvar.observations.readers import read_sources
 
@@ -126,6 +128,11 @@ class TableSupply(Supply):
             raise InputError("there are no observations. Set observations.files, or add [twin].")
         self.sources = [table.source for table in tables]
         self._all = everything = locate(tables, system.grid, system.clock)
+        if (masked := _built_in(system, "masked")) is not None:
+            avoid_masked(everything, masked[everything.rows])
+        if (first := _built_in(system, "first_diagnostic")) is not None:  # none exist at step 0
+            early = (everything.step == 0) & (everything.index >= first)
+            everything.fate[early & (everything.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_TIME
         self._require_some()
         if grouped := bool(config.observations.correlation):
             self._all = with_groups(everything, tables)
@@ -175,7 +182,7 @@ class TableSupply(Supply):
         return self._all
 
 
-def _observes_itself(system: System) -> bool:
-    """Whether a built-in model comes with observations, as a station does."""
-    model = system.model
-    return type(model).__module__.startswith("hpc_e4dvar.") and hasattr(model, "observations")
+def _built_in(system: System, name: str) -> Any:
+    """An attribute that only our own models have, and that a user's may use for something else."""
+    ours = type(system.model).__module__.startswith("hpc_e4dvar.")
+    return getattr(system.model, name, None) if ours else None

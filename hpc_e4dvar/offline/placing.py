@@ -10,6 +10,7 @@ from hpc_e4dvar.config.schema import ObservationsSection
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.observations.groups import with_groups
 from hpc_e4dvar.observations.locate import locate
+from hpc_e4dvar.observations.masks import avoid_masked
 from hpc_e4dvar.observations.readers import read_sources
 from hpc_e4dvar.observations.table import Fate, Located, Table
 from hpc_e4dvar.offline.ensemble import Ensemble, describe_times
@@ -75,21 +76,6 @@ def _in_ticks(table: Table, ensemble: Ensemble, ticks: np.ndarray) -> Table:
             "a column 'step' that counts the levels from 0."
         )
     return replace(table, step=moment, time=None)
-
-
-def avoid_masked(located: Located, masked: np.ndarray) -> None:
-    """Share the weight of `masked`, (observations, terms), among each observation's other terms.
-
-    One that has no others is outside the domain.
-    """
-    which = np.flatnonzero(masked.any(axis=1) & (located.fate <= Fate.WITHHELD))
-    weights = np.where(masked[which], 0.0, located.weights[which])
-    total = weights.sum(axis=1)
-    located.fate[which[total == 0]] = Fate.OUTSIDE_DOMAIN
-    which, weights = which[total > 0], weights[total > 0] / total[total > 0, None]
-    located.index[which] = located.rows[which, weights.argmax(axis=1)]
-    located.weights[which] = weights
-    located.rows[which] = np.where(weights > 0, located.rows[which], located.index[which, None])
 
 
 def simulate(members: np.ndarray, placed: Placed, operator: Callable | None) -> np.ndarray:

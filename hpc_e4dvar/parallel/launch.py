@@ -42,6 +42,14 @@ def _default_threads() -> int | None:
     return _number("SLURM_CPUS_PER_TASK") or 1
 
 
+def preset_jax() -> None:
+    """Give JAX 64-bit floats and this rank's threads, should a user's model load it before we do."""
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    threads = int(first) if first.isdecimal() else _number("SLURM_CPUS_PER_TASK")
+    os.environ.setdefault("PJRT_NPROC", str(threads or 1))
+    os.environ.setdefault("JAX_ENABLE_X64", "1")
+
+
 def preset_threads() -> None:
     """Keep a BLAS that is not yet loaded from starting a thread per core on every rank."""
     if threads := _default_threads():

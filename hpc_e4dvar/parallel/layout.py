@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-
 #: Rank 0 solves a dense eigenproblem of this order, and every rank holds several such matrices.
 MAX_MEMBERS = 4096
 

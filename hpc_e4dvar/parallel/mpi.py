@@ -22,6 +22,7 @@ T = TypeVar("T")
 GRACE = 4.0
 #: Objects travel in units of this many bytes, so that counts stay far below 2³¹.
 UNIT = 256
+BULK_BYTES = 1 << 17
 _UNIT_TYPE = MPI.BYTE.Create_contiguous(UNIT).Commit()
 
 
@@ -79,14 +80,19 @@ class MpiWorld(World):
         self._comm.Free()
         self._alarm.Free()
 
-    def _wait(self, request: MPI.Request, seconds: float = math.inf) -> bool:
-        """Wait for `request`. MPI's own wait spins, which starves ranks that share the core."""
+    def _wait(self, request: MPI.Request, volume: int = 0, seconds: float = math.inf) -> bool:
+        """Wait for `request`, which moves `volume` bytes here.
+
+        MPI's own wait spins, which starves ranks that share the core, so a long wait sleeps.
+        A large message moves only while it is polled, so that wait just yields.
+        """
+        sleeps = self.oversubscribed and volume < BULK_BYTES
         start = time.monotonic()
         while not request.Test():
             waited = time.monotonic() - start
             if waited > seconds:
                 return False
-            if self.oversubscribed and waited > 0.02:
+            if sleeps and waited > 0.02:
                 time.sleep(min(waited / 20, 0.02))
             else:
                 os.sched_yield()
@@ -97,11 +103,11 @@ class MpiWorld(World):
         units = np.array([len(data) // UNIT], np.int64)
         self._wait(comm.Ibcast(units, root))
         if self.rank == root:
-            self._wait(comm.Ibcast([data, _UNIT_TYPE], root))
+            self._wait(comm.Ibcast([data, _UNIT_TYPE], root), len(data))
             self.bytes_sent += len(data)
             return value
         buffer = _units(units[0])
-        self._wait(comm.Ibcast([buffer, _UNIT_TYPE], root))
+        self._wait(comm.Ibcast([buffer, _UNIT_TYPE], root), len(buffer))
         return _unpack(buffer, units)[0]
 
     def broadcast(self, value: T) -> T:
@@ -113,30 +119,37 @@ class MpiWorld(World):
         own, units = np.array([len(data) // UNIT], np.int64), np.zeros(self.size, np.int64)
         self._wait(self._comm.Igather(own, units))
         buffer = _units(units.sum())
-        self._wait(self._comm.Igatherv([data, _UNIT_TYPE], [buffer, units, _UNIT_TYPE]))
+        request = self._comm.Igatherv([data, _UNIT_TYPE], [buffer, units, _UNIT_TYPE])
+        self._wait(request, len(data) + len(buffer))
         return [value, *_unpack(buffer, units)] if self.is_root else []
 
     def exchange(self, outgoing: Sequence[T | None]) -> list[T]:
-        parts = [b"" if value is None else _pack(value) for value in outgoing]
+        parts = [
+            b"" if value is None or rank == self.rank else _pack(value)
+            for rank, value in enumerate(outgoing)
+        ]
         sizes = np.array([len(part) // UNIT for part in parts], np.int64)
         expected = np.empty_like(sizes)
         self._wait(self._comm.Ialltoall(sizes, expected))
         data, buffer = b"".join(parts), _units(expected.sum())
-        self._wait(self._comm.Ialltoallv([data, sizes, _UNIT_TYPE], [buffer, expected, _UNIT_TYPE]))
-        self.bytes_sent += len(data) - len(parts[self.rank])
-        return _unpack(buffer, expected)
+        request = self._comm.Ialltoallv([data, sizes, _UNIT_TYPE], [buffer, expected, _UNIT_TYPE])
+        self._wait(request, len(data) + len(buffer))
+        self.bytes_sent += len(data)
+        received = _unpack(buffer, expected)
+        if (own := outgoing[self.rank]) is not None:
+            received.insert(np.count_nonzero(expected[: self.rank]), own)
+        return received
 
     def alltoall(
         self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
     ) -> None:
-        self._wait(
-            self._comm.Ialltoallv([send, sizes, MPI.DOUBLE], [receive, expected, MPI.DOUBLE])
-        )
+        request = self._comm.Ialltoallv([send, sizes, MPI.DOUBLE], [receive, expected, MPI.DOUBLE])
+        self._wait(request, send.nbytes + receive.nbytes)
         self.bytes_sent += 8 * int(sizes.sum() - sizes[self.rank])
 
     def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.empty_like(values)
-        self._wait(self._comm.Iallreduce(values, result, operation))
+        self._wait(self._comm.Iallreduce(values, result, operation), values.nbytes)
         self.bytes_sent += values.nbytes
         return result
 
@@ -178,7 +191,7 @@ class MpiWorld(World):
         if error is None:
             self._wait(request)
         # Higher ranks wait longer, so that only one speaks when several have failed.
-        elif not self._wait(request, GRACE + 0.5 * math.log2(1 + self.rank)):
+        elif not self._wait(request, seconds=GRACE + 0.5 * math.log2(1 + self.rank)):
             print(describe(error), file=sys.stderr, flush=True)
             time.sleep(0.05)  # an abort can overtake output on its way through the launcher
             MPI.COMM_WORLD.Abort(error.status if isinstance(error, Error) else 1)

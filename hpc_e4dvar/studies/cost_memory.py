@@ -95,7 +95,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     passing: list[dict[str, float]] = [
         {"runs": buffers + 8 * 2 * size, "observations": 8 * runs * seen * iterates},
         {"levels": buffers + 8 * runs * block * shape.kept * (2 + 4 * config.localised)},
-        {"observations": responses * (5 if several else 1)},
+        {"observations": responses * (3 if several else 1)},
         {"output": copies + 40 * (shape.observations if root else seen)},
     ]
     if root and METHODS[config.method.name].adjoint:

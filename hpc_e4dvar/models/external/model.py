@@ -105,6 +105,7 @@ class External:
             masked.append(self._diagnostics.masked)
         self.variables = bounded(described, lower or {}, upper or {})
         self.masked = np.concatenate(masked)
+        self.first_diagnostic = len(masked[0])
         self.size = len(self._first)
 
     def initial_state(self) -> np.ndarray:

@@ -194,7 +194,7 @@ def _read(
     """Each row's time and line, and each quantity's numbers with their units."""
     # These load pandas, which the other soil models do without.
     from hpc_e4dvar.observations.dates import read_times
-    from hpc_e4dvar.observations.delimited import _time_column
+    from hpc_e4dvar.observations.delimited import time_column
     from hpc_e4dvar.observations.headings import TIME_NAMES
     from hpc_e4dvar.observations.numerals import read_numbers
     from hpc_e4dvar.observations.sheet import Sheet
@@ -226,7 +226,7 @@ def _read(
 
     clock = [column("time", name) for name in wanted.pop("time")]
     cells, zone = sheet.text(clock), parse_zone(reading.time_zone or "UTC")
-    time = read_times(_time_column([cells[name] for name in clock]), reading.date_order, zone)
+    time = read_times(time_column([cells[name] for name in clock]), reading.date_order, zone)
     chosen = {role: column(role, name) for role, (name,) in wanted.items()}
     numbers, quantities = read_numbers(sheet, list(chosen.values()), [], reading.decimal), {}
     for role, name in chosen.items():
