@@ -176,6 +176,16 @@ def test_land_is_kept_from_the_model_and_takes_the_nearest_sea(tmp_path, keys):
         assert file["v"][:].tolist() == [None, 5, 6]
 
 
+def test_observations_use_sea_points_only(tmp_path, keys):
+    model = keys()
+    save(model["template"] / "input.nc", [-9, 2, 3], axes=line(3), _FillValue=-9)
+    settings = config(model, tmp_path)
+    write_table(tmp_path / "table.csv", "step,x,value,error", [(1, 0, 2, 1), (1, 0.25, 5, 1)])
+    result = hpc_e4dvar.run(settings, tmp_path / "out")
+    assert result.summary["observations"] == {"assimilated": 1, "outside_domain": 1}
+    assert load(result.directory, "observations.nc")["index"][0] == 1
+
+
 def test_a_run_starts_from_member_files(tmp_path, keys):
     members = np.array([[1.0, 2, 3], [2, 5, 3], [6, 2, 0]])
     for number, member in enumerate(members):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from launching import command, load
-from threadpoolctl import threadpool_limits
 
 import hpc_e4dvar
 from hpc_e4dvar.cli.main import main
@@ -12,14 +11,6 @@ from hpc_e4dvar.cycle.runner import evaluate
 from hpc_e4dvar.studies import sweep_runs
 from hpc_e4dvar.studies.papers import lorenz96, soil
 from hpc_e4dvar.studies.study import columns, read_study
-
-
-@pytest.fixture(autouse=True)
-def _one_blas_thread(monkeypatch):
-    """`main` asks for one thread through the environment, which a loaded BLAS no longer reads."""
-    monkeypatch.setattr("hpc_e4dvar.cli.main.preset_threads", lambda: None)
-    with threadpool_limits(1, user_api="blas"):
-        yield
 
 
 def tables(folder):

@@ -8,7 +8,6 @@ import pytest
 import tomli_w
 from launching import command, finish, start_python
 from setups import toy, write_table
-from threadpoolctl import threadpool_limits
 
 from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.config.load import load_config
@@ -44,14 +43,6 @@ class Ring:
         return np.roll(states, count, 1) * (np.nan if self.mood == "explode" else 1)
 """
 GRID = ["--vary", "ensemble.size=4,8", "--vary", "method.name=pod,enkf", "--seeds", "3"]
-
-
-@pytest.fixture(autouse=True)
-def _one_blas_thread(monkeypatch):
-    """`main` asks for one thread through the environment, which a loaded BLAS no longer reads."""
-    monkeypatch.setattr("hpc_e4dvar.cli.main.preset_threads", lambda: None)
-    with threadpool_limits(1, user_api="blas"):
-        yield
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """What the launcher says about this process, read without starting MPI or importing NumPy."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -43,7 +44,7 @@ def _default_threads() -> int | None:
 
 
 def preset_jax() -> None:
-    """Give JAX 64-bit floats and this rank's threads, should a user's model load it before we do."""
+    """Give JAX 64-bit floats and this rank's threads, even if a user's model loads it first."""
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     threads = int(first) if first.isdecimal() else _number("SLURM_CPUS_PER_TASK")
     os.environ.setdefault("PJRT_NPROC", str(threads or 1))
@@ -52,7 +53,7 @@ def preset_jax() -> None:
 
 def preset_threads() -> None:
     """Keep a BLAS that is not yet loaded from starting a thread per core on every rank."""
-    if threads := _default_threads():
+    if "numpy" not in sys.modules and (threads := _default_threads()):
         os.environ.update(dict.fromkeys(_THREAD_SETTINGS, str(threads)))
 
 
