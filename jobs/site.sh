@@ -1,4 +1,4 @@
-# Your site's settings. Every template reads this file, and nothing else needs editing.
+# Your site's settings, which every template reads.
 # sbatch itself reads the SBATCH_ variables, so `source jobs/site.sh` before you submit.
 
 # export SBATCH_ACCOUNT=my-project

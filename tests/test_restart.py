@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
+import xarray as xr
 from launching import TESTS, assert_same_bits, load
 from restarting import ring, write_config
 from setups import write_table
@@ -45,6 +46,7 @@ def out(unbroken, tmp_path):
         {"ensemble": {"inflation": "adaptive", "rotate": True}, "localization": {"radius": 3}},
         {"method": {"name": "drp"}, "window": {"shift": 1, "reuse_observations": True}},
         {"method": {"name": "enkf"}, "output": {"every": 3}},
+        {"method": {"name": "4dvar"}, "model": {"name": "lorenz96", "size": 8}},
     ],
 )
 def test_a_stopped_and_then_extended_run_has_the_bits_of_an_unbroken_one(tmp_path, sections):
@@ -123,6 +125,7 @@ def test_with_no_whole_checkpoint_the_results_are_kept(out):
 
 def test_a_run_killed_as_it_began_starts_again(unbroken, tmp_path):
     (tmp_path / "checkpoint" / "partial-000000").mkdir(parents=True)
+    (tmp_path / "checkpoint" / "journal").mkdir()
     assert run(ring(), tmp_path, resume=True).summary["resumed_at"] == 0
     assert_same_bits(unbroken, tmp_path)
 
@@ -213,6 +216,22 @@ def test_an_input_under_one_of_our_names_is_never_removed(case, how, name):
     with pytest.raises(InputError, match="is an input"):
         run(case / "c.toml", case / "out", overrides=changes, **{how: True})
     assert path.read_bytes() == (case / "o.csv").read_bytes()
+
+
+def test_an_external_model_may_get_more_time_but_no_other_template(tmp_path):
+    template, out = tmp_path / "template", tmp_path / "out"
+    template.mkdir()
+    xr.Dataset({"v": ("x", [1.0, 2.0])}, {"x": [0.0, 1.0]}).to_netcdf(template / "input.nc")
+    (template / "constants.txt").write_text("1")
+    model = {"name": "external", "template": template, "variables": ["v"]}
+    model |= {"command": ["cp", "input.nc", "output.nc"], "workspace": tmp_path / "work"}
+    keys = ring(model=model, ensemble={"size": 2}, window={"steps": 1, "count": 1})
+    run(keys, out)
+    changes = {"window.count": 2, "model.time_limit": 99, "model.workspace": tmp_path / "other"}
+    assert run(keys, out, overrides=changes, resume=True).summary["resumed_at"] == 1
+    (template / "constants.txt").write_text("2")
+    with pytest.raises(InputError, match=r"^model.template: .*constants.txt has changed"):
+        run(keys, out, overrides=changes, resume=True)
 
 
 def test_a_users_own_config_toml_is_kept(out):

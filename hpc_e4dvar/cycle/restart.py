@@ -51,7 +51,8 @@ class Restart:
 
     def begin(self) -> None:
         """Record what the run starts from. Rank 0 alone calls this."""
-        self._finish(0, [])
+        with self._world.timer.phase("checkpoint"):
+            self._finish(0, [])
 
     def save(self, window: int) -> None:
         """Write the checkpoint that `window` starts from."""

@@ -46,8 +46,9 @@ class RunFolder:
                 )
             protect(self.path, self._inputs)
             store.tidy()  # from a run that was killed as it began
-            with suppress(OSError):
-                store.folder.rmdir()
+            for empty in (store.folder / "journal", store.folder):
+                with suppress(OSError):
+                    empty.rmdir()
         if self._from_own and not (store.windows() and self._config_is_generated()):
             self._inputs.append(self._config)
         names = [name for name in RUN_FILES if not (self._from_own and name == "config.toml")]

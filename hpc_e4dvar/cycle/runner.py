@@ -26,6 +26,8 @@ from hpc_e4dvar.storage.journal import Journal
 
 #: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
 LOCK_PATIENCE = 2.0
+#: Seconds allowed for writing even the smallest results, and for exiting.
+EXIT_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -176,7 +178,7 @@ class _Launch:
         records = self._cycle.assimilate(self._schedule[number], self.path)
         with world.timer.phase("output"):
             failure = outcome(lambda: self._journal.append(records))
-            closing_seconds = 2 * restart.cost + self._journal.bytes / DISK_SPEED
+            closing_seconds = EXIT_SECONDS + 2 * restart.cost + self._journal.bytes / DISK_SPEED
             due = world.is_root and restart.due(number + 1)
             own = [self._watch.end_window(closing_seconds), due, failure is not None]
             reason, save, failed = world.max(np.array(own, np.int64)).tolist()

@@ -4,6 +4,7 @@ import math
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -104,9 +105,9 @@ class Journal:
         """Put every record on disk, and say what `rewind` needs to come back to this point."""
         assert self.folder is not None
         self.flush()
-        with writing(self.folder):
-            for path in (*self._unsynced, self.folder) if self._unsynced else ():
-                sync(path)
+        # A file system serves many such requests at once in little more than the time of one.
+        with writing(self.folder), ThreadPoolExecutor(8) as pool:
+            list(pool.map(sync, (*self._unsynced, self.folder)))
         self._unsynced.clear()
         return {
             table: {name: vars(c) | {"dtype": c.dtype.str} for name, c in columns.items()}
