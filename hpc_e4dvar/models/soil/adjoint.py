@@ -44,7 +44,7 @@ def _power(base: complex, exponent: complex) -> complex:
 
 def _complex_kernel() -> Any:
     """`richards.step_columns`, with the four functions above in place of their namesakes."""
-    names: dict[str, Any] = vars(richards) | {"max": _max, "min": _min, "abs": _abs, "power": _power}
+    names: dict[str, Any] = dict(vars(richards), max=_max, min=_min, abs=_abs, power=_power)
 
     def rebound(name: str) -> Callable:
         function = FunctionType(names[name].py_func.__code__, names)

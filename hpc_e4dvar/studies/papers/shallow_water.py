@@ -60,7 +60,7 @@ def reproduce(
         )
     overrides.setdefault("model.resolution", scale.resolution)
     given = world.on_root(lambda: load_config("shallow-water", overrides)).model.arguments
-    model = {key: str(value) if isinstance(value, Path) else value for key, value in given.items()}
+    model: dict[str, Any] = {k: str(v) if isinstance(v, Path) else v for k, v in given.items()}
     coarse = model | {"resolution": max(model["resolution"], scale.hessian_resolution)}
     world.on_root(lambda: (folder / "runs").mkdir(exist_ok=True))
 

@@ -100,6 +100,7 @@ def configure(experiment: Experiment, model: Mapping[str, Any], seed: int) -> Co
 def measured(world: World, experiment: Experiment, config: Config, path: Path) -> dict[str, Any]:
     """The experiment's results. They are kept in `path`, and reused if its set-up is the same."""
     setup = experiment.system + dump_config(config)
+    kept: dict[str, Any]
     kept = world.on_root(lambda: json.loads(path.read_text("utf-8")) if path.exists() else {})
     if kept.get("setup") != setup:
         kept = _run(world, experiment, config, path.parent) | {"setup": setup}
@@ -112,8 +113,10 @@ def _run(world: World, experiment: Experiment, config: Config, folder: Path) -> 
         if experiment.system == "DAS-I":
             problem.supply = _Exact(problem)
         cycle, model = start_cycle(problem), problem.system.model
-        if problem.method.adjoint and world.is_root:  # so that no method is timed compiling
-            model.adjoint(model.initial_state(), model.initial_state(), 0, 1)
+        with world.together():  # so that no method is timed compiling
+            model.advance((state := model.initial_state())[None], 0, 1)
+            if problem.method.adjoint and world.is_root:
+                model.adjoint(state, state, 0, 1)
         wall, cpu = time.perf_counter(), time.process_time()
         tables = cycle.assimilate(problem.schedule[0], folder)
         wall, cpu = time.perf_counter() - wall, sum(world.allgather(time.process_time() - cpu))
