@@ -1,7 +1,5 @@
 """`python -m hpc_e4dvar`."""
 
-import sys
+from hpc_e4dvar.cli.main import program
 
-from hpc_e4dvar.cli.main import main
-
-sys.exit(main())
+program()

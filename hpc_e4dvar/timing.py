@@ -16,6 +16,7 @@ PHASES = (
     "gram",
     "allreduce",
     "eigenproblem",
+    "minimisation",
     "broadcast",
     "reconstruction",
     "output",

@@ -1,6 +1,7 @@
 """Parsing the command line, and turning failures into one message and an exit status."""
 
 import argparse
+import gc
 import io
 import pkgutil
 import sys
@@ -59,6 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(describe(error), file=sys.stderr, flush=True)
         _let_rank_0_speak()
         return error.status if isinstance(error, Error) else 1
+
+
+def program() -> NoReturn:
+    """Run the command line and exit, without the collector's passes over all loaded modules."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _let_rank_0_speak() -> None:

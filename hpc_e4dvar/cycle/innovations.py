@@ -27,6 +27,8 @@ class Innovations:
     def compare(self, predicted: np.ndarray) -> list[ObservedBlock]:
         """Take in the (all runs, observations) forecast. The first one is the background."""
         problem, own = self._problem, self.observations
+        if not problem.rows.count:
+            return []
         if not self.columns:
             self._take_background(predicted)
         scale = np.where(own.fate == Fate.ASSIMILATED, 1 / own.error, 0.0)

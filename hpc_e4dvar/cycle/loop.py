@@ -46,15 +46,16 @@ class Cycle:
             )
             # Rebuild the analysis by rows, and transpose back.
             with timer.phase("reconstruction"):
-                reconstruction.apply(states, forecast, update, innovations)
+                renew = None if forecast.dropped else self._perturber.by_rows(window.number + 1)
+                reconstruction.apply(states, forecast, update, innovations, renew)
         fields = reconstruction.fields
         for cause in fields.dropped.values() if problem.world.is_root else ():
             print(f"warning: a member is dropped: {cause}", file=sys.stderr, flush=True)
         with timer.phase("perturbation"):
-            analysis = fields.analysis[fields.steps.index(window.next_start)]
-            fields.clipped += self._perturber.renew(
-                states, analysis, window.number + 1, fields.dropped
-            )
+            if renew is None:
+                analysis = fields.analysis[fields.steps.index(window.next_start)]
+                following = window.number + 1
+                fields.clipped += self._perturber.renew(states, analysis, following, fields.dropped)
             fields.clipped += 0 if window.number else self._first_clipped
         with timer.phase("output"):
             return record_window(problem, window, fields, innovations, update, folder is not None)
@@ -86,4 +87,5 @@ def _solver(problem: Problem) -> Solver:
         local=local,
         iterations=config.method.iterations,
         tolerance=config.method.tolerance,
+        owners=problem.rows.owners,
     )

@@ -1,6 +1,7 @@
 """Drawing members about a state, and adding noise to them."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from hpc_e4dvar.cycle.streams import Purpose, stream
 #: Members of a small state share a stream, since starting one costs as much as 3,000 draws.
 GROUP_VALUES = 1 << 16
 
+#: Takes (members, rows), those rows and their analysis. Returns how many values it clipped.
+Renewal = Callable[[np.ndarray, slice, np.ndarray], int]
+
 
 class Perturber:
     """Noise is drawn by member and centred by row, so it never moves the ensemble's mean."""
@@ -21,6 +25,9 @@ class Perturber:
         self._correlation = Correlation(problem.system, problem.config.ensemble.correlation)
         self._group = min(max(GROUP_VALUES // problem.grid.size, 1), problem.members)
         self._prior = {name: p.spread for name, p in problem.system.parameters.items()}
+        self._sizes = {name: problem.config.parameters.drift * s for name, s in self._prior.items()}
+        for name, spread in problem.spread.items():
+            self._sizes[name] = math.hypot(spread * problem.config.redraws, problem.noise[name])
 
     def first_states(self) -> tuple[np.ndarray, int]:
         """This rank's runs at step 0, and how many values were clipped."""
@@ -60,16 +67,35 @@ class Perturber:
                     states[member - problem.layout.own.start, rows] += (
                         problem.spread[name] * noise[rows]
                     )
-        sizes = dict(problem.noise)
         if problem.config.redraws:
-            sizes = {name: float(np.hypot(s, sizes[name])) for name, s in problem.spread.items()}
             states[: max(problem.members - problem.layout.own.start, 0), : problem.system.size] = 0
-        sizes |= {name: problem.config.parameters.drift * s for name, s in self._prior.items()}
-        if any(sizes.values()):
-            self._add(states, window, sizes)
+        if any(self._sizes.values()):
+            self._add(states, window, self._sizes)
         elif not (problem.config.redraws or problem.method.control or dropped):
             return 0
         return self._centre(states, analysis)
+
+    def by_rows(self, window: int) -> Renewal | None:
+        """`renew` for row blocks of an ensemble so small that one stream draws all of it.
+
+        The same numbers come out, and no second pair of transposes is needed.
+        """
+        problem = self._problem
+        if self._group < problem.members or not any(self._sizes.values()):
+            return None
+        if problem.rows.count:
+            noise = self._noise(problem.members, Purpose.PERTURBATION, window, 0)
+            for name, own in problem.grid.rows.items():
+                noise[:, own] *= self._sizes[name]
+
+        def renew(members: np.ndarray, rows: slice, analysis: np.ndarray) -> int:
+            if problem.config.redraws:
+                members[:, : max(problem.system.size - rows.start, 0)] = 0
+            members += noise[:, rows]
+            members += analysis - mean(members)
+            return problem.clip(members, rows)
+
+        return renew
 
     def _noise(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
         random = stream(self._problem.config.seed, purpose, *key)
@@ -90,6 +116,8 @@ class Perturber:
 
     def _centre(self, states: np.ndarray, centre: np.ndarray) -> int:
         problem, clipped = self._problem, 0
+        if not problem.members:  # an adjoint method with no ensemble
+            return 0
         for rows, block in problem.transposer.blocks(states[:, None], write=True):
             members = block[: problem.members, 0]
             members += centre[problem.rows.local(rows)] - mean(members)

@@ -11,6 +11,7 @@ from hpc_e4dvar.analysis.frames import combine, mean, moments, on_frame, transfo
 from hpc_e4dvar.analysis.inflation import random_rotation, relaxation_factor
 from hpc_e4dvar.cycle.forecast import Forecast
 from hpc_e4dvar.cycle.innovations import Innovations
+from hpc_e4dvar.cycle.perturb import Renewal
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.cycle.updates import Update
@@ -52,7 +53,12 @@ class Reconstruction:
             self._rotation = on_frame(random_rotation(problem.members, random), 1.0)
 
     def apply(
-        self, states: np.ndarray, forecast: Forecast, update: Update, innovations: Innovations
+        self,
+        states: np.ndarray,
+        forecast: Forecast,
+        update: Update,
+        innovations: Innovations,
+        renew: Renewal | None = None,
     ) -> None:
         """Analyse the kept levels, and put the level that is to be run next into `states`."""
         problem, window = self._problem, self._window
@@ -88,6 +94,9 @@ class Reconstruction:
                 slot[:, 0] = block[:, restart]
                 if not update.last:
                     problem.clip(slot[: problem.runs], rows)
+                elif renew:
+                    analysis = self.fields.analysis[restart, own]
+                    self.fields.clipped += renew(slot[: problem.members, 0], rows, analysis)
 
     def _writer(
         self, files: ExitStack, kind: str, steps: list[int], wanted: bool

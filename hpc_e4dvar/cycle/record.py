@@ -27,6 +27,9 @@ def record_window(
     whole: bool,
 ) -> Tables:
     """The window's records on rank 0. Unless `whole`, states are left out."""
+    team = problem.world.leading(problem.rows.owners)
+    if team is None:
+        return {}
     overlapping = problem.config.shift < problem.config.window.steps
     own: dict[str, Any] = {
         "squares": [_squares(problem, fields, rows) for rows in problem.rows.blocks()],
@@ -35,7 +38,7 @@ def record_window(
         "observation": innovations.record(),
         "states": _states(window, fields, overlapping) if whole else {},
     }
-    parts = problem.world.gather(own)
+    parts = team.gather(own)
     if not parts:
         return {}
     tables: Tables = {

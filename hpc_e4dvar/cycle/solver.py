@@ -13,7 +13,7 @@ from hpc_e4dvar.analysis.localization import Geometry
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
 from hpc_e4dvar.cycle.streams import Purpose, stream
-from hpc_e4dvar.cycle.updates import GlobalUpdate, LocalUpdate, ObservedBlock, Update
+from hpc_e4dvar.cycle.updates import Bystander, GlobalUpdate, LocalUpdate, ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
 from hpc_e4dvar.parallel.world import World
@@ -42,6 +42,8 @@ class Solver:
     local: Neighbourhoods | None = None
     iterations: int = 1
     tolerance: float = 0.0
+    #: How many of the first ranks hold rows, if not all do. The rest stay out of the solve.
+    owners: int | None = None
 
     def __post_init__(self) -> None:
         if self.local:  # compiled by rank 0, and loaded from its cache by the rest
@@ -60,7 +62,27 @@ class Solver:
         `previous` is the update of the last iteration in this window. `repair` is a transform of
         the runs that came after their snapshots were summed.
         """
-        world, timer = self.world, self.world.timer
+        team = self.world.leading(self.owners or self.world.size)
+        if team is self.world:
+            return self._solve(team, snapshots, observed, window, previous, repair)
+        update: Update = Bystander(previous.iteration + 1 if previous else 1)
+        with self.world.timer.phase("waiting"), self.world.together():
+            if team:
+                update = self._solve(team, snapshots, observed, window, previous, repair)
+        if self.iterations > 1:
+            update.last = self.world.broadcast(update.last)
+        return update
+
+    def _solve(
+        self,
+        world: World,
+        snapshots: ExactSum,
+        observed: list[ObservedBlock],
+        window: int,
+        previous: Update | None,
+        repair: np.ndarray | None,
+    ) -> Update:
+        timer = world.timer
         fit, count = ExactSum((self.runs + 1, self.runs + 1)), ExactSum((1,))
         with timer.phase("gram"):
             for block in observed:
@@ -84,7 +106,7 @@ class Solver:
                 change = abs(solution.cost[0] - previous.solution.cost[0])
                 update.converged = change <= self.tolerance * solution.cost[0]
             with timer.phase("observations"):
-                update.prepare(self, observed, previous)
+                update.prepare(self, world, observed, previous)
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count

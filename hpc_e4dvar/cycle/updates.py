@@ -16,6 +16,7 @@ from hpc_e4dvar.analysis.solve import Solution
 if TYPE_CHECKING:
     from hpc_e4dvar.analysis.local import LocalSolver
     from hpc_e4dvar.cycle.solver import Solver
+    from hpc_e4dvar.parallel.world import World
 
 
 @dataclass
@@ -80,6 +81,15 @@ class GlobalUpdate(Update):
         return combine(observed.simulated, weights), inflation
 
 
+class Bystander(GlobalUpdate):
+    """The update on a rank with no rows, which needs to know only whether it is the `last`."""
+
+    def __init__(self, iteration: int) -> None:
+        nothing = np.empty(0)
+        basis, solution = Basis(nothing, nothing, nothing, 0), Solution(nothing, (0.0, 0.0))
+        super().__init__(basis, solution, 0, iteration)
+
+
 class LocalUpdate(Update):
     """Coefficients for each domain, from the observations near it.
 
@@ -90,7 +100,9 @@ class LocalUpdate(Update):
     problem: LocalSolver | None = None
     _before: LocalSolver | None = None
 
-    def prepare(self, solver: Solver, observed: list[ObservedBlock], before: Update | None) -> None:
+    def prepare(
+        self, solver: Solver, world: World, observed: list[ObservedBlock], before: Update | None
+    ) -> None:
         """Send this rank's observations to the ranks whose rows they reach."""
         from hpc_e4dvar.analysis.local import LocalSolver
 
@@ -100,12 +112,12 @@ class LocalUpdate(Update):
         self._encode = on_frame(self.basis.encode, 0.0).T
         own = _join([self._whitened(block) for block in observed if block.scale.any()])
         outgoing: list[tuple[np.ndarray, ...] | None] = [own]
-        if solver.world.size > 1:
-            outgoing = [None] * solver.world.size
-            for rank, region in enumerate(solver.local.regions):
+        if world.size > 1:
+            outgoing = [None] * world.size
+            for rank, region in enumerate(solver.local.regions[: world.size]):
                 if own and (near := geometry.near(region, own[0])).any():
                     outgoing[rank] = tuple(column[near] for column in own)
-        nearby = _join(solver.world.exchange(outgoing))
+        nearby = _join(world.exchange(outgoing))
         if nearby and len(self.basis.encode):
             settings = {"inflation": solver.inflation, "members": solver.members}
             self.problem = LocalSolver(geometry, *nearby, **settings)  # type: ignore[arg-type]

@@ -38,6 +38,8 @@ class RowLayout:
         self.edges = np.minimum(even_shares(-(-size // self.block), ranks) * self.block, size)
         self.own = slice(int(self.edges[rank]), int(self.edges[rank + 1]))
         self.count = self.own.stop - self.own.start
+        #: How many ranks hold any rows. They are the first ones.
+        self.owners = min(-(-size // self.block), ranks)
 
     def blocks(self, rows: slice | None = None) -> list[slice]:
         """The blocks within `rows`, which starts on a block's edge; by default this rank's."""

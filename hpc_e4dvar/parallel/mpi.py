@@ -22,7 +22,10 @@ T = TypeVar("T")
 GRACE = 4.0
 #: Objects travel in units of this many bytes, so that counts stay far below 2³¹.
 UNIT = 256
-BULK_BYTES = 1 << 17
+BULK_BYTES = 1 << 20
+POLLS = 8
+#: Seconds of a nap for each rank on the core, and at the most.
+NAP, LONGEST_NAP = 5e-5, 0.03
 _UNIT_TYPE = MPI.BYTE.Create_contiguous(UNIT).Commit()
 
 
@@ -64,38 +67,58 @@ class MpiWorld(World):
         super().__init__()
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.library = _library()
-        self.oversubscribed = True  # wait politely until we know
+        # Wait politely until we know how many share a core.
+        self.oversubscribed, self._crowding = True, float(min(self.size, 64))
         self._comm = self._duplicate(comm)
         # Failures have their own channel, where they cannot be mistaken for data.
         self._alarm = self._duplicate(comm)
         self._shared_failure: BaseException | None = None
-        self.oversubscribed = self.broadcast(_crowded(self.gather(_placement())))
+        self._leading: dict[int, World | None] = {}
+        self._crowding = self.broadcast(_crowding(self.gather(_placement())))
+        self.oversubscribed = self._crowding > 1
 
     def _duplicate(self, comm: MPI.Intracomm) -> MPI.Intracomm:
         duplicate, request = comm.Idup()
         self._wait(request)
         return duplicate
 
+    def leading(self, count: int) -> World | None:
+        if count >= self.size:
+            return self
+        if count not in self._leading:
+            part: World | None = World() if self.rank < count else None
+            if count > 1:
+                comm = self._comm.Split(0 if part else MPI.UNDEFINED, self.rank)
+                if part:
+                    part = crowded = MpiWorld(MPI.Intracomm(comm))
+                    crowded.oversubscribed, crowded._crowding = self.oversubscribed, self._crowding
+                    comm.Free()
+            if part:
+                part.timer, part._sent = self.timer, self._sent
+            self._leading[count] = part
+        return self._leading[count]
+
     def close(self) -> None:
+        for part in filter(None, self._leading.values()):
+            part.close()
         self._comm.Free()
         self._alarm.Free()
 
     def _wait(self, request: MPI.Request, volume: int = 0, seconds: float = math.inf) -> bool:
-        """Wait for `request`, which moves `volume` bytes here.
+        """Wait for `request`, which moves `volume` bytes here, for at most `seconds`.
 
-        MPI's own wait spins, which starves ranks that share the core, so a long wait sleeps.
-        A large message moves only while it is polled, so that wait just yields.
+        MPI's own wait spins, which starves ranks that share the core, so those nap. One poll
+        handles about one message, so polls come in bursts. Naps lengthen in a long wait, but not
+        for a large message, which moves only while it is polled.
         """
-        sleeps = self.oversubscribed and volume < BULK_BYTES
         start = time.monotonic()
-        while not request.Test():
+        while not any(request.Test() for _ in range(POLLS + self.size * self.is_root)):
             waited = time.monotonic() - start
             if waited > seconds:
                 return False
-            if sleeps and waited > 0.02:
-                time.sleep(min(waited / 20, 0.02))
-            else:
-                os.sched_yield()
+            if self.oversubscribed:
+                longer = min(waited / 50, LONGEST_NAP) if volume < BULK_BYTES else 0.0
+                time.sleep(max(NAP * self._crowding, longer))
         return True
 
     def _broadcast(self, comm: MPI.Intracomm, value: T, root: int) -> T:
@@ -104,7 +127,7 @@ class MpiWorld(World):
         self._wait(comm.Ibcast(units, root))
         if self.rank == root:
             self._wait(comm.Ibcast([data, _UNIT_TYPE], root), len(data))
-            self.bytes_sent += len(data)
+            self._sent[0] += len(data)
             return value
         buffer = _units(units[0])
         self._wait(comm.Ibcast([buffer, _UNIT_TYPE], root), len(buffer))
@@ -115,7 +138,7 @@ class MpiWorld(World):
 
     def gather(self, value: T) -> list[T]:
         data = b"" if self.is_root else _pack(value)
-        self.bytes_sent += len(data)
+        self._sent[0] += len(data)
         own, units = np.array([len(data) // UNIT], np.int64), np.zeros(self.size, np.int64)
         self._wait(self._comm.Igather(own, units))
         buffer = _units(units.sum())
@@ -134,7 +157,7 @@ class MpiWorld(World):
         data, buffer = b"".join(parts), _units(expected.sum())
         request = self._comm.Ialltoallv([data, sizes, _UNIT_TYPE], [buffer, expected, _UNIT_TYPE])
         self._wait(request, len(data) + len(buffer))
-        self.bytes_sent += len(data)
+        self._sent[0] += len(data)
         received = _unpack(buffer, expected)
         if (own := outgoing[self.rank]) is not None:
             received.insert(np.count_nonzero(expected[: self.rank]), own)
@@ -145,12 +168,12 @@ class MpiWorld(World):
     ) -> None:
         request = self._comm.Ialltoallv([send, sizes, MPI.DOUBLE], [receive, expected, MPI.DOUBLE])
         self._wait(request, send.nbytes + receive.nbytes)
-        self.bytes_sent += 8 * int(sizes.sum() - sizes[self.rank])
+        self._sent[0] += 8 * int(sizes.sum() - sizes[self.rank])
 
     def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.empty_like(values)
         self._wait(self._comm.Iallreduce(values, result, operation), values.nbytes)
-        self.bytes_sent += values.nbytes
+        self._sent[0] += values.nbytes
         return result
 
     def sum(self, values: np.ndarray) -> np.ndarray:
@@ -218,8 +241,10 @@ def _placement() -> tuple[str, set[int]]:
     return socket.gethostname(), set(range(os.cpu_count() or 1))
 
 
-def _crowded(placements: list[tuple[str, set[int]]]) -> bool:
+def _crowding(placements: list[tuple[str, set[int]]]) -> float:
+    """Ranks per core on the fullest node."""
     hosts: dict[str, list[set[int]]] = {}
     for host, cores in placements:
         hosts.setdefault(host, []).append(cores)
-    return any(len(ranks) > len(set().union(*ranks)) for ranks in hosts.values())
+    ratios = (len(ranks) / len(set().union(*ranks)) for ranks in hosts.values())
+    return max(ratios, default=1.0)

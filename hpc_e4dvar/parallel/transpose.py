@@ -35,7 +35,7 @@ class Transposer:
         count, levels, _ = held.shape
         layout, total, rank = self.rows, self.members.total, self.world.rank
         widest = int(np.diff(layout.edges).max())
-        owners = np.count_nonzero(np.diff(layout.edges))
+        owners = layout.owners
         per_row = levels * max(total, int(self.members.counts.max()) * owners)
         width = min(max(CHUNK_VALUES // (per_row * layout.block), 1) * layout.block, widest)
         by_member = np.empty(count * levels * width * owners)
@@ -47,7 +47,9 @@ class Transposer:
             packed, flat = by_member[: sizes.sum()], by_row[: expected.sum()]
             pieces = [
                 (held[:, :, start : start + n], packed[end - size : end].reshape(count, levels, n))
-                for start, n, size, end in zip(starts, widths, sizes, np.cumsum(sizes), strict=True)
+                for start, n, size, end in zip(
+                    starts[:owners], widths, sizes, np.cumsum(sizes), strict=False
+                )
                 if size
             ]
             if read:

@@ -25,7 +25,16 @@ class World:
 
     def __init__(self) -> None:
         self.timer = Timer()
-        self.bytes_sent = 0
+        self._sent = [0]
+
+    @property
+    def bytes_sent(self) -> int:
+        """What this rank has handed to MPI for others, here and among `leading` ranks."""
+        return self._sent[0]
+
+    def leading(self, count: int) -> "World | None":
+        """The first `count` ranks as a world of their own, or None on the others."""
+        return self
 
     @property
     def is_root(self) -> bool:

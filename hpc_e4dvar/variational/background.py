@@ -39,13 +39,6 @@ def _level(problem: Problem, states: np.ndarray, forecast: Forecast, level: int)
     return problem.transposer.to_rows(states)
 
 
-class _FirstGuess(Perturber):
-    """The runs at step 0, where none of them is a member."""
-
-    def _centre(self, states: np.ndarray, centre: np.ndarray) -> int:
-        return 0
-
-
 class StaticBackground:
     """The same B in every window. Its standard deviations stand in for an ensemble's spread."""
 
@@ -55,7 +48,7 @@ class StaticBackground:
 
     def first_states(self) -> np.ndarray:
         """This rank's runs at step 0."""
-        return _FirstGuess(self._problem).first_states()[0]
+        return Perturber(self._problem).first_states()[0]
 
     def take(
         self,

@@ -73,7 +73,7 @@ class AdjointCycle(Cycle):
             correlation = problem.config.observations.correlation or 0.0
             misfit = Misfit(joined(parts), self._observer, correlation)
 
-        with world.timer.phase("forecast" if world.is_root or pod else "waiting"):
+        with world.timer.phase("minimisation" if world.is_root or pod else "waiting"):
             cost = self._cost(window, first, misfit, forecast.kept)
             objective = self._objective(window, cost, first, prior, pod)
             start, errors = self._minimise(objective, misfit)

@@ -16,6 +16,10 @@ from hpc_e4dvar.models.stepwise import Stepwise
 
 VARIABLE = "soil_moisture"
 
+#: Diffusivity at real sites, m²/s, that stands for the movement of vapour. Liquid water all but
+#: stops in dry soil, so without it a layer between two sensors keeps any error for months.
+VAPOUR = 1e-8
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -32,7 +36,9 @@ class Columns(Stepwise):
 
     step_seconds = STEP_SECONDS
 
-    def __init__(self, texture: Texture, *, drains: bool, axes: Sequence[Axis] = ()) -> None:
+    def __init__(
+        self, texture: Texture, *, drains: bool, axes: Sequence[Axis] = (), vapour: float = 0.0
+    ) -> None:
         self._columns = math.prod(len(axis.points) for axis in axes)
         self.size = self._columns * LAYERS
         self.variables = [
@@ -56,6 +62,7 @@ class Columns(Stepwise):
             texture.suction,
             texture.moisture_at(AIR_DRY_SUCTION),
             texture.moisture_at(FIELD_CAPACITY_SUCTION),
+            vapour,
         )
 
     @abstractmethod

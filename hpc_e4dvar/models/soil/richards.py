@@ -41,13 +41,13 @@ THETA, HEAD, SLOPE, UPTAKE, FLUX, BY_UPPER, BY_LOWER, FIXED, SHARE, LIMIT, CROSS
 )
 LOST, KEPT, CHANGE, ROWS = range(KNEE + 1, KNEE + 5)
 
-Soil = tuple[float, float, float, float]
+Soil = tuple[float, float, float, float, float]
 
 
 @kernel(inline="always")
 def _retention(work: np.ndarray, lanes: int, soil: Soil, demand: float) -> None:
     """Find each layer's pressure head, its derivative, and the uptake by roots."""
-    porosity, suction, dry, moist = soil
+    porosity, suction, dry, moist, _ = soil
     for i in range(lanes):
         work[KNEE, i] = porosity * power(suction / TANGENT_SUCTION, 1 / work[B, i])
     for j in range(LAYERS):
@@ -63,9 +63,10 @@ def _retention(work: np.ndarray, lanes: int, soil: Soil, demand: float) -> None:
 
 
 @kernel(inline="always")
-def _fluxes(work: np.ndarray, lanes: int, porosity: float, drains: bool) -> None:
+def _fluxes(work: np.ndarray, lanes: int, porosity: float, vapour: float, drains: bool) -> None:
     """Find the flux at each interface, and its derivatives by the water stored on either side."""
     for j in range(1, LAYERS):
+        mixing = vapour * PER_SPACING[j - 1]
         for i in range(lanes):
             exponent = 2 * work[B, i] + 3
             total = work[THETA + j - 1, i] + work[THETA + j, i]
@@ -77,8 +78,8 @@ def _fluxes(work: np.ndarray, lanes: int, porosity: float, drains: bool) -> None
             lower = conductance * work[SLOPE + j, i] - through_k
             # Where gravity outruns diffusion one derivative has the wrong sign. Moving it upwind
             # keeps the system diagonally dominant and leaves steady states as they are.
-            upwind = max(0.0, -min(upper, lower))
-            work[FLUX + j, i] = flux
+            upwind = max(0.0, -min(upper, lower)) + mixing
+            work[FLUX + j, i] = flux + mixing * (work[THETA + j - 1, i] - work[THETA + j, i])
             work[BY_UPPER + j, i] = (upper + upwind) * PER_THICKNESS[j - 1]
             work[BY_LOWER + j, i] = (lower + upwind) * PER_THICKNESS[j]
     for i in range(lanes):
@@ -157,7 +158,7 @@ def _accept_or_shorten(work: np.ndarray, lanes: int, porosity: float) -> None:
             work[SECONDS, i], work[ALLOWED, i] = work[SECONDS, i] / work[CHANGE, i], 2.0
 
 
-@kernel("void(f8[:, :], f8[:, :], f8[:, :], f8[::1], f8, UniTuple(f8, 4), b1, f8[:, :, ::1])")
+@kernel("void(f8[:, :], f8[:, :], f8[:, :], f8[::1], f8, UniTuple(f8, 5), b1, f8[:, :, ::1])")
 def step_columns(
     states: np.ndarray,
     ks: np.ndarray,
@@ -172,8 +173,9 @@ def step_columns(
 
     `ks` and `b` are (members, columns) or (1, 1). `rain`, (columns,), and the potential
     evapotranspiration `demand` are in m/s. `soil` is the porosity, the suction at saturation,
-    and the moistures at which evapotranspiration stops and is unstressed. Runoff, drainage and
-    evaporation, in m, are added to `losses`, (members, columns, 3), unless it is empty.
+    the moistures at which evapotranspiration stops and is unstressed, and the diffusivity of
+    vapour in m²/s. Runoff, drainage and evaporation, in m, are added to `losses`,
+    (members, columns, 3), unless it is empty.
     """
     porosity = soil[0]
     work = np.empty((ROWS, LANES), states.dtype)
@@ -199,7 +201,7 @@ def step_columns(
                 next_member, next_column = member + 1, 0
 
         _retention(work, lanes, soil, demand)
-        _fluxes(work, lanes, porosity, drains)
+        _fluxes(work, lanes, porosity, soil[4], drains)
         _solve(work, lanes, porosity)
         _accept_or_shorten(work, lanes, porosity)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.models.soil.columns import VARIABLE, Columns
+from hpc_e4dvar.models.soil.columns import VAPOUR, VARIABLE, Columns
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import find_texture
 from hpc_e4dvar.models.soil.weather import station_forcing
@@ -63,7 +63,7 @@ class SoilStation(Columns):
         self.last_step = STEPS_PER_HOUR * len(self._forcing.rain)
 
         self._porosity = self._porosity_for_readings(soil.porosity, texture)
-        super().__init__(replace(soil, porosity=self._porosity), drains=True)
+        super().__init__(replace(soil, porosity=self._porosity), drains=True, vapour=VAPOUR)
 
     def initial_state(self) -> np.ndarray:
         """The first reading at each assimilated depth, interpolated to the layers, (10,)."""

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from hpc_e4dvar.config.problems import explain
 from hpc_e4dvar.config.sources import Reading, parse_zone
 from hpc_e4dvar.errors import InputError, suggest
-from hpc_e4dvar.models.soil.columns import Columns
+from hpc_e4dvar.models.soil.columns import VAPOUR, Columns
 from hpc_e4dvar.models.soil.layers import DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import FIELD_CAPACITY_SUCTION, find_texture
 from hpc_e4dvar.models.soil.weather import Periods
@@ -100,7 +100,7 @@ class SoilTable(Columns):
         self.start_time = start.astype(datetime).replace(tzinfo=UTC)
         self._rain, self._demand = (_per_step(v, seconds) for v in (weather.rain, weather.demand))
         self.last_step = len(self._rain)
-        super().__init__(soil, drains=True)
+        super().__init__(soil, drains=True, vapour=VAPOUR)
 
     def initial_state(self) -> np.ndarray:
         """The same moisture in every layer, (10,)."""
