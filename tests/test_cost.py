@@ -7,14 +7,16 @@ import pytest
 from launching import command
 from setups import toy
 
+from hpc_e4dvar import run
 from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.config.load import load_config
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.runner import evaluate
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.studies.check import check
 from hpc_e4dvar.studies.cost_limits import machine_limits, parse_limit
-from hpc_e4dvar.studies.cost_memory import estimate_memory, require_fit, require_memory
+from hpc_e4dvar.studies.cost_memory import estimate_memory, require_fit
 from hpc_e4dvar.studies.cost_shape import shape_of
 from hpc_e4dvar.studies.cost_time import MODELLED, CostModel, Network, Point, fit, work
 
@@ -79,7 +81,13 @@ def test_check_refuses_before_it_allocates(words, capsys):
 
 def test_a_users_huge_model_is_refused():
     with pytest.raises(InputError, match="1,000,000,000,000 values"):
-        require_memory(load_config(toy(model={"size": 10**12})), World())
+        check(toy(model={"size": 10**12}), {}, print)
+
+
+def test_a_hopeless_run_is_refused_before_it_starts(tmp_path):
+    with pytest.raises(InputError, match="cannot fit in memory"):
+        run("lorenz96-large", tmp_path / "out", overrides={"model.size": 10**12})
+    assert not (tmp_path / "out").exists()
 
 
 def test_check_plans_for_another_machine_and_tests_the_model(capsys):

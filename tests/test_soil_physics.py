@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
-from hpc_e4dvar.models.soil.columns import Columns
+from hpc_e4dvar.models.soil.columns import VAPOUR, Columns
 from hpc_e4dvar.models.soil.layers import DRIEST, INTERFACES, ROOTS, THICKNESS
 from hpc_e4dvar.models.soil.power import power
 from hpc_e4dvar.models.soil.textures import TEXTURES, TWIN_TEXTURE
@@ -25,9 +25,9 @@ any_soil = st.sampled_from([TWIN_TEXTURE, *TEXTURES.values()])
 class Column(Columns):
     """One column under steady rain and demand, in mm/h."""
 
-    def __init__(self, soil, rain=0.0, demand=0.0, drains=True):
-        super().__init__(soil, drains=drains)
-        self.soil, self.drains = soil, drains
+    def __init__(self, soil, rain=0.0, demand=0.0, drains=True, vapour=0.0):
+        super().__init__(soil, drains=drains, vapour=vapour)
+        self.soil, self.drains, self.vapour = soil, drains, vapour
         self.rain, self.demand = rain * MM_PER_HOUR, demand * MM_PER_HOUR
 
     def forcing(self, step):
@@ -40,6 +40,7 @@ class Column(Columns):
         between = np.append((theta[1:] + theta[:-1]) / 2, theta[-1])
         k = soil.ks * (between / soil.porosity) ** (2 * soil.b + 3)
         inner = -k[:-1] * (np.diff(head) / np.diff(NODES) - 1)
+        inner = inner - self.vapour * np.diff(theta) / np.diff(NODES)
         flux = np.concatenate([[self.rain], inner, [k[-1] * self.drains]])
         dry, moist = soil.moisture_at(1e5), soil.moisture_at(3.3)
         stress = np.interp(theta.real, [dry, moist], [0, 1])
@@ -75,7 +76,7 @@ def test_power_has_twelve_digits(base, exponent):
 @given(any_soil, st.sampled_from([0, 0.5, 20, 300]), st.floats(0, 1), st.booleans(), st.integers(0))
 def test_water_is_conserved_and_stays_within_bounds(soil, rain, demand, drains, seed):
     before, parameters = rough_ensemble(soil, 8, seed)
-    model = Column(soil, rain, demand, drains)
+    model = Column(soil, rain, demand, drains, vapour=VAPOUR * (seed % 2))
     after, budget = model.advance_with_budget(before.copy(), 0, 12, parameters)
     assert imbalance(before, after, budget) < 1e-12
     assert DRIEST <= after.min() <= after.max() <= soil.porosity
@@ -134,6 +135,14 @@ def test_evaporation_meets_demand_in_moist_soil_and_stops_in_air_dry_soil():
     states = np.repeat([[0.4], [LOAM.moisture_at(1e5)]], 10, axis=1)
     _, budget = Column(LOAM, demand=0.2).advance_with_budget(states, 0, 2)
     assert_allclose(budget.evaporation[:, 0], [0.2e-3, 0], atol=1e-15)
+
+
+def test_vapour_evens_out_dry_soil_as_a_stiff_solver_says():
+    model, theta = Column(SAND, vapour=VAPOUR), np.where(np.arange(10) == 3, 0.04, 0.02)
+    exact = solve_ivp(lambda _, x: model.tendency(x), (0, 1800 * 96), theta, "LSODA", rtol=1e-8)
+    after = model.advance(theta[None].copy(), 0, 96)[0]
+    assert_allclose(after, exact.y[:, -1], atol=1e-4)
+    assert after[3] < Column(SAND).advance(theta[None].copy(), 0, 96)[0, 3] - 0.005
 
 
 def test_a_gentle_step_is_the_linearised_implicit_step():

@@ -33,6 +33,8 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
         if "condition_number" in summary:
             work += f", median condition number {summary['condition_number']:.3g}"
         rows.append(("Minimisation", work))
+    if resumed := summary.get("resumed_at"):
+        rows.append(("Resumed", f"at window {resumed:,}, after {summary['seconds_before']:.1f} s"))
     members = f"{_plural(summary['members'], 'member')}, " * bool(summary["members"])
     rows += [
         ("Ensemble" if members else "Background", spread),

@@ -3,14 +3,14 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tomli_w
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from hpc_e4dvar.config.problems import explain
 from hpc_e4dvar.config.schema import Config
@@ -19,6 +19,7 @@ from hpc_e4dvar.models.registry import resolve_arguments, resolve_name
 from hpc_e4dvar.observations.text import read_text
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
+S = TypeVar("S", bound=BaseModel)
 
 MAX_BYTES = 16 * 2**20
 _CASES = resources.files("hpc_e4dvar.config") / "cases"
@@ -100,6 +101,18 @@ def load_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
     keys, name, folder = read_keys(source)
     changes = _plain(overrides or {}, keep_none=True)
     override(keys, changes)
+    return validated(Config, keys, changes, name, folder, _with_paths)
+
+
+def validated(
+    schema: type[S],
+    keys: dict[str, Any],
+    changes: Mapping[str, Any],
+    name: str,
+    folder: Path,
+    with_paths: Callable[[S, Callable[[str], Path]], S],
+) -> S:
+    """Check the `keys` of the source `name`, and tell `with_paths` where each key's paths start."""
     if isinstance(section := keys.get("observations"), dict) and "files" in section:
         files = section["files"]
         section["files"] = files if isinstance(files, list) else [files]
@@ -109,9 +122,9 @@ def load_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
         return Path.cwd() if changed else folder
 
     try:
-        return _with_paths(Config.model_validate(keys), base)
+        return with_paths(schema.model_validate(keys), base)
     except ValidationError as error:
-        raise InputError(f"{name}: {explain(error, Config, keys)}") from None
+        raise InputError(f"{name}: {explain(error, schema, keys)}") from None
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 

@@ -60,11 +60,18 @@ class Innovations:
             rank[part] = np.count_nonzero(members < own.value[part], axis=0)
         if problem.method.control:
             background = predicted[problem.members].copy()
-        if limit := problem.config.observations.background_check:
+        self.set_background(background, spread, rank, predicted[problem.free])
+
+    def set_background(
+        self, background: np.ndarray, spread: np.ndarray, rank: np.ndarray, free: np.ndarray
+    ) -> None:
+        """Start the columns, and reject what fails the background check."""
+        own = self.observations
+        if limit := self._problem.config.observations.background_check:
             fails = fails_background_check(own.value - background, spread, own.error, limit)
             own.fate[fails & (own.fate == Fate.ASSIMILATED)] = Fate.BACKGROUND_CHECK
         self.columns = {
-            "free": predicted[problem.free].copy(),
+            "free": free.copy(),
             "background": background,
             "spread": spread,
             "analysis": background.copy(),

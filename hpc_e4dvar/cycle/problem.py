@@ -59,6 +59,10 @@ class Problem:
             if operator
             else getattr(model, "observe", None)
         )
+        if not (self.observe is None or callable(self.observe)):
+            raise InputError(
+                f"{operator or 'the model'}: `observe` must be a function of (states, step, index)."
+            )
         if self.method.adjoint:
             require_adjoint(model, config.method.name)
         if hasattr(model, "initial_members") and self.members not in (0, model.member_count):
@@ -125,7 +129,7 @@ class Problem:
     def close(self) -> None:
         """Let the models clean up."""
         for system in {self.system, self.truth or self.system}:
-            if close := getattr(system.model, "close", None):
+            if callable(close := getattr(system.model, "close", None)):
                 close()
 
     def label(self, run: int) -> str:

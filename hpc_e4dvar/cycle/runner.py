@@ -76,8 +76,19 @@ def run(
 @contextmanager
 def prepared(config: Config, world: World) -> Iterator[Cycle]:
     """The ensemble at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
+    world.on_root(lambda: _check_memory(config, world.size))
     with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
+        world.on_root(lambda: _check_memory(config, world.size, problem.grid.size))
         yield start_cycle(problem)
+
+
+def _check_memory(config: Config, ranks: int, size: int | None = None) -> None:
+    """With no `size`, only a model that need not be built to tell its size is checked."""
+    from hpc_e4dvar.studies.cost_memory import refuse_hopeless  # it imports this package
+    from hpc_e4dvar.studies.cost_shape import SIZED_BY_KEYS
+
+    if size or config.model.name in SIZED_BY_KEYS:
+        refuse_hopeless(config, ranks, size)
 
 
 def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -91,6 +91,8 @@ class Model(Protocol):
       place of `ensemble.correlation`.
     - `initial_members(numbers)` with `member_count`: those members at step 0, (len(numbers), size),
       in place of perturbations. They are centred on `initial_state()`.
+    - For the adjoint methods: `adjoint`, `tangent`, `second_adjoint`, `correlate_adjoint` and
+      `observe_adjoint`, or `jax_step`. See docs/adjoint.md.
     - `close()`: called when the run ends.
     - `notes`: sentences for the run's summary.
 

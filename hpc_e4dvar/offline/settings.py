@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpc_e4dvar.analysis.methods import METHODS
-from hpc_e4dvar.config.load import Source, override, read_keys
-from hpc_e4dvar.config.problems import explain
+from hpc_e4dvar.config.load import Source, override, read_keys, validated
 from hpc_e4dvar.config.schema import (
     Count,
     LocalizationSection,
@@ -96,19 +95,7 @@ def load_settings(source: Source, overrides: Mapping[str, Any]) -> Settings:
             f"{name}: [model] belongs to `run`. For `analyze`, name the members' files in "
             "ensemble.files instead."
         )
-    if isinstance(section := keys.get("observations"), dict) and "files" in section:
-        section["files"] = _listed(section["files"])
-
-    def base(key: str) -> Path:
-        changed = any(f"{key}.".startswith(f"{changed}.") for changed in overrides)
-        return Path.cwd() if changed else folder
-
-    try:
-        return _with_paths(Settings.model_validate(keys), base)
-    except ValidationError as error:
-        raise InputError(f"{name}: {explain(error, Settings, keys)}") from None
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    return validated(Settings, keys, overrides, name, folder, _with_paths)
 
 
 def _with_paths(settings: Settings, base: Any) -> Settings:

@@ -79,10 +79,11 @@ os.register_at_fork(after_in_child=_drop_inherited_locks)
 
 
 @contextmanager
-def locked(folder: Path, patience: float = 0.0) -> Iterator[Hold]:
+def locked(folder: Path, patience: float = 0.0, shared: bool = False) -> Iterator[Hold]:
     """Make `folder` and hold it. The system drops the lock when the process ends, however.
 
-    A run that holds it already gets `patience` seconds to end.
+    A run that holds it already gets `patience` seconds to end. Holds that are `shared`
+    admit each other.
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -92,7 +93,7 @@ def locked(folder: Path, patience: float = 0.0) -> Iterator[Hold]:
     _open_locks.add(descriptor)
     try:
         end = time.monotonic() + patience
-        while _taken(descriptor):
+        while _taken(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX):
             if time.monotonic() >= end:
                 raise InputError(
                     f"{folder} is in use by another run. Wait for it, or choose another folder."
@@ -105,9 +106,9 @@ def locked(folder: Path, patience: float = 0.0) -> Iterator[Hold]:
             os.close(descriptor)
 
 
-def _taken(descriptor: int) -> bool:
+def _taken(descriptor: int, kind: int) -> bool:
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except OSError as error:
         return error.errno in (errno.EAGAIN, errno.EACCES)  # any other means there are no locks
     return False

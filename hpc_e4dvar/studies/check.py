@@ -49,9 +49,10 @@ def check(
         world.root_first(lambda: Perturber(problem))
         shape = shape_of(config, problem.grid.size, _most_observations(problem))
         estimate = _check_memory(shape, ranks, limits)
+        members = f"{problem.members} members, " * bool(problem.members)
         say(
             f"configuration  ok: {problem.method.title}, {problem.system.size:,} values, "
-            f"{problem.members} members, {problem.schedule.count:,} windows"
+            f"{members}{problem.schedule.count:,} windows"
         )
         if (unused := problem.supply.unused()) is not None:
             say(f"observations   ok: {len(unused):,} cannot be used")

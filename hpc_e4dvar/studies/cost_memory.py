@@ -135,10 +135,11 @@ def local_limits(world: World) -> list[Limit]:
     return world.on_root(lambda: machine_limits(hosts.count(hosts[0])))
 
 
-def require_memory(config: Config, world: World, size: int | None = None) -> Memory:
-    """Refuse, with InputError on every rank, a run that cannot fit where it was launched.
+def refuse_hopeless(config: Config, ranks: int, size: int | None = None) -> None:
+    """InputError if one rank alone would need twice what its node has.
 
-    Every rank calls this. With no `size`, rank 0 builds a user's model once to learn it.
+    The estimate is rough and a run has no way to overrule it, so nearer cases are left to `check`.
     """
-    limits = local_limits(world)
-    return world.on_root(lambda: require_fit(shape_of(config, size), world.size, limits))
+    shape, limits = shape_of(config, size), machine_limits(1)
+    peak = estimate_memory(shape, ranks).peak
+    require_fit(shape, ranks, [limit for limit in limits if peak > 2 * limit.size])

@@ -14,6 +14,8 @@ from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.transpose import CHUNK_VALUES
 
 _SOIL_LAYERS = 10
+#: Models whose size is known from their keys, and can be anything.
+SIZED_BY_KEYS = ("lorenz96", "soil-grid")
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def state_size(config: Config) -> int:
     else:
         model = build_model(name, keys)
         size = getattr(model, "size", None)
-        if close := getattr(model, "close", None):
+        if callable(close := getattr(model, "close", None)):
             close()
     # A size that makes no sense is reported when the problem is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1

@@ -1,7 +1,5 @@
 """The folder of a study that can be resumed, and that the tasks of a job array can share."""
 
-import errno
-import fcntl
 import json
 import os
 import shutil
@@ -37,7 +35,7 @@ def held(
     What the same plan left there stays, unless `overwrite`. Other results are refused.
     """
     wanted = json.loads(json.dumps({"format_version": FORMAT_VERSION, **plan}))
-    with _shared(folder) if shared else locked(folder):
+    with locked(folder, shared=shared):
         if (folder / "summary.json").exists() or (folder / "checkpoint").exists():
             raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
         names = sorted({*tables, *_earlier_tables(folder)})
@@ -73,29 +71,6 @@ def publish(folder: Path, study: Study) -> None:
                 os.replace(path, folder / path.name)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-
-
-@contextmanager
-def _shared(folder: Path) -> Iterator[None]:
-    """As `locked`, except that it admits other holders of this kind."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise InputError(
-            f"{folder} cannot hold results: {error.strerror}. Choose another folder with -o."
-        ) from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):  # any other means there are no locks
-                raise InputError(
-                    f"{folder} is in use by a run that has no --part. Wait for it to end."
-                ) from None
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _nothing_done(folder: Path) -> bool:

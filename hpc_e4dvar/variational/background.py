@@ -15,8 +15,7 @@ from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import Fields, Reconstruction
 from hpc_e4dvar.cycle.solver import Solver
 from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.observations.quality import fails_background_check
-from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.observations.table import Located
 from hpc_e4dvar.variational.cost import Bounds
 from hpc_e4dvar.variational.covariance import DRAWS, Root, static_root
 from hpc_e4dvar.variational.dynamics import Dynamics
@@ -83,16 +82,8 @@ class StaticBackground:
         problem, own = self._problem, innovations.observations
         problem.supply.measure(own, predicted[-1])
         background, spread = predicted[0].copy(), self._observed_spread(first, own)
-        if limit := problem.config.observations.background_check:
-            fails = fails_background_check(own.value - background, spread, own.error, limit)
-            own.fate[fails & (own.fate == Fate.ASSIMILATED)] = Fate.BACKGROUND_CHECK
-        innovations.columns = {
-            "free": predicted[problem.free].copy(),
-            "background": background,
-            "spread": spread,
-            "analysis": background.copy(),
-            "rank": np.zeros(len(own), np.int16),
-        }
+        no_rank = np.zeros(len(own), np.int16)
+        innovations.set_background(background, spread, no_rank, predicted[problem.free])
 
     def _observed_spread(self, first: np.ndarray, own: Located) -> np.ndarray:
         """B's standard deviation at each observation: interpolated, or else from its draws."""
