@@ -87,7 +87,8 @@ def submit_all(cluster):
     requeue = *nodes, "--time", "1", "jobs/requeue.sbatch", "ring.toml", "-o"
     submit("requeue", *requeue, "requeue", env={"RING_PAUSE": "20"})
     submit("stopped", *requeue, "stopped", env=mpirun | {"RING_SIGNAL": "SIGUSR1"})
-    submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD)
+    dirty_heap = {"MALLOC_PERTURB_": "1"}  # which MPICH alone does not survive under srun
+    submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD, env=dirty_heap)
     sweep = "--vary", "ensemble.size=4,6", "--seeds", "2", "-o", "sweep"
     submit("sweep", "--array", "1-2", "jobs/sweep.sbatch", "ring.toml", *sweep)
     submit("strong", *nodes, "jobs/strong.sbatch", "ring.toml", "-o", "strong")

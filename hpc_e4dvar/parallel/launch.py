@@ -1,5 +1,6 @@
 """What the launcher says about this process, read without starting MPI or importing NumPy."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ _SIZE_AND_RANK = (
 )
 _RANK_ONLY = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+#: glibc's mallopt parameter. New memory is filled with the complement of its value.
+_M_PERTURB = -6
 
 
 def _number(name: str) -> int | None:
@@ -34,6 +37,25 @@ def launched_rank() -> int:
         if _number(size):
             return _number(rank) or 0
     return next((_number(name) or 0 for name in _RANK_ONLY if name in os.environ), 0)
+
+
+@contextmanager
+def zeroed_allocations() -> Iterator[None]:
+    """Under `srun --mpi=pmi2`, have malloc return zeros, so that MPICH can start.
+
+    MPICH sends its address with the unused rest of the buffer, and compresses only zeros. What
+    Python left there can make the message longer than Slurm reads, and the job then hangs.
+    """
+    under_srun = "SLURM_STEP_ID" in os.environ and "PMI_FD" in os.environ
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if under_srun else None
+    if mallopt is None:
+        yield
+        return
+    mallopt(_M_PERTURB, 0xFF)
+    try:
+        yield
+    finally:
+        mallopt(_M_PERTURB, _number("MALLOC_PERTURB_") or 0)
 
 
 def _default_threads() -> int | None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.parallel.launch import launched_size
+from hpc_e4dvar.parallel.launch import launched_size, zeroed_allocations
 from hpc_e4dvar.timing import Timer
 
 T = TypeVar("T")
@@ -108,7 +108,8 @@ def _find_world(comm: Any) -> World:
     if comm is None and launched == 1 and "mpi4py.MPI" not in sys.modules:
         return World()
     try:
-        from hpc_e4dvar.parallel.mpi import MpiWorld, everyone
+        with zeroed_allocations():
+            from hpc_e4dvar.parallel.mpi import MpiWorld, everyone
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"several processes were launched, but no MPI library loads "
