@@ -64,7 +64,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> NoReturn:
     """Run the command line and exit, without the collector's passes over all loaded modules."""
-    gc.set_threshold(50_000)
     status = main()
     gc.freeze()
     sys.exit(status)

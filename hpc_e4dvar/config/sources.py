@@ -35,7 +35,7 @@ class Series(BaseModel):
     scale · number + offset. `error` is a number in the model's units, or names a column.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     variable: _Name | None = None
     coordinates: dict[str, FiniteFloat] | None = None
@@ -62,7 +62,7 @@ class Series(BaseModel):
 class Reading(BaseModel):
     """How to read a file. A key that is None is left to the file's own contents."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     error: _Deviation | None = None
     date_order: Literal["dmy", "mdy"] | None = None

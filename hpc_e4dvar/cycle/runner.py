@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar import collector
 from hpc_e4dvar.config.load import Source, load_config
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.loop import Cycle, start_cycle
@@ -79,6 +80,7 @@ def prepared(config: Config, world: World) -> Iterator[Cycle]:
     world.on_root(lambda: _check_memory(config, world.size))
     with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
         world.on_root(lambda: _check_memory(config, world.size, problem.grid.size))
+        collector.started()
         yield start_cycle(problem)
 
 

@@ -24,6 +24,8 @@ GRACE = 4.0
 UNIT = 256
 BULK_BYTES = 1 << 20
 POLLS = 8
+#: Ranks on a core that make a crowd, and the most numbers that it reduces through rank 0.
+CROWD, FEW_VALUES = 4, 16
 #: Seconds of a nap for each rank on the core, and at the most.
 NAP, LONGEST_NAP = 5e-5, 0.03
 _UNIT_TYPE = MPI.BYTE.Create_contiguous(UNIT).Commit()
@@ -117,8 +119,9 @@ class MpiWorld(World):
             if waited > seconds:
                 return False
             if self.oversubscribed:
-                longer = min(waited / 50, LONGEST_NAP) if volume < BULK_BYTES else 0.0
-                time.sleep(max(NAP * self._crowding, longer))
+                nap = NAP * self._crowding
+                longer = min(max(waited / 50, 3 * nap), LONGEST_NAP)
+                time.sleep(max(nap, longer * (volume < BULK_BYTES)))
         return True
 
     def _broadcast(self, comm: MPI.Intracomm, value: T, root: int) -> T:
@@ -172,9 +175,38 @@ class MpiWorld(World):
 
     def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.empty_like(values)
-        self._wait(self._comm.Iallreduce(values, result, operation), values.nbytes)
+        self._allreduce(self._comm, values, result, operation)
         self._sent[0] += values.nbytes
         return result
+
+    def _allreduce(
+        self,
+        comm: MPI.Intracomm,
+        values: np.ndarray,
+        result: np.ndarray,
+        operation: MPI.Op,
+        seconds: float = math.inf,
+    ) -> bool:
+        """Reduce int64 `values` into `result`, unless that takes over `seconds`.
+
+        MPI reduces along a tree, and among napping ranks each level of it costs a nap. So a few
+        numbers go straight to rank 0 and back instead.
+        """
+        if self._crowding < CROWD or values.size > FEW_VALUES:
+            return self._wait(comm.Iallreduce(values, result, operation), values.nbytes, seconds)
+        counts = [values.size] * self.size
+        table = np.empty((self.size, values.size), np.int64) if self.is_root else None
+        if not self._wait(
+            comm.Igatherv(values, [table, counts] if self.is_root else None), seconds=seconds
+        ):
+            return False
+        if table is not None:
+            for row in table[1:]:
+                operation.Reduce_local(row, table[0])
+            table[1:] = table[0]
+        return self._wait(
+            comm.Iscatterv([table, counts] if self.is_root else None, result), seconds=seconds
+        )
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         return self._reduce(values, MPI.SUM)
@@ -210,11 +242,10 @@ class MpiWorld(World):
         """Raise the failure of the lowest rank that has one; abort if the rest are out of reach."""
         own = np.array([self.size if error is None else self.rank], np.int64)
         lowest = np.empty_like(own)
-        request = self._alarm.Iallreduce(own, lowest, MPI.MIN)
-        if error is None:
-            self._wait(request)
         # Higher ranks wait longer, so that only one speaks when several have failed.
-        elif not self._wait(request, seconds=GRACE + 0.5 * math.log2(1 + self.rank)):
+        patience = math.inf if error is None else GRACE + 0.5 * math.log2(1 + self.rank)
+        if not self._allreduce(self._alarm, own, lowest, MPI.MIN, patience):
+            assert error is not None
             print(describe(error), file=sys.stderr, flush=True)
             time.sleep(0.05)  # an abort can overtake output on its way through the launcher
             MPI.COMM_WORLD.Abort(error.status if isinstance(error, Error) else 1)
