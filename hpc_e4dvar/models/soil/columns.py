@@ -3,14 +3,17 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from ctypes import c_double, c_int64, c_void_p
 from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.machine_code import c_function
 from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
-from hpc_e4dvar.models.soil.richards import step_columns
 from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
 from hpc_e4dvar.models.stepwise import Stepwise
 
@@ -19,6 +22,14 @@ VARIABLE = "soil_moisture"
 #: Diffusivity at real sites, m²/s, that stands for the movement of vapour. Liquid water all but
 #: stops in dry soil, so without it a layer between two sensors keeps any error for months.
 VAPOUR = 1e-8
+
+_step = c_function(
+    [Path(__file__).with_name(f"{name}.py") for name in ("entry", "richards", "power", "layers")],
+    lambda: import_module("hpc_e4dvar.models.soil.entry").entry,
+    *[c_void_p] * 6,
+    *[c_int64] * 6,
+    c_double,
+)
 
 
 @dataclass(frozen=True)
@@ -106,16 +117,19 @@ class Columns(Stepwise):
         parameters: Mapping[str, np.ndarray] | None,
         losses: np.ndarray,
     ) -> np.ndarray:
-        states = _writable(states)
+        states = np.require(states, float, "CAW")
         if states.ndim != 2 or states.shape[1] != self.size:
             raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
         constants = dict(self._defaults)
         for name, values in (parameters or {}).items():
-            constants[name] = _writable(values).reshape(len(states), self._columns)
-        ks, b = constants["ks"], constants["b"]
+            constants[name] = np.require(values, float, "CA").reshape(len(states), self._columns)
+        ks, b, soil = constants["ks"], constants["b"], np.array(self._soil, float)
+        rain = np.empty(self._columns)
+        pointers = [array.ctypes.data for array in (states, ks, b, rain, soil, losses)]
+        counts = len(states), self._columns, ks.size, b.size, losses.size, self._drains
         for now in range(step, step + count):
-            rain, demand = self.forcing(now)
-            step_columns(states, ks, b, rain, demand, self._soil, self._drains, losses)
+            rain[:], demand = self.forcing(now)
+            _step(*pointers, *counts, demand)
         return states
 
     def _tangent_step(self, state: np.ndarray, perturbation: np.ndarray, step: int) -> np.ndarray:
@@ -131,9 +145,3 @@ class Columns(Stepwise):
     def _arguments(self, step: int) -> tuple:
         ks, b = self._defaults["ks"], self._defaults["b"]
         return ks, b, *self.forcing(step), self._soil, self._drains
-
-
-def _writable(values: np.ndarray) -> np.ndarray:
-    """`values` themselves if the kernel can take them, or else a copy that it can."""
-    values = np.asarray(values, dtype=float)
-    return values if values.flags.writeable else values.copy()

@@ -12,6 +12,7 @@ own sub-step and is refilled when its column is done. No arithmetic crosses lane
 
 import math
 
+import numba
 import numpy as np
 
 from hpc_e4dvar.compiled import kernel
@@ -158,7 +159,7 @@ def _accept_or_shorten(work: np.ndarray, lanes: int, porosity: float) -> None:
             work[SECONDS, i], work[ALLOWED, i] = work[SECONDS, i] / work[CHANGE, i], 2.0
 
 
-@kernel("void(f8[:, :], f8[:, :], f8[:, :], f8[::1], f8, UniTuple(f8, 5), b1, f8[:, :, ::1])")
+@numba.njit(error_model="numpy", forceinline=True)
 def step_columns(
     states: np.ndarray,
     ks: np.ndarray,
@@ -168,6 +169,8 @@ def step_columns(
     soil: Soil,
     drains: bool,
     losses: np.ndarray,
+    work: np.ndarray,
+    origin: np.ndarray,
 ) -> None:
     """Take (members, columns·layers) `states` forward by one step, in place.
 
@@ -175,11 +178,10 @@ def step_columns(
     evapotranspiration `demand` are in m/s. `soil` is the porosity, the suction at saturation,
     the moistures at which evapotranspiration stops and is unstressed, and the diffusivity of
     vapour in m²/s. Runoff, drainage and evaporation, in m, are added to `losses`,
-    (members, columns, 3), unless it is empty.
+    (members, columns, 3), unless it is empty. `work`, (ROWS, LANES), and the integers `origin`,
+    (LANES, 2), are scratch space.
     """
     porosity = soil[0]
-    work = np.empty((ROWS, LANES), states.dtype)
-    origin = np.empty((LANES, 2), np.int64)
     lanes = next_member = next_column = 0
     while lanes or next_member < len(states):
         while lanes < LANES and next_member < len(states):
