@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from hpc_e4dvar.cycle.loop import Cycle, start_cycle
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.progress import Progress
 from hpc_e4dvar.cycle.restart import DISK_SPEED, Restart, outcome
-from hpc_e4dvar.cycle.run_folder import RunFolder
 from hpc_e4dvar.cycle.stopping import Reason, Watch
 from hpc_e4dvar.cycle.summary import costs, scores
 from hpc_e4dvar.errors import Error, InputError, StoppedEarly
@@ -24,6 +23,9 @@ from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World, connect
 from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
+
+if TYPE_CHECKING:
+    from hpc_e4dvar.cycle.run_folder import RunFolder
 
 #: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
 LOCK_PATIENCE = 2.0
@@ -116,7 +118,7 @@ class _Launch:
     """One stretch of a run, from its start or a checkpoint to its end or a stop."""
 
     path: Path
-    _folder: RunFolder  # on rank 0 only
+    _folder: "RunFolder"  # on rank 0 only
 
     def __init__(self, cycle: Cycle, watch: Watch, held: ExitStack) -> None:
         self._cycle, self._watch, self._held = cycle, watch, held
@@ -130,6 +132,8 @@ class _Launch:
         """Claim the folder and find the place to start. Returns a finished run's summary."""
 
         def claim() -> Path:
+            from hpc_e4dvar.cycle.run_folder import RunFolder
+
             path = next_free() if output is None else Path(output).expanduser()
             hold = self._held.enter_context(locked(path, LOCK_PATIENCE * resume))
             self._folder = RunFolder(hold, self._cycle.problem, source)

@@ -42,6 +42,8 @@ class Supply(ABC):
     def take(self, span: range) -> Located:
         """This rank's observations in `span`, sorted by row block, step and index."""
         own = self._own(span)
+        if not len(own):
+            return own
         return own.take(np.argsort(anchors(own) // self.rows.block, kind="stable"))
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:  # noqa: B027

@@ -1,6 +1,7 @@
 """The transpose between member slices and row blocks, streamed in bounded chunks."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,21 @@ from hpc_e4dvar.parallel.world import World
 CHUNK_VALUES = 1 << 19
 
 
+class _Chunk(NamedTuple):
+    """One Alltoall, in which this rank gets its rows `own` of all members.
+
+    `spans` has the rows that go to each other rank, and their place in the message. `sizes` and
+    `expected` count the values for and from each rank, and `sent` and `received` are their sums.
+    """
+
+    own: slice
+    spans: list[tuple[slice, slice]]
+    sizes: np.ndarray
+    expected: np.ndarray
+    sent: int
+    received: int
+
+
 class Transposer:
     """Shows each rank its row blocks of all members, without a second copy of the ensemble."""
 
@@ -18,6 +34,7 @@ class Transposer:
         self.world = world
         self.members = members
         self.rows = RowLayout(size, world.size, world.rank)
+        self._plans: dict[int, list[_Chunk]] = {}
 
     def blocks(
         self, held: np.ndarray, *, read: bool = True, write: bool = False
@@ -33,38 +50,47 @@ class Transposer:
                 yield rows, held[:, :, rows]
             return
         count, levels, _ = held.shape
-        layout, total, rank = self.rows, self.members.total, self.world.rank
-        widest = int(np.diff(layout.edges).max())
-        owners = layout.owners
-        per_row = levels * max(total, int(self.members.counts.max()) * owners)
-        width = min(max(CHUNK_VALUES // (per_row * layout.block), 1) * layout.block, widest)
-        by_member = np.empty(count * levels * width * owners)
-        by_row = np.empty(total * levels * min(width, layout.count))
-        for offset in range(0, widest, width):
-            starts = np.minimum(layout.edges[:-1] + offset, layout.edges[1:])
-            widths = np.minimum(starts + width, layout.edges[1:]) - starts
-            sizes, expected = count * levels * widths, self.members.counts * levels * widths[rank]
-            packed, flat = by_member[: sizes.sum()], by_row[: expected.sum()]
+        if levels not in self._plans:
+            self._plans[levels] = list(self._plan(levels))
+        chunks = self._plans[levels]
+        by_member, by_row = np.empty(chunks[0].sent), np.empty(chunks[0].received)
+        for own, spans, sizes, expected, sent, received in chunks:
+            packed, flat = by_member[:sent], by_row[:received]
             pieces = [
-                (held[:, :, start : start + n], packed[end - size : end].reshape(count, levels, n))
-                for start, n, size, end in zip(
-                    starts[:owners], widths, sizes, np.cumsum(sizes), strict=False
-                )
-                if size
+                (held[:, :, rows], packed[place].reshape(count, levels, -1))
+                for rows, place in spans
             ]
             if read:
                 with self.world.timer.phase("transpose"):
                     for source, piece in pieces:
                         piece[...] = source
                     self.world.alltoall(packed, sizes, flat, expected)
-            first, chunk = int(starts[rank]), flat.reshape(total, levels, widths[rank])
-            for rows in layout.blocks(slice(first, first + chunk.shape[2])):
-                yield rows, chunk[:, :, rows.start - first : rows.stop - first]
+            chunk = flat.reshape(self.members.total, levels, own.stop - own.start)
+            for rows in self.rows.blocks(own):
+                yield rows, chunk[:, :, rows.start - own.start : rows.stop - own.start]
             if write:
                 with self.world.timer.phase("transpose"):
                     self.world.alltoall(flat, expected, packed, sizes)
                     for target, piece in pieces:
                         target[...] = piece
+
+    def _plan(self, levels: int) -> Iterator[_Chunk]:
+        """The chunks for so many `levels`. None is larger than the first."""
+        layout, counts, rank = self.rows, self.members.counts, self.world.rank
+        widest = max(int(np.diff(layout.edges).max()), 1)
+        per_row = levels * max(self.members.total, int(counts.max()) * layout.owners)
+        width = min(max(CHUNK_VALUES // (per_row * layout.block), 1) * layout.block, widest)
+        for offset in range(0, widest, width):
+            starts = np.minimum(layout.edges[:-1] + offset, layout.edges[1:])
+            stops = np.minimum(starts + width, layout.edges[1:])
+            widths, ends = stops - starts, np.cumsum(counts[rank] * levels * (stops - starts))
+            sizes, expected = counts[rank] * levels * widths, counts * levels * widths[rank]
+            spans = [
+                (slice(starts[r], stops[r]), slice(ends[r] - sizes[r], ends[r]))
+                for r in np.flatnonzero(sizes)
+            ]
+            own = slice(int(starts[rank]), int(stops[rank]))
+            yield _Chunk(own, spans, sizes, expected, int(ends[-1]), int(expected.sum()))
 
     def to_rows(self, held: np.ndarray) -> np.ndarray:
         """(this rank's members, size) as (all members, this rank's rows); a view on one rank."""

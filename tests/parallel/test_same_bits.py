@@ -82,6 +82,12 @@ def test_analyze_with_uneven_and_empty_shares(comm, method, radius):
     assert not np.array_equal(alone.members, members)
 
 
+def test_analyze_with_no_observations_keeps_the_members(comm):
+    members = np.random.default_rng(comm.rank).normal(size=(2, 1, 4))
+    analysis = hpc_e4dvar.analyze(members, np.empty((2, 0)), np.empty(0), 1.0)
+    assert np.array_equal(analysis.members, members)
+
+
 def test_bad_input_on_one_rank_is_raised_on_all(comm):
     members = np.ones((2, 1, 4))
     with pytest.raises(hpc_e4dvar.InputError, match="differ in their observed"):
