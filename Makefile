@@ -13,7 +13,8 @@ demo: $(VENV)/.demo
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m hpc_e4dvar
 
 test: install
-	"$(BIN)/python" -m pytest $(TESTS)
+	"$(BIN)/python" -m compileall -q hpc_e4dvar
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile $(TESTS)
 
 test-openmpi: $(VENV)-openmpi/.dev
 	"$(OPEN_BIN)/python" -m mpi4py --mpi-library | grep -F -e -openmpi/

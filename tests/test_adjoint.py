@@ -102,6 +102,19 @@ def test_gradient_and_hessian_match_differences(case, operator):
     assert np.linalg.norm(product - (upper - lower) / (2 * h)) < 1e-5 * np.linalg.norm(product)
 
 
+def test_shallow_water_derivatives_in_a_flow_across_the_poles():
+    model = shallow_water()
+    tilted = type(model)(resolution=15, flow="williamson-2", rotation_degrees=80)
+    noise = np.random.default_rng(2).normal(size=(3, model.size))
+    (disturbance, direction), weights = model.correlate(noise[:2]), noise[2]
+    state = tilted.initial_state() + 30 * disturbance
+    forward = weights @ model.tangent(state, direction, 0, COUNT)
+    assert direction @ model.adjoint(state, weights, 0, COUNT) == pytest.approx(forward, rel=1e-11)
+    up, down = (model.adjoint(state + h * direction, weights, 0, COUNT) for h in (1e-4, -1e-4))
+    second = model.second_adjoint(state, direction, weights, 0, COUNT)
+    assert np.linalg.norm(second - (up - down) / 2e-4) < 1e-6 * np.linalg.norm(second)
+
+
 def test_the_storm_runs_off():
     model = Storm()
     _, budget = model.advance_with_budget(model.initial_state()[None], STEP, COUNT)

@@ -117,7 +117,8 @@ class Columns(Stepwise):
         parameters: Mapping[str, np.ndarray] | None,
         losses: np.ndarray,
     ) -> np.ndarray:
-        states = np.require(states, float, "CAW")
+        given = np.require(states, float, "W")
+        states = np.require(given, float, "CA")
         if states.ndim != 2 or states.shape[1] != self.size:
             raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
         constants = dict(self._defaults)
@@ -130,7 +131,9 @@ class Columns(Stepwise):
         for now in range(step, step + count):
             rain[:], demand = self.forcing(now)
             _step(*pointers, *counts, demand)
-        return states
+        if states is not given:
+            given[...] = states
+        return given
 
     def _tangent_step(self, state: np.ndarray, perturbation: np.ndarray, step: int) -> np.ndarray:
         from hpc_e4dvar.models.soil.adjoint import tangent_step
