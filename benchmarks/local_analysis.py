@@ -14,6 +14,7 @@ import argparse
 import math
 import resource
 import sys
+import time
 import tracemalloc
 
 from common import best, machine, prepare
@@ -32,8 +33,10 @@ SAMPLE, BATCH = 4096, 128
 class Problem:
     """This rank's share of the members, and all coordinates and observations."""
 
-    def __init__(self, side: int, options: argparse.Namespace, world: World) -> None:
-        self.options, self.world = options, world
+    def __init__(
+        self, side: int, options: argparse.Namespace, world: World, comm: object = None
+    ) -> None:
+        self.options, self.world, self.comm = options, world, comm
         self.coords = np.indices((side, side), dtype=float).reshape(2, -1).T.copy()
         self.sites = np.flatnonzero((self.coords % 2 == 0).all(axis=1))
         rng = np.random.default_rng(0)
@@ -61,6 +64,7 @@ class Problem:
             self.observed,
             self.options.error,
             method="etkf",
+            comm=self.comm,
             overwrite=True,
             localization=self.localization,
         )
@@ -76,6 +80,22 @@ class Problem:
         tracemalloc.stop()
         seconds = best(self.analyze, self.options.repeats, self.reset)
         return seconds, max(self.world.allgather(held)) / 2**20
+
+
+def speedup(shared: Problem) -> float:
+    """Rank 0's time alone over that of all ranks, taken in turns. Meanwhile the others sleep."""
+    from hpc_e4dvar.parallel.mpi import MPI
+
+    world, options = shared.world, shared.options
+    alone = Problem(options.side, options, World(), MPI.COMM_SELF) if world.is_root else None
+    one, together = [], []
+    for _ in range(3 * options.repeats):
+        one.append(best(alone.analyze, 1, alone.reset) if alone else 0.0)
+        ended = MPI.COMM_WORLD.Ibarrier()
+        while not ended.Test():
+            time.sleep(0.02)
+        together.append(best(shared.analyze, 1, shared.reset))
+    return min(one) / min(together)
 
 
 def gaspari_cohn(z: np.ndarray) -> np.ndarray:
@@ -152,7 +172,9 @@ def main() -> None:
             say(
                 f"ten times the points: {longer / seconds:.1f} x time, {more / memory:.1f} x arrays"
             )
-        if world.rank == 0:
+        if world.size > 1:
+            say(f"{world.size} ranks are {speedup(problem):.2f} times as fast as one")
+        else:
             each, difference = baseline(problem)
             ratio = each * options.side**2 / seconds
             say(f"batched eigh on one core, no search: {each * 1e6:.1f} µs a point")

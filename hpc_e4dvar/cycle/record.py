@@ -1,5 +1,6 @@
 """What each window adds to the results, gathered on rank 0 and summed in row order."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,16 @@ def record_window(
         "inflation": fields.inflation,
         "clipped": fields.clipped,
         "observation": innovations.record(),
-        "states": _states(window, fields, overlapping) if whole else {},
     }
+    tables: Tables = {}
+    for table, name, values in _states(window, fields, overlapping) if whole else ():
+        # One by one, so that only one is in memory as a message too.
+        if pieces := team.gather(values):
+            tables.setdefault(table, {})[name] = _joined(pieces)
+        del pieces
     parts = team.gather(own)
     if not parts:
         return {}
-    tables: Tables = {
-        table: {name: _joined([p["states"][table][name] for p in parts]) for name in columns}
-        for table, columns in own["states"].items()
-    }
     if "time" in tables:
         tables["time"]["step"] = np.array(window.stored, np.int64)
     if "modes" in tables:
@@ -66,17 +68,18 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
-def _states(window: Window, fields: Fields, overlapping: bool) -> Tables:
-    tables: Tables = {}
+def _states(
+    window: Window, fields: Fields, overlapping: bool
+) -> Iterator[tuple[str, str, np.ndarray]]:
+    """This rank's rows of each stored column, after its table and name."""
     if window.stored:
         levels = np.searchsorted(fields.steps, window.stored)
         names = [*ESTIMATES, "spread"] + ["truth"] * (fields.truth is not None)
-        tables["time"] = {name: getattr(fields, name)[levels] for name in names}
+        yield from (("time", name, getattr(fields, name)[levels]) for name in names)
     if overlapping:
-        tables["start"] = {"analysis": fields.analysis[:1]}
+        yield "start", "analysis", fields.analysis[:1]
     if fields.modes is not None:
-        tables["modes"] = {"values": fields.modes[None]}
-    return tables
+        yield "modes", "values", fields.modes[None]
 
 
 def _squares(problem: Problem, fields: Fields, rows: slice) -> np.ndarray:

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -169,7 +170,12 @@ class MpiWorld(World):
     def alltoall(
         self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
     ) -> None:
-        request = self._comm.Ialltoallv([send, sizes, MPI.DOUBLE], [receive, expected, MPI.DOUBLE])
+        def message(buffer: np.ndarray, counts: np.ndarray) -> list[Any]:
+            others = counts.tolist()
+            starts, others[self.rank] = [0, *accumulate(others[:-1])], 0
+            return [buffer, (others, starts), MPI.DOUBLE]
+
+        request = self._comm.Ialltoallv(message(send, sizes), message(receive, expected))
         self._wait(request, send.nbytes + receive.nbytes)
         self._sent[0] += 8 * int(sizes.sum() - sizes[self.rank])
 

@@ -60,12 +60,13 @@ class Transposer:
                 (held[:, :, rows], packed[place].reshape(count, levels, -1))
                 for rows, place in spans
             ]
+            chunk = flat.reshape(self.members.total, levels, own.stop - own.start)
+            pieces.append((held[:, :, own], chunk[self.members.own.start : self.members.own.stop]))
             if read:
                 with self.world.timer.phase("transpose"):
                     for source, piece in pieces:
                         piece[...] = source
                     self.world.alltoall(packed, sizes, flat, expected)
-            chunk = flat.reshape(self.members.total, levels, own.stop - own.start)
             for rows in self.rows.blocks(own):
                 yield rows, chunk[:, :, rows.start - own.start : rows.stop - own.start]
             if write:
@@ -88,6 +89,7 @@ class Transposer:
             spans = [
                 (slice(starts[r], stops[r]), slice(ends[r] - sizes[r], ends[r]))
                 for r in np.flatnonzero(sizes)
+                if r != rank
             ]
             own = slice(int(starts[rank]), int(stops[rank]))
             yield _Chunk(own, spans, sizes, expected, int(ends[-1]), int(expected.sum()))

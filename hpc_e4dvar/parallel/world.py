@@ -60,8 +60,10 @@ class World:
     def alltoall(
         self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
     ) -> None:
-        """Swap consecutive stretches of flat float64 buffers, `sizes` out and `expected` in."""
-        receive[:] = send
+        """Swap consecutive stretches of flat float64 buffers, `sizes` out and `expected` in.
+
+        This rank's own stretch is left out, since the caller can copy that more directly.
+        """
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The elementwise sum of int64 arrays."""

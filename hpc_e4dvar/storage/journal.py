@@ -77,7 +77,9 @@ class Journal:
 
     def _extend(self, table: str, name: str, values: np.ndarray) -> None:
         column = self.tables[table][name]
-        self._pending[table, name] += values.astype(column.dtype, copy=False).tobytes()
+        self._pending[table, name] += (
+            np.ascontiguousarray(values, column.dtype).ravel().view("u1").data
+        )
         column.count += len(values)
         self._waiting += values.nbytes
 
