@@ -12,6 +12,8 @@ from contextlib import contextmanager
 import numpy as np
 
 TILE_VALUES = 1 << 17
+#: Keeps the members of a frame from lying a power of two apart, where they would share cache sets.
+_PADDING = 8
 
 
 @contextmanager
@@ -47,12 +49,12 @@ def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
     members, levels, rows = block.shape
     width = _tile_width(members)
     depth = max(width // rows, 1)
-    buffer = np.empty(members * min(width, levels * rows))
+    buffer = np.empty((members, min(width, levels * rows) + _PADDING))
     for level in range(0, levels, depth):
         for start in range(0, rows, width):
             part = slice(start, start + width)
             tile = block[:, level : level + depth, part]
-            yield tile, part, frame(tile, buffer[: tile.size].reshape(tile.shape))
+            yield tile, part, frame(tile, buffer[:, : tile[0].size].reshape(tile.shape))
 
 
 @_unbuffered()

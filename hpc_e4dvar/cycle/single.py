@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import zlib
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -23,6 +22,9 @@ from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS, MemberLayout
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World, connect
+
+#: Each block ends in an exact sum, which costs as much as the products of 400 observations.
+OBSERVATION_BLOCK = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +80,8 @@ def analyze(
         settings = (method, energy, modes, inflation, seed, localization is None)
         layout = _agree(world, held, (values, scale), settings)
         truncation = _truncation(energy, modes, layout.total)
-        state, fit = (
-            Transposer(world, layout, held.shape[2]),
-            Transposer(world, layout, len(values)),
-        )
+        state = Transposer(world, layout, held.shape[2])
+        fit = Transposer(world, layout, len(values), OBSERVATION_BLOCK)
 
         snapshots = ExactSum((layout.total, layout.total))
         if chosen.snapshots:
@@ -223,9 +223,10 @@ def _agree(
 
 
 def _require_finite(name: str, values: np.ndarray, layout: MemberLayout) -> None:
-    for number, member in zip(layout.own, values, strict=True):
-        flat = member.ravel()
-        if not math.isfinite(flat @ flat) and not (good := np.isfinite(member)).all():
+    ones = np.ones(values.shape[-1])  # a product with these is the fastest way through memory
+    sums = (values.swapaxes(0, 1) @ ones).T if values.ndim == 3 else values @ ones
+    for number, member, total in zip(layout.own, values, sums, strict=True):
+        if not np.isfinite(total).all() and not (good := np.isfinite(member)).all():
             place = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
             raise InputError(
                 f"{name}: member {number} is {member[place]} at {place}. "

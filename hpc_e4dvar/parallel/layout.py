@@ -31,10 +31,10 @@ class RowLayout:
     what makes results the same on any number of ranks.
     """
 
-    def __init__(self, size: int, ranks: int, rank: int) -> None:
+    def __init__(self, size: int, ranks: int, rank: int, least: int = 256) -> None:
         self.size = size
         # Enough blocks to share evenly, yet large enough to hide the cost of a Python call.
-        self.block = min(max(1 << (size // 256).bit_length(), 256), 8192)
+        self.block = min(max(1 << (size // 256).bit_length(), least), 8192)
         self.edges = np.minimum(even_shares(-(-size // self.block), ranks) * self.block, size)
         self.own = slice(int(self.edges[rank]), int(self.edges[rank + 1]))
         self.count = self.own.stop - self.own.start

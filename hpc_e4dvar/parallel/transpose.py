@@ -30,10 +30,10 @@ class _Chunk(NamedTuple):
 class Transposer:
     """Shows each rank its row blocks of all members, without a second copy of the ensemble."""
 
-    def __init__(self, world: World, members: MemberLayout, size: int) -> None:
+    def __init__(self, world: World, members: MemberLayout, size: int, least: int = 256) -> None:
         self.world = world
         self.members = members
-        self.rows = RowLayout(size, world.size, world.rank)
+        self.rows = RowLayout(size, world.size, world.rank, least)
         self._plans: dict[int, list[_Chunk]] = {}
 
     def blocks(
