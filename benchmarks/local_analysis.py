@@ -82,20 +82,26 @@ class Problem:
         return seconds, max(self.world.allgather(held)) / 2**20
 
 
-def speedup(shared: Problem) -> float:
-    """Rank 0's time alone over that of all ranks, taken in turns. Meanwhile the others sleep."""
+def speedups(shared: Problem) -> tuple[float, float]:
+    """The gain of all ranks over rank 0 alone, and the most that the machine allows.
+
+    That ceiling comes from every rank solving a whole problem of its own at the same time, with no
+    messages. The three are timed in turns, and each ratio is the median over the rounds.
+    """
     from hpc_e4dvar.parallel.mpi import MPI
 
     world, options = shared.world, shared.options
-    alone = Problem(options.side, options, World(), MPI.COMM_SELF) if world.is_root else None
-    one, together = [], []
+    alone = Problem(options.side, options, World(), MPI.COMM_SELF)
+    ratios = []
     for _ in range(3 * options.repeats):
-        one.append(best(alone.analyze, 1, alone.reset) if alone else 0.0)
+        one = best(alone.analyze, 1, alone.reset) if world.is_root else 0.0
         ended = MPI.COMM_WORLD.Ibarrier()
         while not ended.Test():
             time.sleep(0.02)
-        together.append(best(shared.analyze, 1, shared.reset))
-    return min(one) / min(together)
+        together = best(shared.analyze, 1, shared.reset)
+        apart = max(world.allgather(best(alone.analyze, 1, alone.reset)))
+        ratios.append((one / together, world.size * one / apart))
+    return tuple(np.median(ratios, axis=0))
 
 
 def gaspari_cohn(z: np.ndarray) -> np.ndarray:
@@ -173,7 +179,9 @@ def main() -> None:
                 f"ten times the points: {longer / seconds:.1f} x time, {more / memory:.1f} x arrays"
             )
         if world.size > 1:
-            say(f"{world.size} ranks are {speedup(problem):.2f} times as fast as one")
+            gain, ceiling = speedups(problem)
+            say(f"{world.size} ranks are {gain:.2f} times as fast as one")
+            say(f"with no messages, this machine's cores give {ceiling:.2f}")
         else:
             each, difference = baseline(problem)
             ratio = each * options.side**2 / seconds

@@ -115,7 +115,9 @@ class LocalUpdate(Update):
         if world.size > 1:
             outgoing = [None] * world.size
             for rank, region in enumerate(solver.local.regions[: world.size]):
-                if own and (near := geometry.near(region, own[0])).any():
+                if rank == world.rank:  # sorting out the far ones would cost more than it saves
+                    outgoing[rank] = own
+                elif own and (near := geometry.near(region, own[0])).any():
                     outgoing[rank] = tuple(column[near] for column in own)
         nearby = _join(world.exchange(outgoing))
         if nearby and len(self.basis.encode):
