@@ -118,12 +118,14 @@ class Columns(Stepwise):
         losses: np.ndarray,
     ) -> np.ndarray:
         given = np.require(states, float, "W")
-        states = np.require(given, float, "CA")
+        states = np.require(given, float, ["C", "A"])
         if states.ndim != 2 or states.shape[1] != self.size:
             raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
         constants = dict(self._defaults)
         for name, values in (parameters or {}).items():
-            constants[name] = np.require(values, float, "CA").reshape(len(states), self._columns)
+            constants[name] = np.require(values, float, ["C", "A"]).reshape(
+                len(states), self._columns
+            )
         ks, b, soil = constants["ks"], constants["b"], np.array(self._soil, float)
         rain = np.empty(self._columns)
         pointers = [array.ctypes.data for array in (states, ks, b, rain, soil, losses)]
