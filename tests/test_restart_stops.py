@@ -146,7 +146,8 @@ def test_a_full_disk_ends_all_ranks_with_one_message(tmp_path, size, every, limi
     run(config, out, overrides={"window.count": 2})
     done = python("-c", CRAMPED, limit, "run", config, "-o", out, "--resume", ranks=2, limit=60)
     assert done.returncode == 1
-    (message,) = [line for line in done.stderr.splitlines() if "error:" in line.lower()]
+    ours = [line for line in done.stderr.splitlines() if "PMIX ERROR" not in line]  # not prterun's
+    (message,) = [line for line in ours if "error:" in line.lower()]
     assert victim in message
     assert "could not be written" in message
     assert load(out).sizes["window"] >= 2
