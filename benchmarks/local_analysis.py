@@ -182,7 +182,7 @@ def main() -> None:
             gain, ceiling = speedups(problem)
             say(f"{world.size} ranks are {gain:.2f} times as fast as one")
             say(f"with no messages, this machine's cores give {ceiling:.2f}")
-        else:
+        if world.rank == 0:
             each, difference = baseline(problem)
             ratio = each * options.side**2 / seconds
             say(f"batched eigh on one core, no search: {each * 1e6:.1f} µs a point")

@@ -36,7 +36,9 @@ def c_function(
         if (code := _object_code(cfunc, machine)) is None:
             _holders.append(cfunc)
             return prototype(cfunc.address)
-        any(_write(path, code) for path in paths)
+        for path in paths:
+            if _write(path, code):
+                break
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

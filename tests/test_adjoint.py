@@ -110,6 +110,11 @@ def test_shallow_water_derivatives_in_a_flow_across_the_poles():
     state = tilted.initial_state() + 30 * disturbance
     forward = weights @ model.tangent(state, direction, 0, COUNT)
     assert direction @ model.adjoint(state, weights, 0, COUNT) == pytest.approx(forward, rel=1e-11)
+    sizes = np.array([[10], [1], [0.1], [0.01], [0]])
+    ends = model.advance(state + sizes * direction, 0, COUNT)
+    remainders = (ends - ends[-1] - sizes * model.tangent(state, direction, 0, COUNT))[:-1]
+    orders = -np.diff(np.log10(np.linalg.norm(remainders, axis=1)))
+    np.testing.assert_allclose(orders, 2, atol=0.05)
     up, down = (model.adjoint(state + h * direction, weights, 0, COUNT) for h in (1e-4, -1e-4))
     second = model.second_adjoint(state, direction, weights, 0, COUNT)
     assert np.linalg.norm(second - (up - down) / 2e-4) < 1e-6 * np.linalg.norm(second)

@@ -38,15 +38,18 @@ def test_64_ranks_give_the_bits_of_one(tmp_path):
         assert_same_bits(tmp_path / "1" / name, tmp_path / "64" / name)
 
 
-@pytest.mark.parametrize(("fault", "delay"), [("raise", 0), ("nan", 0), ("raise", 600)])
-def test_one_failing_member_ends_every_rank_with_one_message(tmp_path, fault, delay):
+@pytest.mark.parametrize(
+    ("fault", "delay", "ranks"),
+    [("raise", 0, 3), ("nan", 0, 3), ("raise", 600, 3), ("nan", 0, 8), ("raise", 600, 8)],
+)
+def test_one_failing_member_ends_every_rank_with_one_message(tmp_path, fault, delay, ranks):
     config = toy("Faulty", model={"fault": fault, "limit": 1e9}, output={"ensemble": True})
     hpc_e4dvar.run(config, tmp_path / "healthy")
     first = hpc_e4dvar.read_ensemble(tmp_path / "healthy", 0).values[:, -1, 0]
     config["model"] |= {"limit": float(np.sort(first)[-2:].mean()), "delay": delay}
     config["twin"]["model"] = {"limit": 1e9, "delay": 0}
     (tmp_path / "c.toml").write_text(tomli_w.dumps(config))
-    done = command("run", "c.toml", ranks=3, cwd=tmp_path, limit=60)
+    done = command("run", "c.toml", ranks=ranks, cwd=tmp_path, limit=60)
     assert done.returncode == 1
     assert done.stderr.count("error:") == 1
     assert f"member {first.argmax()}" in done.stderr

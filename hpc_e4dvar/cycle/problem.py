@@ -60,9 +60,7 @@ class Problem:
             else getattr(model, "observe", None)
         )
         if not (self.observe is None or callable(self.observe)):
-            raise InputError(
-                f"{operator or 'the model'}: `observe` must be a function of (states, step, index)."
-            )
+            raise InputError("the model: `observe` must be a function of (states, step, index).")
         if self.method.adjoint:
             require_adjoint(model, config.method.name)
         if hasattr(model, "initial_members") and self.members not in (0, model.member_count):
