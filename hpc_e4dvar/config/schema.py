@@ -79,6 +79,7 @@ class EnsembleSection(Section):
     inflation: Annotated[Positive, Field(le=1e6)] | Annotated[Literal["adaptive"], Word] = 1.0
     relaxation: Annotated[Amount, Field(le=1)] = 0.0
     noise: Amount | dict[str, Amount] = 0.0
+    step_noise: Amount | dict[str, Amount] = 0.0
     rotate: bool = False
     minimum: Annotated[Whole, Field(ge=2)] | None = None
 
@@ -154,6 +155,7 @@ class TwinSection(Section):
     indices: Annotated[list[Count], Field(min_length=1)] | None = None
     bias: Number = 0.0
     initial_error: Amount = 0.0
+    step_noise: Amount | dict[str, Amount] = 0.0
 
 
 class OutputSection(Section):

@@ -53,6 +53,11 @@ def variational_rules(config: Config) -> list[tuple[object, str]]:
             f"ensemble.minimum: method '{name}' cannot drop members. Remove the key.",
         ),
         (
+            ensemble.step_noise,
+            f"ensemble.step_noise: method '{name}' runs the model without noise. Use 4dvar with "
+            "variational.model_error, or an ensemble method.",
+        ),
+        (
             config.output.ensemble and not config.members,
             f"output.ensemble: method '{name}' has no members here. Remove the key, or set "
             'variational.covariance = "ensemble".',
