@@ -17,7 +17,7 @@ source "${HPC_E4DVAR_SITE:-jobs/site.sh}" || {
 "${launcher[@]}" -n "$SLURM_NTASKS" "$python" -m hpc_e4dvar run --resume "$@"
 status=$?
 
-# Status 75 is a clean stop. A failure would only fail again, so it ends the job.
+# Status 75 is a clean stop. A failure or a hung model would only recur, so it ends the job.
 if ((status == 75)); then
     if ((${SLURM_RESTART_COUNT:-0} < most_requeues)); then
         scontrol requeue "$SLURM_JOB_ID" && exit 0

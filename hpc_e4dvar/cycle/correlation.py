@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.models.positions import scattered_coordinates
 from hpc_e4dvar.models.protocol import Axis
@@ -51,7 +52,8 @@ class Correlation:
         """Multiply each member of (members, augmented rows) by the root, in place."""
         if self._model:
             shape = self._model.correlate_adjoint if transpose else self._model.correlate
-            noise[:, : self._size] = shape(noise[:, : self._size])
+            with Inside(f"the model's correlate{'_adjoint' * transpose}()"):
+                noise[:, : self._size] = shape(noise[:, : self._size])
         for name, variable in self._grid.variables.items():
             rows = self._grid.rows[name]
             field = white = noise[:, rows].reshape(len(noise), *variable.shape)

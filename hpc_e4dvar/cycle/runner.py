@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_e4dvar import collector
+from hpc_e4dvar.boundary.calls import expect_end_within
 from hpc_e4dvar.config.load import Source, load_config
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.loop import Cycle, start_cycle
@@ -63,13 +64,14 @@ def run(
     comm: an mpi4py communicator; by default all ranks that were launched.
 
     Raises `StoppedEarly` after saving its work, on SIGTERM or SIGUSR1, or when another window
-    would not fit into `time_limit` or into the Slurm job.
+    would not fit into `time_limit` or into the Slurm job. A model that hangs past that time, or
+    past a second SIGTERM, raises `RunError`, or ends the process if it cannot be interrupted.
     """
     watch = Watch()
     with watch.listening(), connect(comm) as world, ExitStack() as held:
         with world.timer.phase("setup"):
             world.on_root(lambda: _check_options(output, overwrite, resume))
-            world.on_root(lambda: watch.set_deadline(time_limit))
+            expect_end_within(world.on_root(lambda: watch.set_deadline(time_limit)))
             settings = world.on_root(lambda: load_config(config, overrides))
             launch = _Launch(held.enter_context(prepared(settings, world)), watch, held)
             summary = launch.open(config, output, overwrite, resume)

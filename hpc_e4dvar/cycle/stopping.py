@@ -105,12 +105,16 @@ class Watch:
             for number, handler in earlier.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def set_deadline(self, limit: float | str | None) -> None:
-        """End within `limit` of the start, and within the Slurm job. One rank calls this."""
+    def set_deadline(self, limit: float | str | None) -> float:
+        """End within `limit` of the start, and within the Slurm job. Returns the seconds left.
+
+        One rank calls this.
+        """
         self._deadline, self._cause = min(
             (self._start + parse_limit(limit), Reason.TIME_LIMIT),
             (slurm_seconds_left() - SLURM_MARGIN + time.monotonic(), Reason.SLURM),
         )
+        return self._deadline - time.monotonic()
 
     @property
     def seconds(self) -> float:

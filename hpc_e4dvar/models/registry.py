@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, get_type_hints
 
+from hpc_e4dvar.boundary.calls import Inside, arm
 from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
 from hpc_e4dvar.parallel.launch import preset_jax
 
@@ -42,15 +43,18 @@ def find_class(name: str, key: str = "model.name") -> Callable[..., Any]:
     """What the resolved `name` refers to."""
     place, _, attribute = MODELS.get(name, name).rpartition(":")
     preset_jax()
-    try:
-        module = (
-            _load(Path(place), key) if place.endswith(".py") else importlib.import_module(place)
-        )
-        found = getattr(module, attribute, None)
-    except Error:
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{key}: {place} does not load: {locate_cause(error)}") from error
+    if name not in MODELS or name == "external":
+        arm()
+    with Inside(f"the import for {key}"):
+        try:
+            module = (
+                _load(Path(place), key) if place.endswith(".py") else importlib.import_module(place)
+            )
+            found = getattr(module, attribute, None)
+        except Error:
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{key}: {place} does not load: {locate_cause(error)}") from error
     if not callable(found):
         classes = [known for known, value in vars(module).items() if callable(value)]
         raise InputError(f"{key}: {place} has no '{attribute}'. {suggest(attribute, classes)}")
@@ -141,9 +145,10 @@ def _absolute(value: Any, folder: Path) -> Any:
 def build_model(name: str, arguments: Mapping[str, Any]) -> Any:
     """An instance of the model."""
     constructor = find_class(name)
-    try:
-        return constructor(**arguments)
-    except (Error, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(f"model: {name} could not be built: {locate_cause(error)}") from error
+    with Inside("the model's constructor"):
+        try:
+            return constructor(**arguments)
+        except (Error, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"model: {name} could not be built: {locate_cause(error)}") from error

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
 from hpc_e4dvar.models.grid import Clock, Grid
 from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
@@ -58,7 +59,8 @@ class System:
     def initial_state(self) -> np.ndarray:
         """The first guess, with the parameters' rows."""
         try:
-            state = np.asarray(self.model.initial_state(), dtype=float)
+            with Inside("the model's initial_state()"):
+                state = np.asarray(self.model.initial_state(), dtype=float)
         except (Error, MemoryError):
             raise
         except Exception as error:
@@ -83,7 +85,12 @@ class System:
             keywords["runs"] = list(names)
         if self.parameters:
             keywords["parameters"] = {name: self._values(name, states) for name in self.parameters}
-        result = self.model.advance(own, step, count, **keywords)
+        with Inside("the model's advance()", step, count):
+            try:
+                result = self.model.advance(own, step, count, **keywords)
+            except SystemExit as error:  # one member's failure, like any other exception
+                failure = RuntimeError(f"it called sys.exit({error.code!r})")
+                raise failure.with_traceback(error.__traceback__) from None
         if result is not own:
             if np.shape(result) != own.shape:
                 got = "None" if result is None else f"shape {np.shape(result)}"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.observations.table import Located
 from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout
@@ -105,7 +106,8 @@ class ModelOperator(Operator):
             return
         index, inverse = np.unique(self._row[which], return_inverse=True)
         try:
-            values = np.asarray(self._observe(states, step, index), dtype=float)
+            with Inside("the observation operator", step):
+                values = np.asarray(self._observe(states, step, index), dtype=float)
         except Error:
             raise
         except Exception as error:

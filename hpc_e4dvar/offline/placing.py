@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.config.schema import ObservationsSection
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.observations.groups import with_groups
@@ -101,7 +102,8 @@ def simulate(members: np.ndarray, placed: Placed, operator: Callable | None) -> 
 def _observe(operator: Callable, states: np.ndarray, level: int, index: np.ndarray) -> np.ndarray:
     states.flags.writeable = False
     try:
-        values = np.asarray(operator(states, level, index), dtype=float)
+        with Inside(f"observations.operator at level {level}"):
+            values = np.asarray(operator(states, level, index), dtype=float)
     except Error:
         raise
     except Exception as error:

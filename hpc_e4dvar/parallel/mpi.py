@@ -14,6 +14,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from hpc_e4dvar.boundary.calls import as_failure
 from hpc_e4dvar.errors import Error, InputError, RunError, describe
 from hpc_e4dvar.parallel.world import World
 
@@ -227,7 +228,7 @@ class MpiWorld(World):
         except BaseException as error:
             if error is self._shared_failure:
                 raise
-            self._agree(error)
+            self._agree(as_failure(error))
         else:
             self._agree(None)
 
@@ -237,8 +238,8 @@ class MpiWorld(World):
         if self.is_root:
             try:
                 result = action()
-            except Exception as error:
-                failure = error
+            except (Exception, SystemExit) as error:
+                failure = as_failure(error)
         result, portable = self.broadcast((result, failure and _portable(failure, 0)))
         if portable:
             self._raise(failure or portable)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import watching
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.launch import launched_size, zeroed_allocations
 from hpc_e4dvar.timing import Timer
@@ -99,7 +100,7 @@ def connect(comm: Any = None) -> Iterator[World]:
     """The ranks of `comm`, or else all that were launched. A failure inside ends them all."""
     world = _find_world(comm)
     try:
-        with world.together():
+        with world.together(), watching(world.rank, alone=world.size == 1):
             yield world
     finally:
         world.close()

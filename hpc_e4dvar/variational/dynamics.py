@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
 from hpc_e4dvar.models.registry import build_model, find_class
@@ -39,15 +40,25 @@ def require_adjoint(model: Any, method: str) -> None:
         )
 
 
-def called(name: str, function: Callable, shape: tuple[int, ...], *arguments: Any) -> np.ndarray:
-    """The result of a user's `function`, which gets copies and so may work in place."""
+def called(
+    name: str,
+    function: Callable,
+    shape: tuple[int, ...],
+    *arguments: Any,
+    steps: tuple[int, ...] = (),
+) -> np.ndarray:
+    """The result of a user's `function`, which gets copies and so may work in place.
+
+    `steps` is the call's step and count of steps, where it has them, for messages.
+    """
     copies = [item.copy() if isinstance(item, np.ndarray) else item for item in arguments]
-    try:
-        result = function(*copies)
-    except (Error, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        raise RunError(f"{name}() failed: {locate_cause(error)}") from error
+    with Inside(f"{name}()", *steps):
+        try:
+            result = function(*copies)
+        except (Error, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise RunError(f"{name}() failed: {locate_cause(error)}") from error
     if np.shape(result) != shape:
         got = "None" if result is None else f"shape {np.shape(result)}"
         raise InputError(f"{name}() returned {got}. Return an array of shape {shape}.")
@@ -86,7 +97,8 @@ class Dynamics:
 
         if not count:
             return state
-        return called("the model's advance", advance, (1, len(state)), state[None])[0]
+        shape = 1, len(state)
+        return called("the model's advance", advance, shape, state[None], steps=(step, count))[0]
 
     def tangent(
         self, state: np.ndarray, perturbation: np.ndarray, step: int, count: int
@@ -117,7 +129,8 @@ class Dynamics:
 
     def _call(self, name: str, state: np.ndarray, *arguments: Any) -> np.ndarray:
         function = getattr(self._source, name)
-        return called(f"the model's {name}", function, state.shape, state, *arguments)
+        label, steps = f"the model's {name}", arguments[-2:]
+        return called(label, function, state.shape, state, *arguments, steps=steps)
 
 
 class Persistence(Dynamics):

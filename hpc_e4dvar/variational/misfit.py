@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError, locate_cause
+from hpc_e4dvar.boundary.calls import Inside
+from hpc_e4dvar.errors import Error, InputError, locate_cause
 from hpc_e4dvar.models.autodiff import load_jax
 from hpc_e4dvar.models.registry import find_class
 from hpc_e4dvar.observations.groups import Grouped, decorrelate
@@ -35,7 +36,8 @@ class Observer:
         """(members, len(index)) values for (members, size) `states`."""
         if self._observe is None:
             return states[:, index]
-        return called(self._name, self._observe, (len(states), len(index)), states, step, index)
+        shape = len(states), len(index)
+        return called(self._name, self._observe, shape, states, step, index, steps=(step,))
 
     def adjoint(
         self, state: np.ndarray, sensitivity: np.ndarray, step: int, index: np.ndarray
@@ -45,11 +47,15 @@ class Observer:
             return np.bincount(index, sensitivity, len(state))
         if self._adjoint:
             arguments = state, sensitivity, step, index
-            return called(f"{self._name}_adjoint", self._adjoint, state.shape, *arguments)
+            name = f"{self._name}_adjoint"
+            return called(name, self._adjoint, state.shape, *arguments, steps=(step,))
         observe = self._observe
         try:
-            _, transpose = self._jax.vjp(lambda x: observe(x[None], step, index)[0], state)
-            return np.array(transpose(sensitivity)[0])
+            with Inside(f"{self._name}()", step):
+                _, transpose = self._jax.vjp(lambda x: observe(x[None], step, index)[0], state)
+                return np.array(transpose(sensitivity)[0])
+        except Error:
+            raise
         except Exception as error:
             raise InputError(
                 f"{self._name}() has no adjoint, and JAX cannot derive one "
