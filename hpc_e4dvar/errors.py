@@ -23,7 +23,7 @@ class RunError(Error, RuntimeError):
 
 
 class DivergenceError(RunError):
-    """The ensemble is no longer finite."""
+    """A run has blown up, or is no longer finite."""
 
 
 class StoppedEarly(Error):

@@ -9,7 +9,10 @@ import numpy as np
 from hpc_e4dvar.analysis.frames import state_gram, transform
 from hpc_e4dvar.cycle.integrate import Integrator
 from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.cycle.step_noise import StepNoise
+from hpc_e4dvar.cycle.watch import Watch
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.observations.groups import anchors
 from hpc_e4dvar.observations.operator import Interpolation, ModelOperator, Operator
 from hpc_e4dvar.observations.table import Located
 from hpc_e4dvar.parallel.exact import ExactSum
@@ -46,6 +49,9 @@ class Forecaster:
         self._batch = max(BATCH_VALUES // (problem.total * problem.grid.size), 1)
         self._scale = None if problem.metric is None else np.sqrt(problem.metric)
         self._store = np.empty(0)
+        noisy = any(problem.step_noise.values()) or any(problem.true_noise.values())
+        with problem.world.together():
+            self.noise = StepNoise(problem) if noisy else None
 
     def run(self, states: np.ndarray, window: Window, observations: Located) -> Forecast:
         """Take this rank's (runs, rows) `states` from the window's start to its end."""
@@ -58,13 +64,18 @@ class Forecaster:
         streamed = self._batch == 1
         place = {step: level for level, step in enumerate(kept[:-1] if streamed else kept)}
         levels, gram = self._levels(len(place)), ExactSum((problem.runs, problem.runs))
-        with timer.phase("observations"):
-            operator = self._operator(observations)
-
         step, integrator = window.start, Integrator(problem)
+        watch = Watch(problem, integrator, states)
+        with timer.phase("observations"):
+            operator = self._operator(observations, integrator)
+        if self.noise:
+            self.noise.begin(window)
+
         for first in range(0, len(stops), self._batch):
             steps = stops[first : first + self._batch]
             held, step = self._integrate(integrator, states, step, steps, operator), steps[-1]
+            with timer.phase("forecast"):
+                watch.see_levels(states, held, steps)
             to_sum = _chosen([i for i, s in enumerate(steps) if s in summed])
             to_keep = _chosen([i for i, s in enumerate(steps) if s in place])
             targets = _chosen([place[s] for s in steps if s in place])
@@ -81,10 +92,18 @@ class Forecaster:
                         levels[:, targets, own] = block[:, to_keep]
         with timer.phase("observations"):
             predicted = operator.predictions()
+            if problem.observe:
+                watch.see_predictions(predicted, observations)
         with problem.world.together() if problem.config.ensemble.minimum else nullcontext():
             repair = integrator.repair()
         if repair is not None and predicted.size:
-            transform(predicted[: problem.runs, None], repair)
+            # What a dropped member predicted has no weight, but may be too large to cancel.
+            living = min(set(range(problem.members)).difference(integrator.dropped))
+            predicted[list(integrator.dropped)] = predicted[living]
+            # Block by block, since a product's last bits depend on its width.
+            cuts = np.flatnonzero(np.diff(anchors(observations) // problem.rows.block)) + 1
+            for part in np.split(predicted[: problem.runs, None], cuts, axis=2):
+                transform(part, repair)
         dropped = integrator.dropped
         return Forecast(kept, levels, streamed, snapshots, gram, predicted, dropped, repair)
 
@@ -99,9 +118,10 @@ class Forecaster:
             self._store = np.empty(math.prod(shape))
         return self._store[: math.prod(shape)].reshape(shape)
 
-    def _operator(self, observations: Located) -> Operator:
+    def _operator(self, observations: Located, integrator: Integrator) -> Operator:
         problem = self._problem
-        if observe := problem.observe:
+        if problem.observe:
+            observe = integrator.guarded(problem.observe)
             return ModelOperator(problem.world, problem.layout, observations, observe)
         straddles = problem.supply.straddles
         return Interpolation(problem.world, problem.rows, problem.total, observations, straddles)
@@ -119,7 +139,11 @@ class Forecaster:
         held = states[:, None] if single else np.empty((len(states), len(stops), states.shape[1]))
         with world.timer.phase("waiting"), world.together(), world.timer.phase("forecast"):
             for level, stop in enumerate(stops):
-                if stop > step:
+                if self.noise:
+                    for reached in range(step + 1, stop + 1):
+                        integrator.advance(states, reached - 1, reached)
+                        self.noise.add(states, reached)
+                elif stop > step:
                     integrator.advance(states, step, stop)
                 operator.see_members(states[:, : self._problem.system.size], stop)
                 step = stop

@@ -1,6 +1,7 @@
 """Advancing this rank's runs, and saying which of them failed."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,11 @@ from hpc_e4dvar.analysis.frames import on_frame
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.errors import DivergenceError, Error, PartialFailure, RunError, locate_cause
 from hpc_e4dvar.models.system import System
+
+ADVICE = (
+    "If the model is sound, try a smaller ensemble.spread, bounds on its variables, or a shorter "
+    "time step."
+)
 
 
 class Integrator:
@@ -21,6 +27,9 @@ class Integrator:
             problem.system.model.survives_failures = self._minimum < problem.members
         #: The cause for each dropped member: this rank's, and after `repair` every rank's.
         self.dropped: dict[int, str] = {}
+        #: No value that the model has returned to this rank is larger in magnitude.
+        self.largest = 0.0
+        self._may_drop = self._minimum < problem.members
 
     def advance(self, states: np.ndarray, step: int, stop: int) -> None:
         """Take this rank's (runs, rows) `states` from `step` to `stop`."""
@@ -38,36 +47,78 @@ class Integrator:
         self, system: System, states: np.ndarray, runs: range, step: int, stop: int
     ) -> None:
         label, when = self._problem.label, f"going from step {step} to step {stop}"
+        before = states.copy() if self._may_drop else None  # a model may fail halfway through
         try:
             system.advance(states, step, stop - step, map(self._problem.name, runs))
         except PartialFailure as failure:
             for place, message in sorted(failure.messages.items()):
                 error = RunError(f"the model failed for {label(runs[place])}, {when}: {message}")
-                self._drop(runs[place], states[place], error)
+                self.drop(runs[place], states[place], error)
         except (Error, MemoryError):
             raise
         except (Exception, SystemExit) as error:
+            if before is not None and len(runs) > 1:
+                states[...] = before
+                for half in (slice(len(runs) // 2), slice(len(runs) // 2, None)):
+                    self._advance(system, states[half], runs[half], step, stop)
+                return
             culprit = _culprit(system, states, step, stop)
             who = label(runs[culprit or 0])
             if culprit is None:
                 who = f"the batch from {who} to {label(runs[-1])}"
-            raise RunError(f"the model failed for {who}, {when}: {locate_cause(error)}") from error
+            failed = RunError(f"the model failed for {who}, {when}: {locate_cause(error)}")
+            failed.__cause__ = error
+            self.drop(runs[0], states[0], failed)
         flat = states.reshape(-1)
-        if not math.isfinite(flat @ flat):
+        norm = math.sqrt(flat @ flat)
+        self.largest = max(self.largest, norm if math.isfinite(norm) else math.inf)
+        if not math.isfinite(norm):
             for run, state in zip(runs, states, strict=True):
                 if not (good := np.isfinite(state)).all():
+                    row = int(good.argmin())
                     cause = DivergenceError(
-                        f"{label(run)} became {state[good.argmin()]} in row {good.argmin()}, "
-                        f"{when}. If the model is sound, try a smaller ensemble.spread, bounds on "
-                        "its variables, or a shorter time step."
+                        f"{label(run)} became {state[row]} in {self._problem.place(row)}, "
+                        f"{when}. {ADVICE}"
                     )
-                    self._drop(run, state, cause)
+                    self.drop(run, state, cause)
 
-    def _drop(self, run: int, state: np.ndarray, error: Error) -> None:
-        if run >= self._problem.members or self._minimum == self._problem.members:
-            raise error from None
-        self.dropped[run] = str(error)
-        state[:] = self._problem.system.initial_state()  # any finite stand-in: it has no weight
+    def guarded(self, observe: Callable) -> Callable:
+        """A user's `observe` for all of this rank's runs, whose failures count as the model's."""
+        problem = self._problem
+
+        def attempt(states: np.ndarray, step: int, index: np.ndarray, runs: range) -> np.ndarray:
+            try:
+                values = np.array(observe(states, step, index), dtype=float)
+            except (Error, MemoryError):
+                raise
+            except (Exception, SystemExit) as error:
+                if len(runs) > 1:
+                    halves = slice(len(runs) // 2), slice(len(runs) // 2, None)
+                    return np.vstack([attempt(states[h], step, index, runs[h]) for h in halves])
+                who, why = problem.label(runs[0]), locate_cause(error)
+                failed = RunError(f"the model's observe() failed at step {step} for {who}: {why}")
+                failed.__cause__ = error
+                self.drop(runs[0], None, failed)
+                return np.zeros((1, len(index)))
+            if values.shape == (len(runs), len(index)) and not (good := np.isfinite(values)).all():
+                for bad in np.flatnonzero(~good.all(axis=1)):
+                    cause = RunError(
+                        f"the model's observe() is not finite for {problem.label(runs[bad])} at "
+                        f"step {step}, in {problem.place(int(index[good[bad].argmin()]))}."
+                    )
+                    self.drop(runs[bad], None, cause)
+                    values[bad] = 0
+            return values
+
+        return lambda states, step, index: attempt(states, step, index, problem.layout.own)
+
+    def drop(self, run: int, state: np.ndarray | None, error: Error) -> None:
+        """Give up one of this rank's runs and overwrite its `state`, or else raise `error`."""
+        if run >= self._problem.members or not self._may_drop:
+            raise error from error.__cause__
+        self.dropped.setdefault(run, str(error))
+        if state is not None:  # any finite stand-in will do: it has no weight
+            state[:] = self._problem.system.initial_state()
 
     def repair(self) -> np.ndarray | None:
         """A matrix on the runs' frame that gives all members the survivors' mean and covariance.
@@ -76,7 +127,7 @@ class Integrator:
         member was dropped. Every rank calls this.
         """
         problem = self._problem
-        if self._minimum == problem.members:
+        if not self._may_drop:
             return None
         for dropped in problem.world.allgather(dict(self.dropped)):
             self.dropped |= dropped

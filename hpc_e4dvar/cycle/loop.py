@@ -48,7 +48,10 @@ class Cycle:
             with timer.phase("reconstruction"):
                 renew = None if forecast.dropped else self._perturber.by_rows(window.number + 1)
                 reconstruction.apply(states, forecast, update, innovations, renew)
+                if noise := self._forecaster.noise:
+                    noise.analyse(update)
         fields = reconstruction.fields
+        fields.clipped += noise.clipped if noise else 0
         for cause in fields.dropped.values() if problem.world.is_root else ():
             print(f"warning: a member is dropped: {cause}", file=sys.stderr, flush=True)
         with timer.phase("perturbation"):

@@ -8,10 +8,9 @@ import numpy as np
 from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.cycle.correlation import Correlation
 from hpc_e4dvar.cycle.problem import Problem
-from hpc_e4dvar.cycle.streams import Purpose, stream
-
-#: Members of a small state share a stream, since starting one costs as much as 3,000 draws.
-GROUP_VALUES = 1 << 16
+from hpc_e4dvar.cycle.soundness import BLOWN_UP, Part, find_outliers, suspects
+from hpc_e4dvar.cycle.streams import GROUP_VALUES, Purpose, stream
+from hpc_e4dvar.errors import InputError
 
 #: Takes (members, rows), those rows and their analysis. Returns how many values it clipped.
 Renewal = Callable[[np.ndarray, slice, np.ndarray], int]
@@ -48,8 +47,24 @@ class Perturber:
                 if numbers:
                     states[: len(numbers), : problem.system.size] = given(numbers)
                 sizes |= dict.fromkeys(problem.spread, 0.0)
+                for number, state in zip(numbers, states, strict=False):
+                    if not (good := np.isfinite(state)).all():
+                        raise self._refusal(number, int(good.argmin()), state[good.argmin()])
             self._add(states, 0, sizes)
+        if given:  # centring would pass one member's fault on to all
+            world, held, mixed = problem.world, states[:, None], not problem.system.named
+            parts = [Part(rows, mixed=mixed) for rows in problem.system.grid.rows.values()]
+            parts, members = suspects(world, held, parts), range(problem.members)
+            blocks = problem.transposer.blocks(held)
+            found = find_outliers(world, blocks, parts, members, problem.members)
+            with world.together():
+                for _, run, row, value in found:
+                    raise self._refusal(run, row, value, f", {BLOWN_UP}")
         return states, self._centre(states, guess[problem.rows.own])
+
+    def _refusal(self, member: int, row: int, value: float, why: str = "") -> InputError:
+        place = self._problem.place(row)
+        return InputError(f"model: member {member} starts as {value:g} in {place}{why}.")
 
     def renew(
         self, states: np.ndarray, analysis: np.ndarray, window: int, dropped: Collection[int] = ()

@@ -74,6 +74,15 @@ class Problem:
             self.positions = Positions(self.system, *radii)
         self.spread = self._per_variable("ensemble.spread", config.ensemble.spread, complete=True)
         self.noise = self._per_variable("ensemble.noise", config.ensemble.noise, complete=False)
+        noise, true = config.ensemble.step_noise, config.twin.step_noise if config.twin else 0.0
+        self.step_noise = self._per_variable("ensemble.step_noise", noise, complete=False)
+        self.true_noise = self._per_variable("twin.step_noise", true, complete=False)
+        drawn = config.redraws or not hasattr(model, "initial_members")
+        #: For each variable, the largest spread that the configuration itself gives the members.
+        self.sound_spread = {
+            name: max(spread * drawn, self.noise[name], self.step_noise[name])
+            for name, spread in self.spread.items()
+        }
         errors = config.variational.model_error
         self.model_error = self._per_variable("variational.model_error", errors, complete=False)
         self.metric = self._metric()
@@ -129,6 +138,12 @@ class Problem:
         for system in {self.system, self.truth or self.system}:
             if callable(close := getattr(system.model, "close", None)):
                 close()
+
+    def place(self, row: int) -> str:
+        """What to call a row in a message."""
+        if self.system.named or row >= self.system.size:
+            return f"{self.grid.place(row)} (row {row})"
+        return f"row {row}"
 
     def label(self, run: int) -> str:
         """What to call a run in a message."""

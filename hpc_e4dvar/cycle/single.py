@@ -15,6 +15,7 @@ from hpc_e4dvar.analysis.frames import state_gram
 from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.analysis.methods import METHODS, Method
 from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
+from hpc_e4dvar.cycle.soundness import require_sound
 from hpc_e4dvar.cycle.updates import ObservedBlock
 from hpc_e4dvar.errors import DivergenceError, InputError, suggest
 from hpc_e4dvar.parallel.exact import ExactSum
@@ -87,6 +88,9 @@ def analyze(
         if chosen.snapshots:
             for rows, block in state.blocks(held):
                 snapshots.add(state_gram(block, None if metric is None else metric[rows]))
+        gram = snapshots.value() if chosen.snapshots and metric is None else None
+        require_sound("members", state, held, gram=gram)
+        require_sound("predicted", fit, simulated, scale=scale)
         local, by_row = None, fit.to_rows(simulated)
         blocks = [
             ObservedBlock(by_row[:, fit.rows.local(rows)], values[rows], scale[rows])
@@ -98,17 +102,11 @@ def analyze(
             local = Neighbourhoods(geometry, coords.__getitem__, regions)
             for rows, part in zip(fit.rows.blocks(), blocks, strict=True):
                 part.coords = places[rows]
-        with world.together():
-            if not chosen.snapshots:  # otherwise the Gram matrix shows it, at no cost
-                _require_finite("members", held, layout)
         factor = None if inflation == "adaptive" else float(inflation)
         solver = Solver(world, chosen, layout.total, layout.total, truncation, factor, seed, local)
         try:
             update = solver.solve(snapshots, blocks)
         except DivergenceError:
-            with world.together():
-                _require_finite("members", held, layout)
-                _require_finite("predicted", simulated, layout)
             raise InputError("members and predicted are too large to square. Rescale.") from None
         if update.count:
             for rows, block in state.blocks(held, write=True):
@@ -220,15 +218,3 @@ def _agree(
             "along the first axis."
         )
     return layout
-
-
-def _require_finite(name: str, values: np.ndarray, layout: MemberLayout) -> None:
-    ones = np.ones(values.shape[-1])  # a product with these is the fastest way through memory
-    sums = (values.swapaxes(0, 1) @ ones).T if values.ndim == 3 else values @ ones
-    for number, member, total in zip(layout.own, values, sums, strict=True):
-        if not np.isfinite(total).all() and not (good := np.isfinite(member)).all():
-            place = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
-            raise InputError(
-                f"{name}: member {number} is {member[place]} at {place}. "
-                "Remove that member, or leave masked points out of the state."
-            )

@@ -4,6 +4,9 @@ from enum import IntEnum
 
 import numpy as np
 
+#: Members of a small state share a stream, since starting one costs as much as 3,000 draws.
+GROUP_VALUES = 1 << 16
+
 
 class Purpose(IntEnum):
     """The numbers enter the keys, so changing one changes every result."""
@@ -14,6 +17,8 @@ class Purpose(IntEnum):
     TWIN_OBSERVATIONS = 3
     TWIN_FIRST_GUESS = 4
     REPLACEMENT = 5
+    STEP_NOISE = 6
+    TWIN_STEP_NOISE = 7
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

@@ -36,6 +36,19 @@ class Grid:
             result[inside] = np.broadcast_to(value, shape).flat[own] if value.ndim else value
         return result
 
+    def variable_at(self, row: int) -> str:
+        """The name of the variable that has `row`."""
+        return next(name for name, span in self.rows.items() if row < span.stop)
+
+    def place(self, row: int) -> str:
+        """The variable and coordinates of `row`, for a message."""
+        name = self.variable_at(row)
+        variable = self.variables[name]
+        indices = np.unravel_index(row - self.rows[name].start, variable.shape)
+        pairs = zip(variable.axes, indices, strict=True)
+        where = ", ".join(f"{axis.name} = {axis.points[i]:.8g}" for axis, i in pairs)
+        return f"'{name}' at {where}" if where else f"'{name}'"
+
     def overlaps(self, rows: slice) -> list[tuple[str, slice, slice]]:
         """Each variable within `rows`: its name, its part of `rows`, and its own rows there."""
         found = []

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_e4dvar.cycle.soundness import BLOWN_UP, Outlier, Part, find_outliers, suspects
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.grid import Grid
 from hpc_e4dvar.offline.settings import MembersSection
 from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
+from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.files import replacing, writing
 from hpc_e4dvar.storage.members import MemberFile, open_member, read_mask
@@ -47,6 +49,7 @@ class Ensemble:
         with world.together():
             self._check_masks(present > 0)
         np.copyto(self.members, 0.0, where=self.masked)
+        self._check_values()
 
     def _describe(self) -> tuple[Grid, int, Times | None]:
         with open_member(self.files[0], self._names, _KEY) as file:
@@ -79,6 +82,28 @@ class Ensemble:
             self.warnings.append(
                 f"{uneven:,} values are missing in only some members. No member was changed there."
             )
+
+    def _check_values(self) -> None:
+        world, grid, count = self._world, self.grid, len(self.files)
+        parts = suspects(world, self.members, [Part(rows) for rows in grid.rows.values()])
+        with world.together():
+            for number, member in zip(self.layout.own, self.members, strict=True):
+                if parts and not (good := np.isfinite(member)).all():
+                    level, row = divmod(int(good.argmin()), grid.size)
+                    raise self._refusal(Outlier(level, number, row, member[level, row]))
+        blocks = Transposer(world, self.layout, grid.size).blocks(self.members)
+        found = find_outliers(world, blocks, parts, range(count), count)
+        with world.together():
+            if found:
+                raise self._refusal(found[0])
+
+    def _refusal(self, outlier: Outlier) -> InputError:
+        level, member, row, value = outlier
+        return InputError(
+            f"{self.files[member]}: member {member} is {value:g} in {self.grid.place(row)}, level "
+            f"{level}. That is {BLOWN_UP}. Leave the file out, or declare the code as the "
+            "variable's missing_value."
+        )
 
     def write(self, folder: Path) -> int:
         """Write the copies. Returns how many values, on all ranks, their files could not hold."""
