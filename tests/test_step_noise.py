@@ -51,12 +51,13 @@ def test_the_mean_stays_and_the_variance_grows_by_q(tmp_path, size):
     assert_allclose((result.q_spread[2] ** 2).mean(), 0.04 * 0.81**2 + 0.09 * 1.81, rtol=0.05)
 
 
+@pytest.mark.parametrize("localization", [{}, {"radius": 2.0}])
 @pytest.mark.parametrize("method", ["etkf", "4denvar"])
-def test_iterations_change_nothing_on_a_linear_model(tmp_path, method):
+def test_iterations_change_nothing_on_a_linear_model(tmp_path, method, localization):
     results = []
     for iterations in (1, 3):
         keys = {"name": method, "iterations": iterations, "tolerance": 0.0}
-        keys = config(tmp_path, 10, method=keys, size=3)
+        keys = config(tmp_path, 10, method=keys, size=3) | {"localization": localization}
         keys["ensemble"]["inflation"] = 1.2
         results.append(run(keys, tmp_path / str(iterations)))
     for name in ("q_analysis", "q_spread"):
@@ -88,3 +89,11 @@ def test_three_ranks_give_the_same_bits(tmp_path):
     done = command("run", tmp_path / "case.toml", "-o", tmp_path / "three", ranks=3, limit=90)
     assert done.returncode == 0, done.stderr
     assert_same_bits(tmp_path / "one", tmp_path / "three")
+
+
+def test_a_resumed_run_draws_the_same_noise(tmp_path):
+    keys = config(tmp_path, 6, size=3)
+    hpc_e4dvar.run(keys, tmp_path / "whole")
+    hpc_e4dvar.run(keys, tmp_path / "parts", overrides={"window.count": 1})
+    hpc_e4dvar.run(keys, tmp_path / "parts", resume=True)
+    assert_same_bits(tmp_path / "whole", tmp_path / "parts")
