@@ -9,6 +9,7 @@ from numbers import Integral
 from pathlib import Path
 
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.storage.advice import why_unwritten
 
 #: The version of every stored file. A change of layout raises it, and adds a migration.
 FORMAT_VERSION = 1
@@ -72,10 +73,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise RunError(
-            f"{path} could not be written: {cause}. Free some space, or check the permissions."
-        ) from error
+        raise RunError(f"{path} could not be written: {why_unwritten(error, path)}") from error
 
 
 @contextmanager

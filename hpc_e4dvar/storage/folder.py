@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.storage.advice import why_unwritten
 from hpc_e4dvar.storage.files import writing
 
 #: Everything that a run writes. `--overwrite` removes these and nothing else.
@@ -152,5 +153,6 @@ def clear(
 
 
 def _unwritable(folder: Path, error: OSError) -> InputError:
-    cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-    return InputError(f"{folder} cannot hold results: {cause}. Choose another folder with -o.")
+    if isinstance(error, FileExistsError):
+        return InputError(f"{folder} cannot hold results: it is a file. Choose a folder with -o.")
+    return InputError(f"{folder} cannot hold results: {why_unwritten(error, folder)}")

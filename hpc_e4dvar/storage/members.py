@@ -16,6 +16,7 @@ from hpc_e4dvar.models.grid import Grid
 from hpc_e4dvar.models.protocol import Axis, Variable
 from hpc_e4dvar.observations.names import find
 from hpc_e4dvar.observations.units import Conversion, conversion
+from hpc_e4dvar.storage.advice import NotStored
 from hpc_e4dvar.storage.members_axes import (
     is_numeric,
     is_time,
@@ -24,7 +25,9 @@ from hpc_e4dvar.storage.members_axes import (
     read_dates,
     text,
 )
+from hpc_e4dvar.storage.members_classic import least_length
 from hpc_e4dvar.storage.members_packing import Packing
+from hpc_e4dvar.storage.members_writes import Write, lost_step
 
 
 def find_members(patterns: Sequence[Path], key: str) -> list[Path]:
@@ -84,6 +87,15 @@ class MemberFile:
         axes = {name: read_axis(str(path), dataset, name) for name in used if name not in clocks}
         self._fields = [_field(own, axes, clock) for own in stored]
         self.grid = Grid([field.variable for field in self._fields])
+        self.writes: list[Write] = []
+        #: By variable, how many written values were out of range, and the step of a storage so
+        #: coarse that it spoilt the change.
+        self.clipped: dict[str, int] = {}
+        self.coarse: dict[str, float] = {}
+
+    def packings(self) -> dict[str, Packing]:
+        """How each variable is stored."""
+        return {field.variable.name: Packing(field.stored) for field in self._fields}
 
     def _find(self, name: str, key: str) -> Any:
         variables = self._dataset.variables
@@ -119,7 +131,6 @@ class MemberFile:
 
         Returns how many lay beyond what their variable can hold, and were moved to its limit.
         """
-        clipped = 0
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
             selection = _selection(field, levels)
             stored = np.array(field.stored[selection])
@@ -127,21 +138,34 @@ class MemberFile:
             view, order = self._arranged(field, wanted, new)
             view[order] = values[-len(view) :, grid.rows[wanted.name]].reshape(-1, *wanted.shape)
             given = ~np.isnan(new)
-            stored[given], count = Packing(field.stored).pack(new[given])
-            _store(field.stored, selection, stored)
-            clipped += count
-        return clipped
+            packing, values_given = Packing(field.stored), new[given]
+            if step := lost_step(packing, packing.unpack(stored[given]), values_given):
+                self.coarse[wanted.name] = step
+            stored[given], self.clipped[wanted.name] = packing.pack(values_given)
+            self._make(Write(field.stored.name, selection, stored))
+        return sum(self.clipped.values())
 
-    def set_last_date(self, date: Any) -> None:
-        """Give the last level the cftime `date`."""
+    def set_last_date(self, date: Any, step_seconds: float) -> None:
+        """Give the last level the cftime `date`, well within a model's step of `step_seconds`."""
         import cftime
 
         assert self.times is not None
         own = self._dataset.variables[self.times.variable]
-        count = cftime.date2num(date, text(own, "units"), self.times.calendar)
+        packing, scale = Packing(own), (text(own, "units"), self.times.calendar)
         stored = np.array(own[...])
-        stored.flat[-1] = Packing(own).pack(np.array([count], float))[0][0]
-        own[...] = stored
+        stored.flat[-1] = packing.pack(np.array([cftime.date2num(date, *scale)], float))[0][0]
+        held = cftime.num2date(packing.unpack(stored.ravel())[-1], *scale)
+        limit = min(step_seconds / 2, 1.0 if packing.whole else np.inf)
+        if abs((held - date).total_seconds()) >= limit:
+            raise NotStored(
+                f"'{own.name}' cannot hold the date {date}, and the model would read {held}. "
+                "Store it as 64-bit floats, with no valid range."
+            )
+        self._make(Write(own.name, ..., stored))
+
+    def _make(self, write: Write) -> None:
+        write.make(self._dataset)
+        self.writes.append(write)
 
     def _arranged(
         self, field: _Field, wanted: Variable, array: np.ndarray
@@ -193,18 +217,12 @@ def _field(stored: Any, known: dict[str, Axis], clock: str | None) -> _Field:
 
 
 def _selection(field: _Field, levels: slice) -> Any:
-    dimensions = range(field.stored.ndim)
-    return tuple(levels if own == field.time else slice(None) for own in dimensions) or ...
-
-
-def _store(variable: Any, selection: Any, stored: np.ndarray) -> None:
-    attributes = set(variable.ncattrs())
-    if "least_significant_digit" in attributes and not attributes & {"scale_factor", "add_offset"}:
-        # The library rounds what is written to such a variable, even a fill value unless masked.
-        variable.set_auto_maskandscale(True)
-        stored = np.ma.masked_where(np.isnan(Packing(variable).unpack(stored)), stored)
-    variable[selection] = stored
-    variable.set_auto_maskandscale(False)
+    """Both ends are counted from 0: netCDF4 drops a write to [-1:] of an unlimited dimension."""
+    parts = (
+        slice(*(levels if own == field.time else slice(None)).indices(length))
+        for own, length in enumerate(field.stored.shape)
+    )
+    return tuple(parts) or ...
 
 
 def _span(axis: Axis) -> str:
@@ -239,30 +257,14 @@ def read_mask(path: Path, name: str | None, key: str, grid: Grid) -> np.ndarray:
     return masked
 
 
-def _length(dataset: Any) -> int:
-    """The fewest bytes that a classic file with this header and these variables can have."""
-
-    def counted(content: Any) -> int:
-        size = len(content) if isinstance(content, str | bytes) else np.asarray(content).nbytes
-        return 4 + size + -size % 4
-
-    def attributes(owner: Any) -> int:
-        return 8 + sum(counted(name) + 4 + counted(value) for name, value in vars(owner).items())
-
-    length = 24 + sum(counted(name) + 4 for name in dataset.dimensions) + attributes(dataset)
-    for name, own in dataset.variables.items():
-        length += counted(name) + 4 * own.ndim + 16 + attributes(own)
-        length += int(own.size) * own.dtype.itemsize
-    return length
-
-
 @contextmanager
 def open_member(
     path: Path, names: Sequence[str], key: str, *, writable: bool = False
 ) -> Iterator[MemberFile]:
     """The variables `names`, which the configuration's `key` gives, of a classic or netCDF-4 file.
 
-    A file that cannot be read raises InputError, and one that cannot be written OSError.
+    A file that cannot be read raises InputError, and one that cannot be written OSError. What
+    was written is read back from the closed file.
     """
     import netCDF4
 
@@ -270,13 +272,23 @@ def open_member(
         with netCDF4.Dataset(path.absolute(), "r+" if writable else "r") as dataset:
             dataset.set_auto_maskandscale(False)
             # The library reads on past the end of a classic file, and gives zeros.
-            if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < _length(dataset):
+            if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < least_length(
+                dataset
+            ):
                 raise OSError("it is shorter than its variables")
-            yield MemberFile(path, dataset, names, key)
+            file = MemberFile(path, dataset, names, key)
+            yield file
+        if file.writes:
+            with netCDF4.Dataset(path.absolute()) as dataset:
+                dataset.set_auto_maskandscale(False)
+                for write in file.writes:
+                    write.confirm(dataset)
     except Error:
         raise
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error)
+        if writable and isinstance(error, OSError):
+            raise
         if writable:
             raise OSError(cause) from error
         raise InputError(

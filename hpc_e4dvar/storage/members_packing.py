@@ -27,6 +27,38 @@ class Packing:
         codes = [self._as_stored(own) for own in (fill, _numbers(variable, "missing_value"))]
         self._codes = np.concatenate(codes)
         self._low, self._high = self._valid_range(variable)
+        self._decimals = _numbers(variable, "least_significant_digit")
+        self._significant = variable.quantization()
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and greatest values that the valid range allows. Infinite if it gives none."""
+        ends = np.where(np.isfinite([self._low, self._high]), self._storable(), [-np.inf, np.inf])
+        low, high = sorted(ends * self._scale + self._offset)
+        return float(low), float(high)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the stored numbers are integers."""
+        return self._type.kind != "f"
+
+    def quantum(self, values: np.ndarray) -> np.ndarray:
+        """The most by which the library's own rounding, if it is asked for, may move `values`."""
+        quantum = np.zeros(values.shape)
+        if len(self._decimals):
+            quantum += abs(self._scale) * 10.0 ** -float(self._decimals[0])
+        if self._significant:
+            digits, mode = self._significant
+            share = 2.0**-digits if mode == "BitRound" else 10.0 ** (1 - digits)
+            quantum += share * np.abs(values - self._offset)
+        return quantum
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """About how far apart the values that can be stored are, near each of `values`."""
+        if self.whole:
+            return np.maximum(abs(self._scale), self.quantum(values))
+        spacing = float(np.finfo(self._type).eps) * np.abs(values - self._offset)
+        return np.maximum(spacing, self.quantum(values))
 
     def _as_stored(self, numbers: np.ndarray) -> np.ndarray:
         if numbers.dtype == self._stored:
@@ -63,9 +95,8 @@ class Packing:
 
     def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """The nearest numbers that read back as valid, and how many `values` were out of range."""
-        whole = self._type.kind != "f"
         exact = (values - self._offset) / self._scale
-        wanted = np.rint(exact) if whole else exact
+        wanted = np.rint(exact) if self.whole else exact
         low, high = self._storable()
         stored = np.clip(wanted, low, high).astype(self._type)
         hits = np.flatnonzero(np.isin(stored, self._codes))
@@ -74,7 +105,11 @@ class Packing:
             stored[hits] = self._next(stored[hits], direction)
             again = np.isin(stored[hits], self._codes)
             hits, direction = hits[again], direction[again]
-        return stored.view(self._stored), int(np.count_nonzero((wanted < low) | (wanted > high)))
+        # A value on its bound may come out just beyond it, once it is unpacked and packed again.
+        ends = np.abs([low, high]) + abs(self._offset / self._scale)
+        below, above = (0, 0) if self.whole else 1e-15 * ends
+        beyond = (wanted + below < low) | (wanted - above > high)
+        return stored.view(self._stored), int(np.count_nonzero(beyond))
 
     def _storable(self) -> tuple[float, float]:
         """The least and greatest valid numbers. Neither is a code."""

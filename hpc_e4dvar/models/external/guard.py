@@ -81,7 +81,10 @@ def _run(request: dict[str, Any], signals: int) -> dict[str, Any]:
                 preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
             )
     except (OSError, ValueError) as error:
-        return {"error": getattr(error, "strerror", None) or str(error)}
+        reply: dict[str, Any] = {"error": getattr(error, "strerror", None) or str(error)}
+        if isinstance(error, OSError) and error.filename in (request["stdout"], request["stderr"]):
+            return reply | {"unwritten": [error.errno, error.filename]}
+        return reply
     try:
         _reply({"group": process.pid})
         deadline = time.monotonic() + request["seconds"]

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -11,11 +12,12 @@ import numpy as np
 
 from hpc_e4dvar.errors import InputError, PartialFailure, RunError
 from hpc_e4dvar.models.external.process import Runner, last_words
-from hpc_e4dvar.models.external.state import Exchange, bounded
+from hpc_e4dvar.models.external.state import Exchange, OutOfRange, bounded
 from hpc_e4dvar.models.external.template import Template, fill, inside
 from hpc_e4dvar.storage.files import writing
 from hpc_e4dvar.storage.members import find_members, open_member
 from hpc_e4dvar.storage.members_axes import seconds_between
+from hpc_e4dvar.storage.members_writes import too_coarse
 
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: Seconds by which the file systems of two nodes may disagree about the time.
@@ -80,7 +82,14 @@ class External:
 
         self._state = Exchange(template / self._input, variables, "variables", mask)
         self._first = self._state.read(template / self._input)
-        self.notes: list[str] = []
+        #: For each variable, the step between the values that `input` can store.
+        self.storage_steps = self._state.steps
+        self._told: set[str] = set()
+        self.notes = [
+            f"'{name}' is stored as integers, so the model sees it in steps of "
+            f"{self.storage_steps[name]:.3g}, and smaller perturbations and increments are lost."
+            for name in self._state.whole
+        ]
         self._set_clock(start_time, step_seconds)
         self._check_command()
         self._members: list[Path] = []
@@ -97,11 +106,11 @@ class External:
             )
         self._diagnostic_names = diagnostics
         self._diagnostics: Exchange | None = None
-        described, masked = self._state.variables(1.0), [self._state.masked]
+        described, masked = self._state.variables(written=True), [self._state.masked]
         if diagnostics:
             self._first = self._trial()
         if self._diagnostics:
-            described += self._diagnostics.variables(0.0)
+            described += self._diagnostics.variables(written=False)
             masked.append(self._diagnostics.masked)
         self.variables = bounded(described, lower or {}, upper or {})
         self.masked = np.concatenate(masked)
@@ -204,8 +213,11 @@ class External:
         folder, values = runner.root / run, self._placeholders(step, count, run)
         command = [fill(word, values) for word in self._command]
         for _ in range(1 + self._retries):
-            with writing(folder):
-                started = self._prepare(folder, state, values)
+            try:
+                with writing(folder):
+                    started = self._prepare(folder, state, values)
+            except OutOfRange as error:
+                raise _Failure(str(error)) from None
             cause = runner.run(command, folder, self._time_limit)
             if cause is None:
                 try:
@@ -227,10 +239,17 @@ class External:
             folder, values, None if self._output == self._input else self._output
         )
         path, grid = folder / self._input, self._state.grid
-        with open_member(path, list(grid.variables), "model.variables", writable=True) as file:
+        names = list(grid.variables)
+        with writing(path), open_member(path, names, "model.variables", writable=True) as file:
             self._state.write(file, state[: grid.size])
             if self._file_date is not None:
-                file.set_last_date(values["start"])
+                file.set_last_date(values["start"], self.step_seconds or 0.0)
+        # One member speaks for all. At step 0, its change to the template is its perturbation.
+        if (values["run"], values["step"]) == ("member-000", 0):
+            for name in sorted(file.coarse.keys() - self._told):
+                warning = too_coarse(name, file.coarse[name], "its perturbations")
+                print(f"warning: {self._input}: {warning}", file=sys.stderr, flush=True)
+                self._told.add(name)
         now = path.stat().st_mtime
         os.utime(path, (now, now - 4 * _CLOCK_SLACK))  # so that it cannot pass for an output
         return now - _CLOCK_SLACK

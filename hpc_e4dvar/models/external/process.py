@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.storage.advice import why_unwritten
 
 STDOUT, STDERR = "hpc-e4dvar.stdout", "hpc-e4dvar.stderr"
 _TAIL_BYTES, _TAIL_LINES = 2000, 12
@@ -49,9 +50,10 @@ class Runner:
                 workspace.mkdir(parents=True, exist_ok=True)
             self.root = Path(tempfile.mkdtemp(prefix="hpc-e4dvar-", dir=workspace)).absolute()
         except OSError as error:
+            place = Path(workspace or error.filename or ".")
             raise InputError(
-                f"model.workspace: {workspace or error.filename} cannot hold the members' folders: "
-                f"{error.strerror}. Choose another folder."
+                f"model.workspace: {place} cannot hold the members' folders: "
+                f"{why_unwritten(error, place)}"
             ) from None
         self._guard = subprocess.Popen(
             [sys.executable, "-I", "-S", Path(__file__).with_name("guard.py"), self.root],
@@ -84,6 +86,10 @@ class Runner:
             with suppress(KeyError, OSError):
                 os.killpg(reply["group"], signal.SIGKILL)
             raise RunError(f"the process that watches the model in {folder} was ended.") from None
+        if "unwritten" in reply:
+            code, name = reply["unwritten"]
+            cause = why_unwritten(OSError(code, reply["error"]), Path(name))
+            return f"{name} could not be written: {cause}"
         if "error" in reply:
             return f"'{command[0]}' could not be started: {reply['error']}. Check model.command."
         if (status := reply["status"]) is None:
