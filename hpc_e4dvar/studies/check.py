@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.config.load import Source, load_config
+from hpc_e4dvar.cycle.correlation import Correlation
 from hpc_e4dvar.cycle.perturb import Perturber
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.errors import RunError
-from hpc_e4dvar.models.conformance import check_model
+from hpc_e4dvar.models.conformance import WARNING, check_model
 from hpc_e4dvar.parallel.world import World, connect
 from hpc_e4dvar.studies.cost_limits import Limit, amount
 from hpc_e4dvar.studies.cost_memory import local_limits, require_fit
 from hpc_e4dvar.studies.cost_shape import Shape, shape_of
+from hpc_e4dvar.studies.first_windows import first_course, first_observed
 
 #: About as many states as building and testing a model hold at once.
-_TESTED_STATES = 32
+_TESTED_STATES = 48
 _SAMPLED_WINDOWS = 200
 
 
@@ -58,8 +60,15 @@ def check(
             say(f"observations   ok: {len(unused):,} cannot be used")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
-        for finding in world.on_root(lambda: check_model(problem.system, problem.spread)):
-            say(f"model          ok: {finding}")
+        observed = first_observed(problem)
+
+        def test_model() -> list[str]:
+            system, course = problem.system, first_course(problem)
+            correlate = Correlation(system, config.ensemble.correlation).apply
+            return check_model(system, problem.spread, course, correlate, observed)
+
+        for finding in world.on_root(test_model):
+            say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
 
 
 def _for_each_rank(limits: list[Limit]) -> list[Limit]:

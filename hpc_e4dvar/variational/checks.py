@@ -1,11 +1,14 @@
-"""The dot-product and Taylor tests of a model's derivatives."""
+"""The dot-product and Taylor tests of the derivatives of a model and of its operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.models.registry import find_class
 from hpc_e4dvar.models.system import System
 from hpc_e4dvar.variational.dynamics import Dynamics, called
 from hpc_e4dvar.variational.misfit import Observer
@@ -16,10 +19,22 @@ DOT_PRODUCT_LIMIT = 1e-11
 TAYLOR_STEPS = 4.0 ** -np.arange(14)
 #: A remainder below this share of the function's size is round-off.
 ROUND_OFF = 1e-13
-#: The most rows at which a model's own observations are tested.
+#: The most rows at which an operator is tested where there are no observations.
 OBSERVED_ROWS = 100
 
 Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The `rows` that a run observes at some steps, and its `observations.operator`.
+
+    The operator's adjoint is `needed` by the adjoint methods, even if JAX must derive it.
+    """
+
+    rows: Mapping[int, np.ndarray] = field(default_factory=dict)
+    operator: str | None = None
+    needed: bool = False
 
 
 def dot_product_gap(
@@ -78,18 +93,43 @@ def check_derivatives(
             for name, vector in (("correlate", noise), ("correlate_adjoint", weights))
         )
         findings.append(_transposes("correlate_adjoint", "correlate", noise, image, weights, back))
-    if hasattr(model, "observe") and hasattr(model, "observe_adjoint"):
-        observer = Observer(model, model.observe)
-        index = np.arange(0, system.size, -(-system.size // OBSERVED_ROWS))
-        back = observer.adjoint(state, weights[index], 0, index)
-
-        def observe(x: np.ndarray) -> np.ndarray:
-            return observer.values(x[None], 0, index)[0]
-
-        findings.append(
-            _gradient("observe_adjoint", "observe", observe, state, direction, weights[index], back)
-        )
     return findings
+
+
+def check_operator(
+    system: System, observed: Observed, state: np.ndarray, moved: Iterable[np.ndarray]
+) -> list[str]:
+    """Test the operator's adjoint between `state` and each of the `moved` states, all (size,).
+
+    Each moves one variable, so that a large variable cannot hide the fault in a small one.
+    """
+    model, operator = system.model, observed.operator
+    if operator:
+        name, observe = operator.rpartition(":")[2], find_class(operator, "observations.operator")
+        written = None
+        with suppress(InputError):
+            written = find_class(f"{operator}_adjoint")
+    else:
+        name, observe = "observe", getattr(model, "observe", None)
+        written = getattr(model, "observe_adjoint", None)
+    if not (observe and (written or observed.needed)):
+        return []
+    observer, random = Observer(model, observe, operator), np.random.default_rng(1)
+    label = f"{name}_adjoint" if written else f"JAX's adjoint of {name}"
+    rows = observed.rows or {0: np.arange(0, system.size, -(-system.size // OBSERVED_ROWS))}
+    findings = []
+    for other in moved:
+        middle, direction = (state + other) / 2, (other - state) / 2
+        for step, index in rows.items():
+            values = partial(_observe, observer, step, index)
+            weights = random.standard_normal(len(index))
+            back = observer.adjoint(middle, weights, step, index)
+            findings.append(_gradient(label, name, values, middle, direction, weights, back))
+    return sorted(findings)[:1]  # the lowest order
+
+
+def _observe(observer: Observer, step: int, index: np.ndarray, state: np.ndarray) -> np.ndarray:
+    return observer.values(state[None], step, index)[0]
 
 
 def _transposes(name: str, of: str, *vectors: np.ndarray) -> str:
