@@ -41,7 +41,8 @@ def _stops(problem: Problem, window: Window) -> set[int]:
 
 def first_observed(problem: Problem) -> Observed:
     """The rows that the operator is first asked for, if there is one. Every rank calls this."""
-    rows, schedule = {}, problem.schedule
+    rows: dict[int, np.ndarray] = {}
+    schedule = problem.schedule
     for number in range(schedule.count if problem.observe else 0):
         for step in problem.supply.steps(schedule[number].observed, withheld=True):
             if len(rows) < _OBSERVED_STEPS:

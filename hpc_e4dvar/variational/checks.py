@@ -104,6 +104,7 @@ def check_operator(
     Each moves one variable, so that a large variable cannot hide the fault in a small one.
     """
     model, operator = system.model, observed.operator
+    observe: Callable | None
     if operator:
         name, observe = operator.rpartition(":")[2], find_class(operator, "observations.operator")
         written = None
