@@ -234,3 +234,21 @@ def test_real_failures_get_their_own_advice(tmp_path):
             write_text(tmp_path / name, "")
     with pytest.raises(InputError, match="shorter"), locked(tmp_path / ("a" * 300)):
         pass
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_analysed_copies_with_unlimited_time_hold_the_kalman_mean(tmp_path, form):
+    for number in range(3):
+        with netCDF4.Dataset(save(tmp_path / f"m{number}.nc", form, records=2), "r+") as file:
+            file["u"][:2] = np.full((2, 3), number)
+    table = write_table(tmp_path / "o.csv", "time,x,value,error", [("2020-01-01T01:00", 1, 5, 1)])
+    keys = {
+        "ensemble": {"files": [str(tmp_path / "m*.nc")], "variables": ["u"]},
+        "observations": {"files": [str(table)]},
+    }
+    hpc_e4dvar.analyze_files(keys, tmp_path / "out")
+    copies = []
+    for path in (tmp_path / "out" / "analysis").iterdir():
+        with netCDF4.Dataset(path) as file:
+            copies.append(file["u"][:])
+    assert_allclose(np.mean(copies, axis=0), np.full((2, 3), 3.0))  # halfway from 1 to 5

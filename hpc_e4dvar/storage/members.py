@@ -139,7 +139,7 @@ class MemberFile:
             view[order] = values[-len(view) :, grid.rows[wanted.name]].reshape(-1, *wanted.shape)
             given = ~np.isnan(new)
             packing, values_given = Packing(field.stored), new[given]
-            if step := lost_step(packing, packing.unpack(stored[given]), values_given):
+            if step := lost_step(packing, stored[given], values_given):
                 self.coarse[wanted.name] = step
             stored[given], self.clipped[wanted.name] = packing.pack(values_given)
             self._make(Write(field.stored.name, selection, stored))

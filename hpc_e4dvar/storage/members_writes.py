@@ -12,6 +12,8 @@ from hpc_e4dvar.storage.members_packing import Packing
 COARSE_SHARE = 0.1
 #: Changes below this share of a value are the round-off of an analysis, and no loss.
 _ROUND_OFF = 1e-12
+#: A larger variable's rounding is judged from an even sample of about this many values.
+_SAMPLE = 100_000
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,10 @@ class Write:
             )
 
 
-def lost_step(packing: Packing, old: np.ndarray, new: np.ndarray) -> float:
-    """The storage's step, if rounding to it spoils the change from `old` to `new`. Otherwise 0."""
+def lost_step(packing: Packing, stored: np.ndarray, new: np.ndarray) -> float:
+    """The storage's step, if it spoils the change from the flat `stored` to `new`. Else 0."""
+    stride = len(new) // _SAMPLE | 1
+    old, new = packing.unpack(stored[::stride]), new[::stride]
     with np.errstate(invalid="ignore", over="ignore"):
         change = np.abs(new - old)
         changed = change > _ROUND_OFF * np.abs(old)

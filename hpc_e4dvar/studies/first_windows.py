@@ -34,7 +34,9 @@ def _stops(problem: Problem, window: Window) -> set[int]:
     config = problem.config
     stops = {window.start, window.next_start, window.end, *window.stored}
     stops.update(problem.supply.steps(window.observed, withheld=True))
-    if config.method.snapshots != "observed" and (problem.method.snapshots or config.output.modes):
+    snapshots = problem.method.snapshots or config.output.modes
+    noisy = any(problem.step_noise.values()) or any(problem.true_noise.values())
+    if noisy or (snapshots and config.method.snapshots != "observed"):
         stops.update(range(window.start, window.end))
     return stops
 
