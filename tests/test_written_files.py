@@ -13,6 +13,7 @@ from setups import write_table
 import hpc_e4dvar
 from hpc_e4dvar.errors import InputError, PartialFailure, RunError
 from hpc_e4dvar.models.external import External
+from hpc_e4dvar.offline.runner import analyze_files
 from hpc_e4dvar.storage import advice
 from hpc_e4dvar.storage.files import write_text, writing
 from hpc_e4dvar.storage.folder import locked
@@ -246,7 +247,7 @@ def test_analysed_copies_with_unlimited_time_hold_the_kalman_mean(tmp_path, form
         "ensemble": {"files": [str(tmp_path / "m*.nc")], "variables": ["u"]},
         "observations": {"files": [str(table)]},
     }
-    hpc_e4dvar.analyze_files(keys, tmp_path / "out")
+    analyze_files(keys, tmp_path / "out")
     copies = []
     for path in (tmp_path / "out" / "analysis").iterdir():
         with netCDF4.Dataset(path) as file:
