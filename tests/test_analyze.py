@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from hpc_e4dvar import InputError, Localization, analyze
 
 METHODS = ["pod", "svd", "drp", "4denvar", "etkf", "enkf"]
+# These observations are drawn with no regard to the members. test_warnings.py tests the warnings.
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 def linear_problem(seed=0, count=12, size=5, levels=3, observations=7):
@@ -82,9 +84,12 @@ def test_truncation_analyses_the_leading_modes_and_keeps_the_rest(weighted):
 
     keep = left[:, : analysis.n_modes] @ left[:, : analysis.n_modes].T
     dropped = np.tensordot(np.eye(12) - keep, a, 1)
-    mean, covariance = kalman(
-        members - dropped, predicted.mean(axis=0) + keep @ predicted, observed, error
-    )
+    flat, y = (members - dropped).reshape(12, -1), predicted - predicted.mean(axis=0)
+    r = np.diag(error**2) + np.cov((y - keep @ y).T)  # with the dropped modes' covariance
+    joint = np.cov(np.hstack([flat, keep @ y]).T)
+    gain = np.linalg.solve(joint[15:, 15:] + r, joint[15:, :15]).T
+    mean = flat.mean(axis=0) + gain @ (observed - predicted.mean(axis=0))
+    covariance = joint[:15, :15] - gain @ joint[15:, :15]
     assert_moments(analysis, (mean, covariance + np.cov(dropped.reshape(12, -1).T)))
 
 

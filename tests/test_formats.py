@@ -48,6 +48,12 @@ def test_it_resumes_from_either_checkpoint(out, window):
     assert_array_equal(new.analysis[:taken], old.analysis[:taken])
 
 
+def test_a_run_that_left_energy_to_its_default_resumes_with_every_mode(out):
+    with pytest.warns(RuntimeWarning, match="The rest keep every mode"):
+        run(out, out, overrides={"window.count": 3, "method.energy": None}, resume=True)
+    assert load(out).n_modes[-1] == 4
+
+
 def test_the_finished_run_needs_nothing_more(out):
     summary = run(out, out, resume=True).summary
     assert summary["complete"]

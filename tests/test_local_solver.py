@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_e4dvar.analysis.local import LocalSolver, rational
+from hpc_e4dvar.analysis.local.batches import KEEP, TRANSFORM, UNDO
 from hpc_e4dvar.analysis.localization import Geometry
 
 RADIUS = 2.0
@@ -62,7 +63,8 @@ def make(modes, observations, *, error=1.0, inflation=1.1, points=21, seed=0):
 
 
 def finite_size_inflation(eigenvalues, b, n):
-    m = (((n + 1) / n) / (n / (n - 1))) ** (np.mean(1 / (1 + eigenvalues)) / 2)
+    retained = np.sum(1 / (1 + eigenvalues)) + n - len(eigenvalues)
+    m = (((n + 1) / n) / (n / (n - 1))) ** (retained / n / 2)
     rho, previous = 1e-9, 0
     while rho - previous > 1e-14 * rho:
         squares = np.sum((b / (1 / rho + eigenvalues)) ** 2)
@@ -179,16 +181,16 @@ def misaligned(array, doubles):
     return copy
 
 
-@pytest.mark.parametrize("transform", [True, False])
+@pytest.mark.parametrize("power", [TRANSFORM, KEEP, UNDO])
 @pytest.mark.parametrize("inflation", [1.1, None])
 @pytest.mark.parametrize("modes", [7, 40])
-def test_bits_depend_only_on_the_domain_and_its_neighbours(modes, inflation, transform):
+def test_bits_depend_only_on_the_domain_and_its_neighbours(modes, inflation, power):
     problem = make(modes, 400, inflation=inflation, points=60)
     # Precision rises along the line, so one batch mixes short and long rules and both routes.
     gain = 10 ** np.maximum(problem.sites - 5, 0)
     problem.responses *= gain[:, None]
     problem.innovation *= gain
-    increments, inflations, vectors = problem.solve(transform=transform)
+    increments, inflations, vectors = problem.solve(power=power)
     for index, point in enumerate(problem.points):
         near, own = abs(problem.sites - point) < RADIUS + 0.1, problem.domain == index
         alone = Problem(
@@ -199,7 +201,7 @@ def test_bits_depend_only_on_the_domain_and_its_neighbours(modes, inflation, tra
             np.zeros(own.sum(), dtype=int),
             np.asfortranarray(problem.vectors[own]),
             inflation,
-        ).solve(transform=transform)
+        ).solve(power=power)
         for part, whole in zip(
             alone, (increments[own], inflations[[index]], vectors[own]), strict=True
         ):
@@ -208,7 +210,7 @@ def test_bits_depend_only_on_the_domain_and_its_neighbours(modes, inflation, tra
 
 def test_without_transform_vectors_stay_and_increments_agree():
     problem = make(12, 80)
-    increments, _, vectors = problem.solve(transform=False)
+    increments, _, vectors = problem.solve(power=KEEP)
     assert np.array_equal(vectors, problem.vectors)
     np.testing.assert_allclose(increments, problem.solve()[0], atol=1e-13)
 

@@ -58,6 +58,7 @@ def analysed(config, overrides=None):
 
 
 @pytest.mark.parametrize("method", ["pod", "svd", "drp", "4denvar", "etkf", "enkf"])
+@pytest.mark.filterwarnings("ignore:The dropped modes", "ignore:drp's prior")
 def test_it_is_the_analysis_of_the_interpolated_members(tmp_path, method):
     inflation = 1.0 if method == "svd" else 1.2
     changes = {"method.name": method, "ensemble.inflation": inflation}

@@ -39,6 +39,13 @@ class Sheet(Linear):
         return states
 
 
+class Deaf(Sheet):
+    """Declares its parameter, but takes no notice of it."""
+
+    def advance(self, states, step, count, parameters=None):
+        return super().advance(states, step, count)
+
+
 class Cubed(Linear):
     @property
     def coordinates(self):
@@ -62,3 +69,24 @@ class Faulty(Linear):
         if step == 3 and not bad.any():
             time.sleep(self.delay)
         return np.where(bad[:, None], np.nan, states)
+
+
+class Given:
+    """x ← Mx on each of many copies of a small state, from members that are given."""
+
+    def __init__(self, matrix, members, copies):
+        self.matrix, self.members = np.array(matrix), np.tile(members, copies)
+        self.member_count, self.size = self.members.shape
+        self.coordinates = np.arange(self.size)
+
+    def initial_state(self):
+        return self.members.mean(axis=0)
+
+    def initial_members(self, numbers):
+        return self.members[list(numbers)]
+
+    def advance(self, states, step, count):
+        copies = states.reshape(len(states), -1, len(self.matrix))
+        for _ in range(count):
+            copies = sum(copies[..., [k]] * column for k, column in enumerate(self.matrix.T))
+        return copies.reshape(states.shape)

@@ -1,30 +1,16 @@
-"""Spectra, their truncation, and the reduced space in which a method solves."""
+"""The truncation of a spectrum, and the reduced space in which a method solves."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import on_frame
-
-DEFAULT_ENERGY = 0.99
-
-
-def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues of a Gram matrix, largest first, and its eigenvectors as columns.
-
-    Forming the matrix squared the condition number, so eigenvalues below n·ε times the largest
-    are round-off and come back as 0. Each vector's largest entry is positive.
-    """
-    values, vectors = np.linalg.eigh(matrix)
-    values, vectors = values[::-1].copy(), vectors[:, ::-1]
-    values[values <= len(values) * np.finfo(float).eps * max(values[0], 0.0)] = 0.0
-    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
-    return values, vectors * np.sign(largest)
+from hpc_e4dvar.analysis.information import Information, from_factor, from_gram
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """Keep `modes` modes, or else the fewest whose share of Σλ reaches `energy`."""
+    """Keep `modes` modes, or else the fewest whose share of Σλ reaches `energy`, or else all."""
 
     energy: float | None = None
     modes: int | None = None
@@ -32,7 +18,7 @@ class Truncation:
     def count(self, eigenvalues: np.ndarray) -> int:
         """How many of the descending `eigenvalues` to keep. Zeros never count."""
         rank = int(np.count_nonzero(eigenvalues))
-        energy = DEFAULT_ENERGY if self.energy is None else self.energy
+        energy = self.energy or 1
         if self.modes is not None or energy == 1 or rank == 0:
             return min(self.modes or rank, rank)
         total = np.cumsum(eigenvalues)
@@ -40,7 +26,7 @@ class Truncation:
 
     def keeps_all(self, directions: int) -> bool:
         """Whether nothing is to be dropped from an ensemble that spans `directions`."""
-        return self.energy == 1 if self.modes is None else self.modes >= directions
+        return self.energy in (None, 1) if self.modes is None else self.modes >= directions
 
 
 @dataclass(frozen=True)
@@ -49,12 +35,14 @@ class Moments:
 
     `state` is that of the snapshots' frame, (runs, runs). `observed` is that of the whitened
     observation stack, (runs + 1, runs + 1), over `count` observations. See `frames`.
+    Where that is too coarse, there is also a `factor` F whose FᵀF it is. See `information`.
     """
 
     members: int
     state: np.ndarray
     observed: np.ndarray
     count: int
+    factor: np.ndarray | None = None
 
     @property
     def runs(self) -> int:
@@ -71,6 +59,36 @@ class Moments:
         """(members, runs) weights that give each member minus the background."""
         return np.eye(self.members, self.runs) - self.centre()
 
+    def responds(self) -> bool:
+        """Whether the runs differ at any observation."""
+        rows = self.observed if self.factor is None else self.factor.T
+        return bool(rows[: self.runs - 1].any())
+
+    def innovation(self, centre: np.ndarray) -> np.ndarray:
+        """The weights on the stack that give the observations minus the `centre`'s simulation."""
+        return np.append(-on_frame(centre, 0.0), 1.0)
+
+    def squares(self, weights: np.ndarray) -> float:
+        """The squared length of a combination of the stack's rows."""
+        if self.factor is not None:
+            return float(np.square(self.factor @ weights).sum())
+        return max(float(weights @ self.observed @ weights), 0.0)
+
+    def surprising(self, squares: float) -> bool:
+        """Whether dᵀR⁻¹d = `squares` is above its mean by more than chance, or cannot tell."""
+        differences = self.observed[: self.members - 1, : self.members - 1]
+        variance = (differences.trace() - differences.sum() / self.members) / (self.members - 1)
+        expected = self.count + variance
+        chance = 3 * expected * (2 / max(self.count, 1)) ** 0.5
+        return bool(squares > expected + chance or variance > 100 * self.count)
+
+    def information(self, encode: np.ndarray, centre: np.ndarray) -> Information:
+        """What the observations say of the directions that `encode`, (P, runs), gives."""
+        weights = on_frame(encode, 0.0), self.innovation(centre)
+        if self.factor is not None:
+            return from_factor(self.factor, *weights)
+        return from_gram(self.observed, *weights)
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -79,6 +97,9 @@ class Basis:
     With X the runs, Z = `encode`·X is a square root of the prior covariance, and the analysis is
     `centre`·X + βᵀZ. `decode`, (runs, P), takes a change of Z back to the runs.
     `modes`, (n_modes, runs), gives the modes from the frame of X, where the method has any.
+    `dropped` is like `encode`, for directions whose variance counts as observation error.
+    `unused` is the share of what the observations see that lies outside the basis.
+    The prior's variance is about `widening` times the ensemble's.
     """
 
     centre: np.ndarray
@@ -87,6 +108,14 @@ class Basis:
     n_modes: int
     eigenvalues: np.ndarray | None = None
     modes: np.ndarray | None = None
+    dropped: np.ndarray | None = None
+    unused: float = 0.0
+    widening: float = 1.0
+
+    @property
+    def whole(self) -> np.ndarray:
+        """`dropped` and then `encode`: all directions that the observations respond to."""
+        return self.encode if self.dropped is None else np.vstack([self.dropped, self.encode])
 
 
 def span(moments: Moments, vectors: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

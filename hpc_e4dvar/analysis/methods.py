@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, span, spectrum
+from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, span
 from hpc_e4dvar.analysis.frames import on_frame
+from hpc_e4dvar.analysis.information import Information, spectrum
 from hpc_e4dvar.errors import InputError
 
 
@@ -15,14 +16,19 @@ def pod_basis(moments: Moments, truncation: Truncation) -> Basis:
     """AᵀA = VΛVᵀ, with modes φⱼ = Avⱼ/√λⱼ whose coefficients have variance λⱼ/(N−1).
 
     With nothing to drop, the members themselves are the basis. It spans the same space, and
-    keeps directions too weak for AᵀA to resolve.
+    keeps directions too weak for AᵀA to resolve. The method is that of Tian and Xie (2009).
     """
     values, vectors = spectrum(departure_gram(moments, moments.state))
-    count = min(truncation.count(values), moments.members - 1)
-    kept = vectors[:, :count]
-    encode, decode = span(moments, None if truncation.keeps_all(moments.members - 1) else kept)
-    modes = on_frame((kept / np.sqrt(values[:count])).T @ moments.departures(), 0.0)
-    return Basis(moments.centre(), encode, decode, count, values, modes)
+    count, members = min(truncation.count(values), moments.members - 1), moments.members
+    modes = on_frame((vectors[:, :count] / np.sqrt(values[:count])).T @ moments.departures(), 0.0)
+    if truncation.keeps_all(members - 1):
+        return Basis(moments.centre(), *span(moments, None), count, values, modes)
+    # Weak modes come with some of the mean's direction, and the dropped ones are all the rest.
+    axes = np.linalg.qr(np.column_stack([np.ones(members), vectors[:, :count]]), "complete")[0]
+    kept, rest = axes[:, 1 : count + 1], axes[:, count + 1 :]
+    dropped = span(moments, rest)[0] if rest.size else None
+    unused = _unused(_seen(moments), kept, members)
+    return Basis(moments.centre(), *span(moments, kept), count, values, modes, dropped, unused)
 
 
 def svd_basis(moments: Moments, truncation: Truncation) -> Basis:
@@ -32,19 +38,46 @@ def svd_basis(moments: Moments, truncation: Truncation) -> Basis:
     count = truncation.count(values)
     kept = vectors[:, :count]
     modes = (kept / np.sqrt(values[:count])).T @ raw
-    return Basis(moments.centre(), kept.T, kept, count, values, modes)
+    unused = _unused(_seen(moments), kept, moments.members)
+    return Basis(moments.centre(), kept.T, kept, count, values, modes, unused=unused)
 
 
 def drp_basis(moments: Moments, truncation: Truncation) -> Basis:
-    """The leading m eigenvectors of YᵀR⁻¹Y, with the prior bbᵀ, b = (I − 11ᵀ/(m+1))/√m."""
-    values, vectors = spectrum(departure_gram(moments, moments.observed))
-    count = truncation.count(values)
-    encode, decode = span(moments, vectors[:, :count])
+    """The leading m eigenvectors of YᵀR⁻¹Y, with the prior bbᵀ, b = (I − 11ᵀ/(m+1))/√m.
+
+    Its dropped modes are orthogonal to the kept ones at the observations, so counting their
+    variance as observation error would change nothing.
+    """
+    seen = _seen(moments)
+    count = truncation.count(seen.values)
+    kept = seen.vectors[:, :count]
+    encode, decode = span(moments, kept)
     scale = np.sqrt((moments.members - 1) / max(count, 1))
     root, inverse = np.eye(count) - 1 / (count + 1), np.eye(count) + 1
-    modes = on_frame(vectors[:, :count].T @ moments.departures(), 0.0)
+    modes = on_frame(kept.T @ moments.departures(), 0.0)
     encode, decode = scale * root @ encode, decode @ inverse / scale
-    return Basis(moments.centre(), encode, decode, count, values, modes)
+    unused = _unused(seen, kept, moments.members)
+    return Basis(
+        moments.centre(), encode, decode, count, seen.values, modes, None, unused, scale**2
+    )
+
+
+def _seen(moments: Moments) -> Information:
+    """The spectrum of YᵀR⁻¹Y."""
+    return moments.information(moments.departures(), moments.centre())
+
+
+def _unused(seen: Information, kept: np.ndarray, members: int) -> float:
+    """The share of what is `seen` that lies outside the orthonormal columns of `kept`.
+
+    It is the larger of the shares of tr G and of the degrees of freedom for signal,
+    tr G(I + G)⁻¹, in which one very precise observation cannot hide the others.
+    """
+    if not seen.values.any():
+        return 0.0
+    outside = np.maximum(1 - np.square(kept.T @ seen.vectors).sum(axis=0), 0.0)
+    signal = seen.values / (members - 1 + seen.values)
+    return float(max(outside @ part / part.sum() for part in (seen.values, signal)))
 
 
 def full_basis(moments: Moments, truncation: Truncation) -> Basis:
@@ -72,10 +105,16 @@ class Method:
     #: Whether its basis needs the Gram matrix of the snapshots.
     snapshots: bool = False
     truncates: bool = False
+    #: The share of its spectrum that it keeps, unless the user chooses.
+    energy: float = 1.0
     #: Whether departures are taken from an unperturbed run, not from the mean.
     control: bool = False
     #: Its ensemble update, unless the user chooses.
     update: Literal["transform", "redraw"] = "transform"
+
+    def truncation(self, energy: float | None, modes: int | None) -> Truncation:
+        """The user's truncation, or with neither `energy` nor `modes` this method's own."""
+        return Truncation(None if modes else energy or self.energy, modes)
 
     @property
     def variational(self) -> bool:
@@ -91,13 +130,23 @@ class Method:
 METHODS = {
     "pod": Method("POD-E4DVar", pod_basis, snapshots=True, truncates=True),
     "svd": Method(
-        "SVD-E4DVar", svd_basis, "least squares", snapshots=True, truncates=True, update="redraw"
+        "SVD-E4DVar",
+        svd_basis,
+        "least squares",
+        snapshots=True,
+        truncates=True,
+        energy=0.99,
+        update="redraw",
     ),
-    "drp": Method("DRP-4DVar", drp_basis, truncates=True, control=True, update="redraw"),
+    "drp": Method(
+        "DRP-4DVar", drp_basis, truncates=True, energy=0.99, control=True, update="redraw"
+    ),
     "4denvar": Method("4DEnVar", full_basis, control=True, update="redraw"),
     "etkf": Method("ETKF", full_basis),
     "enkf": Method("EnKF", full_basis, "perturbed observations"),
     "4dvar": Method("4D-Var", no_basis, "adjoint", control=True),
     "3dvar": Method("3D-Var", no_basis, "adjoint", control=True),
-    "reduced-4dvar": Method("Reduced 4D-Var", no_basis, "adjoint", truncates=True, control=True),
+    "reduced-4dvar": Method(
+        "Reduced 4D-Var", no_basis, "adjoint", truncates=True, energy=0.99, control=True
+    ),
 }

@@ -1,13 +1,19 @@
 """The minimum of the cost in a reduced space, and the ensemble that goes with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import Basis, Moments, departure_gram, spectrum
+from hpc_e4dvar.analysis.basis import Basis, Moments, departure_gram
 from hpc_e4dvar.analysis.frames import on_frame
 from hpc_e4dvar.analysis.inflation import adaptive_inflation
+from hpc_e4dvar.analysis.information import from_gram, least_squares, spectrum
 from hpc_e4dvar.analysis.methods import Method
+
+#: Members that are to be rerun keep at least this share of their spread in every direction.
+#: Smaller departures would drown in round-off, which undoing the transform magnifies.
+RERUN_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,18 +34,12 @@ class Solution:
     total: np.ndarray | None = None
 
 
-def misfit(moments: Moments, centre: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights on the observation stack that give the innovation d, and dᵀR⁻¹d."""
-    weights = np.append(-on_frame(centre, 0.0), 1.0)
-    return weights, max(float(weights @ moments.observed @ weights), 0.0)
-
-
 def unchanged(moments: Moments, basis: Basis) -> Solution:
     """The background as the analysis."""
     values = basis.eigenvalues
     if values is None:
         values = spectrum(departure_gram(moments, moments.observed))[0]
-    cost = misfit(moments, basis.centre)[1] / 2
+    cost = moments.squares(moments.innovation(basis.centre)) / 2
     return Solution(values, (cost, cost))
 
 
@@ -50,6 +50,7 @@ def solve(
     inflation: float | None,
     noise: np.ndarray | None = None,
     previous: Solution | None = None,
+    is_last: Callable[[float], bool] = lambda step: True,
 ) -> Solution:
     """Minimise J = ½|β|²/ρ + ½|d − Zᵀβ|² in the norm of R⁻¹, with ρ the `inflation`.
 
@@ -57,41 +58,52 @@ def solve(
     keep their spread. An inflation of None is adaptive. Perturbed observations need `noise`,
     (members, members) standard normal numbers.
 
+    Adding the covariance of the basis's dropped directions to R gives the same β and covariance
+    as solving with them and keeping the basis's part, which needs no matrix over observations.
+
     For a Gauss–Newton iteration, `moments` come from rerunning the analysis `previous`. Undoing
     its transform gives the prior, linearised about that analysis, so the prior stays the same
-    and no observation counts twice.
+    and no observation counts twice. `is_last` says from its step whether no rerun will follow.
     """
-    if not len(basis.encode) or not moments.observed[: moments.runs - 1].any():
+    if not len(basis.encode) or not moments.responds():
         return unchanged(moments, basis)
     if method.fit == "least squares":
         return _least_squares(moments, basis)
     undo = None if previous is None or previous.total is None else np.linalg.inv(previous.total)
-    encode = basis.encode if undo is None else basis.encode @ undo
-    innovation, squares = misfit(moments, basis.centre if undo is None else basis.centre @ undo)
-    response = on_frame(encode, 0.0)
-    products = response @ moments.observed[:-1]
-    values, vectors = spectrum(products[:, :-1] @ response.T)
-    projected = np.where(values > 0, vectors.T @ (products @ innovation), 0.0)
-    rho = inflation or adaptive_inflation(values, projected, moments.members)
-    variance = 1 / (1 / rho + values)
-    beta = vectors @ (variance * projected)
+    whole = basis.whole if undo is None else basis.whole @ undo
+    centre = basis.centre if undo is None else basis.centre @ undo
+    seen = moments.information(whole, centre)
+    rho = inflation or adaptive_inflation(seen.values, seen.projected, moments.members)
+    variance = 1 / (1 / rho + seen.values)
+    vectors, roots = seen.vectors, np.sqrt(variance)
+    beta = vectors @ (variance * seen.projected)
+    residual = moments.innovation(centre)
+    before = moments.squares(residual)
+    residual[:-1] -= beta @ on_frame(whole, 0.0)
+    after = moments.squares(residual) + float(beta @ beta) / rho
+    if basis.dropped is not None:
+        kept = slice(len(basis.dropped), None)
+        vectors, roots, _ = np.linalg.svd(vectors[kept] * roots, full_matrices=False)
+        beta = beta[kept]
 
+    moved = beta if previous is None or previous.beta is None else beta - previous.beta
+    step = float(np.sqrt(np.mean(np.square(vectors.T @ moved / roots))))
     if noise is None:
-        change = basis.decode @ vectors * (np.sqrt(variance) - 1)
+        shrunk = roots if is_last(step) else np.maximum(roots, RERUN_SPREAD)
+        change = basis.decode @ vectors * (shrunk - 1)
     else:
         # ZR⁻¹ε is N(0, G), so the observations' perturbations are drawn in the reduced space.
         change = basis.decode @ vectors * (variance / np.sqrt(rho) - 1)
-        change += (noise - noise.mean(axis=0)) @ vectors * (np.sqrt(values) * variance)
+        change += (noise - noise.mean(axis=0)) @ vectors * (np.sqrt(seen.values) * variance)
     total = np.eye(moments.runs) + (beta + change @ vectors.T) @ basis.encode
 
-    moved = beta if previous is None or previous.beta is None else beta - previous.beta
-    spread = values * (moments.members - 1) if basis.eigenvalues is None else basis.eigenvalues
+    values = seen.values * (moments.members - 1) if basis.eigenvalues is None else basis.eigenvalues
     return Solution(
-        eigenvalues=previous.eigenvalues if previous else spread,
-        cost=(squares / 2, max(squares - float(variance @ projected**2), 0.0) / 2),
+        eigenvalues=previous.eigenvalues if previous else values,
+        cost=(before / 2, after / 2),
         matrix=on_frame(total if undo is None else total @ undo, 1.0),
         inflation=rho,
-        step=float(np.sqrt(np.mean((vectors.T @ moved) ** 2 / variance))),
+        step=step,
         beta=beta,
         total=total,
     )
@@ -107,11 +119,14 @@ def _least_squares(moments: Moments, basis: Basis) -> Solution:
     start = basis.encode @ basis.centre @ response
     residual = np.append(-start, 1.0)
     residual[-2] += 1.0
-    products = response @ moments.observed[:-1]
-    values, vectors = spectrum(products[:, :-1] @ response.T)
-    seen = vectors[:, values > 0]
-    fitted = seen @ (seen.T @ (products @ residual) / values[values > 0]) @ response
+    if (factor := moments.factor) is not None:
+        rows = np.column_stack([factor[:, :-1] @ response.T, factor @ residual])
+        fitted = least_squares(rows) @ response
+    else:
+        seen = from_gram(moments.observed, response, residual)
+        some = seen.values > 0
+        fitted = seen.vectors[:, some] @ (seen.projected[some] / seen.values[some]) @ response
     residual[:-1] -= fitted
-    cost = misfit(moments, basis.centre)[1], max(float(residual @ moments.observed @ residual), 0)
+    before, after = map(moments.squares, (moments.innovation(basis.centre), residual))
     matrix = start + fitted + on_frame(moments.departures(), 0.0)
-    return Solution(basis.eigenvalues, (cost[0] / 2, cost[1] / 2), matrix)
+    return Solution(basis.eigenvalues, (before / 2, after / 2), matrix)

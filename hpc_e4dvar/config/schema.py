@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from hpc_e4dvar.analysis.basis import DEFAULT_ENERGY
+from hpc_e4dvar.analysis.basis import Truncation
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.sources import Sources
 from hpc_e4dvar.config.variational import ADJOINT_DEFAULTS, variational_rules
@@ -95,12 +95,10 @@ class MethodSection(Section):
     iterations: Annotated[Natural, Field(le=10_000)] = 1
     tolerance: Amount = 0.01
 
-    @model_validator(mode="before")
-    @classmethod
-    def _default_energy(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and keys.get("modes") is None and keys.get("energy") is None:
-            return {**keys, "energy": DEFAULT_ENERGY}
-        return keys
+    @property
+    def truncation(self) -> Truncation:
+        """Which modes the method keeps."""
+        return METHODS[self.name].truncation(self.energy, self.modes)
 
     @model_validator(mode="before")
     @classmethod
@@ -232,6 +230,13 @@ def _method_rules(config: Config) -> list[tuple[object, str]]:
             config.shift > config.window.steps,
             f"window.shift: {config.shift} is longer than window.steps, {config.window.steps}, "
             "so steps would be left out. Shorten the shift.",
+        ),
+        (
+            ensemble.step_noise
+            and config.shift < config.window.steps
+            and not config.window.reuse_observations,
+            "ensemble.step_noise: windows that overlap would draw the noise of the shared steps "
+            "again, and lose what was learnt of it. Remove window.shift, or use ensemble.noise.",
         ),
         (
             (ensemble.minimum or 0) > ensemble.size,

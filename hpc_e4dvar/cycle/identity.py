@@ -61,11 +61,16 @@ def identify(problem: Problem) -> Identity:
     return identity
 
 
-def require_same(problem: Problem, before: Identity, now: Identity, folder: Path) -> list[str]:
-    """Raise unless the run in `folder` may carry on as `problem`. Every rank calls this.
+def require_same(
+    problem: Problem, before: Identity, release: str, now: Identity, folder: Path
+) -> list[str]:
+    """Raise unless the run that `release` left in `folder` may carry on as `problem`.
 
-    Only rank 0 needs `now`. Returns warnings for the user.
+    Every rank calls this. Only rank 0 needs `now`. Returns warnings for the user.
     """
+    keys, warnings = problem.config.method, []
+    if _drop_old_default(before["configuration"], release, problem.config) and keys.name == "pod":
+        warnings.append("The windows so far kept 99% of the spectrum. The rest keep every mode.")
 
     def compare() -> bool:
         _compare_keys(problem.config, before["configuration"], now["configuration"], folder)
@@ -79,7 +84,7 @@ def require_same(problem: Problem, before: Identity, now: Identity, folder: Path
         return bool(before["observations"]["files"] == now["observations"]["files"])
 
     if problem.world.on_root(compare):
-        return []
+        return warnings
     last_step = before["observations"]["last_step"]
     if _observations_digest(problem, last_step) != before["observations"]["digest"]:
         names = ", ".join(str(path) for path in problem.config.observations.files)
@@ -88,7 +93,23 @@ def require_same(problem: Problem, before: Identity, now: Identity, folder: Path
             f"are not those of the run in {folder}. Only later ones can be added, at the end of a "
             f"file or of the list. Put back the earlier ones, {_ELSE}."
         )
-    return [f"The observation files have changed, but not what is used up to step {last_step}."]
+    return [
+        *warnings,
+        f"The observation files have changed, but not what is used up to step {last_step}.",
+    ]
+
+
+def _drop_old_default(stored: dict[str, Any], release: str, config: Config) -> bool:
+    """Release 0.1.0 stored `method.energy = 0.99` whether or not the user had set it."""
+    unset = not (config.method.energy or config.method.modes)
+    old = unset and release == "0.1.0" and stored["method"].get("energy") == 0.99
+    return bool(old and stored["method"].pop("energy"))
+
+
+def same_keys(stored: dict[str, Any], release: str, config: Config) -> bool:
+    """Whether the keys that `release` has `stored` in config.toml are those of `config`."""
+    _drop_old_default(stored, release, config)
+    return _dump(Config.model_validate(stored)) == _dump(config)
 
 
 def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path) -> None:

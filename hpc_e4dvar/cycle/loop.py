@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 
-from hpc_e4dvar.analysis.basis import Truncation
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Perturber
@@ -84,7 +83,7 @@ def _solver(problem: Problem) -> Solver:
         method=problem.method,
         members=problem.members,
         runs=problem.runs,
-        truncation=Truncation(config.method.energy, config.method.modes),
+        truncation=config.method.truncation,
         inflation=None if inflation == "adaptive" else inflation,
         seed=config.seed,
         local=local,

@@ -10,6 +10,7 @@ from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import Fields
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.observations.quality import innovation_sums
 from hpc_e4dvar.observations.table import Fate
 
 #: Records by table and column. Every column's first axis counts the table's records.
@@ -52,7 +53,8 @@ def record_window(
     if "modes" in tables:
         tables["modes"]["window"] = np.array([window.number])
     observations = {n: _joined([p["observation"][n] for p in parts]) for n in own["observation"]}
-    scores = _solution(problem, window, update, parts) | _fit(observations)
+    scores = _solution(problem, window, update, parts)
+    scores |= _fit(observations, scores["inflation"] * update.basis.widening)
     scores |= _errors(problem, np.sum([b for part in parts for b in part["squares"]], axis=0))
     scores["dropped"] = np.zeros(problem.members, np.int8)
     scores["dropped"][list(fields.dropped)] = 1
@@ -115,7 +117,10 @@ def _solution(problem: Problem, window: Window, update: Update, parts: list[Any]
     iterates = problem.config.method.iterations > 1
     eigenvalues = np.zeros(problem.members)
     eigenvalues[: len(solution.eigenvalues)] = solution.eigenvalues
-    return {
+    truncated: dict[str, Any] = (
+        {"unused_share": update.basis.unused} if update.basis.modes is not None else {}
+    )
+    return truncated | {
         "start_step": window.start,
         "end_step": window.end,
         "n_observations": update.count,
@@ -130,7 +135,7 @@ def _solution(problem: Problem, window: Window, update: Update, parts: list[Any]
     }
 
 
-def _fit(observations: dict[str, np.ndarray]) -> dict[str, Any]:
+def _fit(observations: dict[str, np.ndarray], inflation: float) -> dict[str, Any]:
     """The fit of each estimate to each group of observations, and the size of the innovations."""
     fate, value, error = (observations[name] for name in ("fate", "value", "error"))
     misses = np.square([observations[name] - value for name in ESTIMATES])
@@ -139,6 +144,9 @@ def _fit(observations: dict[str, np.ndarray]) -> dict[str, Any]:
         chosen = fate == code
         means = misses[:, chosen].sum(axis=1) / scores["fates"][code]
         scores |= {f"fit_{group}_{n}": m for n, m in zip(ESTIMATES, np.sqrt(means), strict=True)}
+    used = fate == Fate.ASSIMILATED
+    innovation, prior = value - observations["background"], inflation * observations["spread"] ** 2
+    scores["innovations"] = innovation_sums(innovation[used], prior[used], error[used])
     offered = fate != Fate.WITHHELD
     variance = error[offered] ** 2
     expected = np.sum(1 + observations["spread"][offered] ** 2 / variance)

@@ -127,7 +127,9 @@ class Restart:
 
     def _require_fit(self, manifest: Manifest) -> None:
         problem, folder = self._problem, self._folder
-        self.warnings += require_same(problem, manifest.identity, self._identity, folder)
+        self.warnings += require_same(
+            problem, manifest.identity, manifest.release, self._identity, folder
+        )
         if manifest.window > problem.schedule.count:
             raise InputError(
                 f"window.count: the run in {folder} has already done {manifest.window} windows, "

@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from hpc_e4dvar.config.load import Source, case_names, dump_config
-from hpc_e4dvar.cycle.identity import input_paths
+from hpc_e4dvar.cycle.identity import input_paths, same_keys
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.summary import scores
 from hpc_e4dvar.errors import Error, InputError
@@ -78,10 +78,14 @@ class RunFolder:
         path = self.path / "summary.json"
         try:
             summary = dict(json.loads(path.read_bytes()))
-            same = self._config.read_text(encoding="utf-8") == self._text
         except (OSError, ValueError, TypeError):
             return None
         require_known(summary.get("format_version"), path)
+        try:
+            stored = tomllib.loads(self._config.read_text(encoding="utf-8"))
+            same = same_keys(stored, summary["versions"]["hpc_e4dvar"], self._problem.config)
+        except (OSError, ValueError, KeyError):
+            return None
         done = summary.get("complete") and summary.get("windows") == self._problem.schedule.count
         return (
             summary if same and done and all((self.path / n).exists() for n in _RESULTS) else None

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from hpc_e4dvar import collector
 from hpc_e4dvar.boundary.calls import expect_end_within
 from hpc_e4dvar.config.load import Source, load_config
 from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.cycle.advice import run_causes, setting_warnings
 from hpc_e4dvar.cycle.loop import Cycle, start_cycle
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.progress import Progress
@@ -147,8 +148,8 @@ class _Launch:
         self._restart = restart = Restart(self._cycle, self._journal, self.path, self._watch)
         found = restart.find() if resume else None
         at_end = not found or found.window == self._schedule.count or not self._saves
-        settled = resume and at_end and not restart.warnings
-        if settled and (summary := on_root(lambda: self._folder.finished())):
+        summary = on_root(lambda: self._folder.finished()) if resume else None
+        if summary and at_end and not restart.warnings:
             return summary
         if found:
             on_root(lambda: self._folder.carry_on())
@@ -168,6 +169,8 @@ class _Launch:
         self._held.enter_context(closing(meter))
         for warning in restart.warnings if world.is_root else ():
             meter.warn(warning)
+        for warning in setting_warnings(self._cycle.problem.config):  # the summary repeats them
+            meter.say(f"warning: {warning}")
         meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
         try:
             while done < count and not reason:
@@ -179,6 +182,9 @@ class _Launch:
         except (Error, KeyboardInterrupt):
             if world.is_root and done > first:
                 self._folder.salvage()
+                with suppress(Error, OSError):  # bad observations can make a sound model fail
+                    for cause in run_causes(self._cycle.problem, self._journal):
+                        meter.warn(cause)
             raise
         with world.timer.phase("output"):
             world.on_root(lambda: self._folder.publish())

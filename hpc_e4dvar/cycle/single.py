@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -11,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpc_e4dvar.analysis.basis import Truncation
-from hpc_e4dvar.analysis.frames import state_gram
+from hpc_e4dvar.analysis.frames import moments, state_gram
 from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.analysis.methods import METHODS, Method
+from hpc_e4dvar.cycle.advice import single_warnings
 from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
 from hpc_e4dvar.cycle.soundness import require_sound
-from hpc_e4dvar.cycle.updates import ObservedBlock
+from hpc_e4dvar.cycle.updates import ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError, InputError, suggest
+from hpc_e4dvar.observations.causes import causes, sample
+from hpc_e4dvar.observations.quality import Pool, innovation_sums
 from hpc_e4dvar.parallel.exact import ExactSum
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS, MemberLayout
@@ -34,11 +38,13 @@ class Analysis:
 
     `members` are this rank's analysed members, shaped as given. `eigenvalues`, (all members,)
     and descending, are those of AᵀA for "pod" and "svd", and of YᵀR⁻¹Y for the other methods.
+    `warnings` say why the analysis may not be what it should. Rank 0 also issues them.
     """
 
     members: np.ndarray
     eigenvalues: np.ndarray
     n_modes: int
+    warnings: tuple[str, ...] = ()
 
 
 def analyze(
@@ -63,7 +69,8 @@ def analyze(
     predicted: (this rank's members, observations), each member's simulated observations.
     observed, error: (observations,) values and standard deviations; `error` may be one number.
     method: "pod", "svd", "drp", "4denvar", "etkf" or "enkf".
-    energy, modes: the share of the spectrum to keep, by default 0.99, or a number of modes.
+    energy, modes: the share of the spectrum to keep, or a number of modes. By default "pod"
+        keeps every mode, and "svd" and "drp" a share of 0.99.
     inflation: multiplies the background covariance.
     weights: (size,), the diagonal metric in which modes are orthogonal.
     seed: for the perturbed observations of "enkf".
@@ -71,7 +78,63 @@ def analyze(
     overwrite: work in `members` itself, if it is a writable float64 array. Bad input is refused
         before anything is changed.
     """
-    with connect(comm) as world, limited_threads(), np.errstate(invalid="ignore", over="ignore"):
+    with connect(comm) as world, limited_threads():
+        analysis, update, blocks = analyze_arrays(
+            *(world, members, predicted, observed, error, method, energy, modes, inflation),
+            weights=weights,
+            localization=localization,
+            seed=seed,
+            overwrite=overwrite,
+        )
+        found = _warnings(world, method, update, blocks)
+        for warning in found if world.is_root else ():
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
+        return replace(analysis, warnings=tuple(found))
+
+
+def _warnings(world: World, method: str, update: Update, blocks: list[ObservedBlock]) -> list[str]:
+    """The observations are looked at one by one only if their sums give cause."""
+    parts, inflation = [], update.solution.inflation
+    if update.surprising:
+        own = [np.array([b.value, 1 / b.scale, *moments(b.predicted)]) for b in blocks]
+        parts = [part for rank in world.gather(own) for part in rank]
+
+    def review() -> list[str]:
+        value, error, background, spread = np.hstack([np.empty((4, 0)), *parts])
+        rows = {"value": value, "error": error, "background": background, "free": background}
+        rows |= {
+            "spread": spread,
+            "line": np.arange(len(value)),
+            "group": np.zeros(len(value), int),
+        }
+        pool = Pool(*innovation_sums(value - background, inflation * spread**2, error))
+        advice = "Leave it out.", "Convert them to those of `predicted`."
+
+        def find() -> list[str]:
+            return causes(*sample([rows], len(value)), lambda _: "`observed`", "index", *advice)
+
+        return single_warnings(method, update.basis.unused, pool, find, "")
+
+    return world.on_root(review)
+
+
+def analyze_arrays(
+    world: World,
+    members: ArrayLike,
+    predicted: ArrayLike,
+    observed: ArrayLike,
+    error: ArrayLike,
+    method: str,
+    energy: float | None,
+    modes: int | None,
+    inflation: float | Literal["adaptive"],
+    weights: ArrayLike | None,
+    localization: Localization | None,
+    seed: int,
+    overwrite: bool,
+) -> tuple[Analysis, Update, list[ObservedBlock]]:
+    """`analyze` with no warnings. Also gives the update, and this rank's observations."""
+    with np.errstate(invalid="ignore", over="ignore"):
         with world.together():
             chosen = _method(method, localization, inflation, seed)
             result, held = _members(members, overwrite)
@@ -80,7 +143,7 @@ def analyze(
             located = localization and localization.checked(held.shape[2], len(values))
         settings = (method, energy, modes, inflation, seed, localization is None)
         layout = _agree(world, held, (values, scale), settings)
-        truncation = _truncation(energy, modes, layout.total)
+        truncation = _truncation(chosen, energy, modes, layout.total)
         state = Transposer(world, layout, held.shape[2])
         fit = Transposer(world, layout, len(values), OBSERVATION_BLOCK)
 
@@ -108,10 +171,14 @@ def analyze(
             update = solver.solve(snapshots, blocks)
         except DivergenceError:
             raise InputError("members and predicted are too large to square. Rescale.") from None
+        update.surprising = world.broadcast(update.surprising)
+        if update.surprising:  # `predicted` may be a view of the members
+            for part in blocks:
+                part.predicted = part.predicted.copy()
         if update.count:
             for rows, block in state.blocks(held, write=True):
                 update.apply(block, rows)
-        return Analysis(result, update.solution.eigenvalues, update.basis.n_modes)
+        return Analysis(result, update.solution.eigenvalues, update.basis.n_modes), update, blocks
 
 
 def _method(name: str, localization: object, inflation: Any, seed: Any) -> Method:
@@ -130,7 +197,7 @@ def _method(name: str, localization: object, inflation: Any, seed: Any) -> Metho
     return METHODS[name]
 
 
-def _truncation(energy: Any, modes: Any, members: int) -> Truncation:
+def _truncation(method: Method, energy: Any, modes: Any, members: int) -> Truncation:
     if energy is not None and modes is not None:
         raise InputError("energy and modes are both given. Choose one.")
     if energy is not None and not (isinstance(energy, Real) and 0 < float(energy) <= 1):
@@ -139,7 +206,7 @@ def _truncation(energy: Any, modes: Any, members: int) -> Truncation:
         raise InputError(
             f"modes is {modes!r}. Give a whole number from 1 to the {members} members."
         )
-    return Truncation(
+    return method.truncation(
         None if energy is None else float(energy), None if modes is None else int(modes)
     )
 

@@ -9,6 +9,12 @@ import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation
 from hpc_e4dvar.analysis.frames import frame, observation_gram
+from hpc_e4dvar.analysis.information import (
+    may_need_factor,
+    needs_factor,
+    observation_factor,
+    reduce_rows,
+)
 from hpc_e4dvar.analysis.localization import Geometry
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
@@ -92,6 +98,8 @@ class Solver:
         if repair is not None:
             state = frame(repair) @ state @ frame(repair).T
         moments = Moments(self.members, state, stack, int(used[0]))
+        with timer.phase("gram"):
+            moments = replace(moments, factor=self._factor(world, stack, observed))
         with timer.phase("broadcast"):
             basis, solution = world.on_root(lambda: self._on_root(moments, window, previous))
 
@@ -105,12 +113,36 @@ class Solver:
             if previous:
                 change = abs(solution.cost[0] - previous.solution.cost[0])
                 update.converged = change <= self.tolerance * solution.cost[0]
-            with timer.phase("observations"):
-                update.prepare(self, world, observed, previous)
+        update.surprising = moments.surprising(2 * solution.cost[0])
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count
+        if isinstance(update, LocalUpdate):
+            with timer.phase("observations"):
+                update.prepare(self, world, observed, previous)
         return update
+
+    def _factor(
+        self, world: World, gram: np.ndarray, observed: list[ObservedBlock]
+    ) -> np.ndarray | None:
+        """On rank 0, a factor of the stack's `gram` matrix, if that has lost too many digits.
+
+        Blocks are reduced on their own and then in their order, so no bit depends on the ranks.
+        """
+        rho = max(self.inflation or 1.0, 1.0)
+        if (self.local and not self._truncates) or not may_need_factor(gram, rho):
+            return None
+        if not world.on_root(lambda: needs_factor(gram, rho)):
+            return None
+        own = [observation_factor(part.predicted, part.value, part.scale) for part in observed]
+        if not (ranks := world.gather(own)):
+            return None
+        return reduce_rows(np.vstack([rows for parts in ranks for rows in parts]), self.runs - 1)
+
+    @property
+    def _truncates(self) -> bool:
+        whole = self.method.snapshots and self.truncation.keeps_all(self.members - 1)
+        return self.method.truncates and not whole
 
     def _on_root(
         self, moments: Moments, window: int, previous: Update | None
@@ -129,8 +161,14 @@ class Solver:
                 random = stream(self.seed, Purpose.PERTURBED_OBSERVATIONS, window)
                 noise = random.standard_normal((self.members, self.members))
             before = previous.solution if previous else None
-            solution = solve(self.method, moments, basis, self.inflation, noise, before)
+            final = (previous.iteration + 1 if previous else 1) >= self.iterations
+
+            def is_last(step: float) -> bool:
+                return final or step <= self.tolerance
+
+            solution = solve(self.method, moments, basis, self.inflation, noise, before, is_last)
         if self.iterations == 1:  # the other ranks need no more than the transform
             nothing = np.empty((0, self.runs))
-            return replace(basis, encode=nothing, decode=nothing.T), replace(solution, total=None)
+            basis = replace(basis, encode=nothing, decode=nothing.T, dropped=None)
+            return basis, replace(solution, total=None)
         return basis, solution

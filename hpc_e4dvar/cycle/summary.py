@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.cycle.advice import run_warnings
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.record import ESTIMATES, GROUPS
-from hpc_e4dvar.observations.quality import DIVERGED_RATIO, diverged_windows
 from hpc_e4dvar.observations.table import Fate
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.journal import Journal
@@ -54,11 +54,13 @@ def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
         for group, code in GROUPS.items()
         if (weights := late["fates"][:, code]).any()
     }
-    diverged = diverged_windows(late["innovation_ratio"]) + spin_up
-    summary["diverged"] = bool(len(diverged))
-    summary["warnings"] = _warnings(problem, column, diverged)
+    summary["diverged"], warnings = run_warnings(problem, journal, column, spin_up)
+    summary["warnings"] = warnings + _warnings(problem, column)
     notes = getattr(problem.system.model, "notes", ())
     summary["notes"] = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    if (config.method.energy or config.method.modes) and not problem.method.truncates:
+        key = "energy" if config.method.energy else "modes"
+        summary["notes"].append(f"method.{key} is not used: {config.method.name} has no modes.")
     if "condition_number" in column and config.variational.trajectory == "truth":
         summary["notes"].append("The modes come from the true run, so the skill is an upper bound.")
     return summary
@@ -73,15 +75,8 @@ def _pooled(roots: np.ndarray, counts: np.ndarray) -> float | None:
     return _number(np.sqrt(np.nansum(roots**2 * counts) / counts.sum()))
 
 
-def _warnings(problem: Problem, column: dict[str, np.ndarray], diverged: np.ndarray) -> list[str]:
+def _warnings(problem: Problem, column: dict[str, np.ndarray]) -> list[str]:
     warnings, total = [], len(column["n_modes"])
-    if len(diverged):
-        larger = "noise or members, or localisation" if problem.members else "or a larger spread"
-        warnings.append(
-            f"The innovations show divergence between windows {diverged[0]} and {diverged[-1]}: "
-            f"their variance is over {DIVERGED_RATIO:g} times what the spread and the observation "
-            f"errors explain. Try more inflation, {larger}."
-        )
     flat = (column["n_observations"] > 0) & ~column["eigenvalues"].any(axis=1)
     flat &= problem.method.truncates or not problem.method.adjoint  # the others have no spectrum
     flat |= (column["n_observations"] > 0) & (column["rms_spread"] == 0)

@@ -14,7 +14,7 @@ from hpc_e4dvar.analysis.localization import domains
 from hpc_e4dvar.analysis.solve import Solution
 
 if TYPE_CHECKING:
-    from hpc_e4dvar.analysis.local import LocalSolver
+    from hpc_e4dvar.analysis.local import LocalIterate
     from hpc_e4dvar.cycle.solver import Solver
     from hpc_e4dvar.parallel.world import World
 
@@ -54,6 +54,8 @@ class Update(ABC):
         self.converged = False
         #: Whether no iteration follows.
         self.last = True
+        #: Whether the innovations may be larger than the spread and the errors explain.
+        self.surprising = False
 
     @abstractmethod
     def apply(
@@ -93,23 +95,26 @@ class Bystander(GlobalUpdate):
 class LocalUpdate(Update):
     """Coefficients for each domain, from the observations near it.
 
-    Iterations before the last move the ensemble and leave its spread alone. The shift so far is
-    found again from the previous iteration's problem, so no coefficients are stored.
+    An iteration reruns the analysed members. Undoing the previous transform of each row's or
+    observation's own domain gives the prior, linearised about that analysis. The transform and
+    the shift are found again from the previous problem, so no coefficients are stored.
     """
 
-    problem: LocalSolver | None = None
-    _before: LocalSolver | None = None
+    problem: LocalIterate | None = None
+    _before: LocalIterate | None = None
 
     def prepare(
         self, solver: Solver, world: World, observed: list[ObservedBlock], before: Update | None
     ) -> None:
         """Send this rank's observations to the ranks whose rows they reach."""
-        from hpc_e4dvar.analysis.local import LocalSolver
+        from hpc_e4dvar.analysis.local import LocalIterate
 
         assert solver.local is not None
         geometry, self._coords = solver.local.geometry, solver.local.coords
         self._before = before.problem if isinstance(before, LocalUpdate) else None
         self._encode = on_frame(self.basis.encode, 0.0).T
+        self._whole = on_frame(self.basis.whole, 0.0).T
+        self._dropped = len(self._whole.T) - len(self._encode.T)
         own = _join([self._whitened(block) for block in observed if block.scale.any()])
         outgoing: list[tuple[np.ndarray, ...] | None] = [own]
         if world.size > 1:
@@ -121,8 +126,14 @@ class LocalUpdate(Update):
                     outgoing[rank] = tuple(column[near] for column in own)
         nearby = _join(world.exchange(outgoing))
         if nearby and len(self.basis.encode):
-            settings = {"inflation": solver.inflation, "members": solver.members}
-            self.problem = LocalSolver(geometry, *nearby, **settings)  # type: ignore[arg-type]
+            self.problem = LocalIterate(
+                geometry,
+                *nearby,
+                last=self.last,
+                inflation=solver.inflation,
+                members=solver.members,
+                dropped=self._dropped,
+            )
 
     def _whitened(self, block: ObservedBlock) -> tuple[np.ndarray, ...]:
         """Coordinates, responses and innovations of the observations to assimilate."""
@@ -133,10 +144,10 @@ class LocalUpdate(Update):
             block.coords[used],
             block.scale[used],
         )
-        responses = framed.T @ self._encode
+        responses = framed.T @ self._whole
         innovation = block.value[used] - framed[-1] - on_frame(self.basis.centre, 0.0) @ framed
         if self._before:
-            innovation += self._before.solve(*domains(coords), responses, transform=False)[0]
+            innovation += self._before.undo(*domains(coords), responses[:, self._dropped :])
         responses *= scale[:, None]
         return coords, responses, innovation * scale
 
@@ -155,12 +166,12 @@ class LocalUpdate(Update):
         if observed is not None:
             np.matmul(frame(predicted).T, self._encode, out=vectors[count:])
             domain = np.concatenate([domain, of_row[observed.anchors]])
-        done = self._before and self._before.solve(coords, domain, vectors, transform=False)[0]
-        prior = vectors[:count].copy()
-        shift, inflation = self.problem.solve(coords, domain, vectors, transform=self.last)
+        rerun = vectors[:count].copy()
+        done = self._before and self._before.undo(coords, domain, vectors)
+        shift, inflation = self.problem.apply(coords, domain, vectors)
         if done is not None:
             shift -= done
-        change = self.basis.decode @ np.subtract(vectors[:count], prior, out=prior).T
+        change = self.basis.decode @ np.subtract(vectors[:count], rerun, out=rerun).T
         change += shift[:count]
         block += change.reshape(block.shape)
         return analysis + shift[count:], inflation[np.isfinite(inflation)]

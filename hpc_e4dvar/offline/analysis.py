@@ -8,7 +8,8 @@ import numpy as np
 from hpc_e4dvar.analysis.frames import moments
 from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.analysis.methods import METHODS
-from hpc_e4dvar.cycle.single import Analysis, analyze
+from hpc_e4dvar.cycle.single import analyze_arrays
+from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.models.positions import Positions
 from hpc_e4dvar.models.system import System
@@ -44,7 +45,7 @@ def assimilate(
     placed: Placed,
     positions: Positions | None,
     operator: Callable | None,
-) -> tuple[Analysis, dict[str, np.ndarray]]:
+) -> tuple[Update, dict[str, np.ndarray]]:
     """Analyse the members in place. Also returns columns for observations.nc, on every rank."""
     own, keys = placed.located, settings.method
     with world.timer.phase("observations"):
@@ -71,28 +72,23 @@ def assimilate(
         weights = np.outer(observed, np.ones(size) if weights is None else weights).ravel()
         members = members.reshape(len(members), 1, len(weights))
         coords = np.tile(coords, (ensemble.levels, 1))
-    truncates = METHODS[keys.name].truncates
+    truncation = (keys.energy, keys.modes) if METHODS[keys.name].truncates else (None, None)
+    local = _localization(positions, coords, places) if positions else None
     with world.timer.phase("reconstruction"):
-        result = analyze(
-            members,
-            predicted,
-            value,
-            error,
-            method=keys.name,
-            energy=keys.energy if truncates else None,
-            modes=keys.modes if truncates else None,
+        update = analyze_arrays(
+            *(world, members, predicted, value, error, keys.name, *truncation),
             inflation=settings.ensemble.inflation,
             weights=weights,
-            localization=_localization(positions, coords, places) if positions else None,
+            localization=local,
             seed=settings.seed,
             overwrite=True,
-        )
+        )[1]
     with world.timer.phase("observations"):
         with world.together():
             predicted = simulate(ensemble.members, placed, operator)
         analysis = _statistics(world, ensemble, predicted, own.value)[0]
     columns = {"background": background, "analysis": analysis, "spread": spread}
-    return result, columns | {"free": background, "rank": rank.astype(np.int16)}
+    return update, columns | {"free": background, "rank": rank.astype(np.int16)}
 
 
 def _localization(positions: Positions, coords: np.ndarray, places: np.ndarray) -> Localization:

@@ -1,14 +1,19 @@
 """What an offline analysis leaves beside the members: observations.nc and its summary."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.observations.quality import DIVERGED_RATIO
+from hpc_e4dvar.cycle.advice import file_causes, single_warnings
+from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.observations.quality import Pool, innovation_sums
 from hpc_e4dvar.observations.table import Fate, Located
 from hpc_e4dvar.offline.ensemble import Ensemble
 from hpc_e4dvar.offline.placing import TICKS_PER_SECOND, level_ticks
+from hpc_e4dvar.offline.settings import Settings
 
 
 def write_observations(
@@ -51,10 +56,8 @@ def write_observations(
             describe(time, units=f"seconds since {times.dates[0]}", calendar=times.calendar)
 
 
-def scores(
-    taken: Located, columns: dict[str, np.ndarray], unused: Located
-) -> tuple[dict[str, Any], list[str]]:
-    """The count of each fate and the fit to the observations, and warnings about them."""
+def scores(taken: Located, columns: dict[str, np.ndarray], unused: Located) -> dict[str, Any]:
+    """The count of each fate and the fit to the observations."""
     counts = np.bincount(np.concatenate([taken.fate, unused.fate]))
     fit = {
         fate.name.lower(): {"count": int(own.sum())}
@@ -65,17 +68,27 @@ def scores(
         for fate in (Fate.ASSIMILATED, Fate.WITHHELD)
         if (own := taken.fate == fate).any()
     }
-    used, warnings = taken.fate == Fate.ASSIMILATED, []
-    misfit = np.square((taken.value - columns["background"]) / taken.error)[used].sum()
-    expected = (1 + np.square(columns["spread"] / taken.error))[used].sum()
-    if not used.any():
-        warnings.append("No observation was assimilated, so the analysis is the background.")
-    elif not columns["spread"][used].any():
-        warnings.append("The members agree at every observation, so the analysis cannot move them.")
-    elif misfit > DIVERGED_RATIO * expected:
-        warnings.append(
-            f"The innovations' variance is {misfit / expected:.3g} times what the spread and the "
-            "observation errors explain. Check the observations' units, or try more inflation."
-        )
     fates = {Fate(code).name.lower(): int(count) for code, count in enumerate(counts) if count}
-    return {"observations": fates, "fit": fit}, warnings
+    return {"observations": fates, "fit": fit}
+
+
+def review(
+    settings: Settings,
+    update: Update,
+    taken: Located,
+    columns: dict[str, np.ndarray],
+    grid: Grid,
+    sources: list[str],
+) -> list[str]:
+    """Warnings about the fit to the observations."""
+    used, rows = taken.fate == Fate.ASSIMILATED, vars(taken) | columns
+    if not used.any():
+        return ["No observation was assimilated, so the analysis is the background."]
+    if not columns["spread"][used].any():
+        return ["The members agree at every observation, so the analysis cannot move them."]
+    given = settings.ensemble.inflation
+    variance = (update.solution.inflation if given == "adaptive" else given) * rows["spread"] ** 2
+    parts = taken.value - columns["background"], variance, taken.error
+    pool = Pool(*innovation_sums(*(part[used] for part in parts)))
+    find = partial(file_causes, iter([rows]), len(taken), grid, sources)
+    return single_warnings(settings.method.name, update.basis.unused, pool, find, "method.")

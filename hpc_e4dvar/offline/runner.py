@@ -17,7 +17,7 @@ from hpc_e4dvar.models.registry import find_class
 from hpc_e4dvar.offline.analysis import assimilate, find_positions
 from hpc_e4dvar.offline.ensemble import Ensemble
 from hpc_e4dvar.offline.placing import Placed, place
-from hpc_e4dvar.offline.report import scores, write_observations
+from hpc_e4dvar.offline.report import review, scores, write_observations
 from hpc_e4dvar.offline.settings import Settings, load_settings
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import connect
@@ -57,7 +57,7 @@ def analyze_files(
         with world.timer.phase("observations"):
             placed = world.on_root(read_observations)
         folder = world.on_root(lambda: _claim(held, output, overwrite, source, settings))
-        analysis, columns = assimilate(world, settings, ensemble, placed, positions, operator)
+        update, columns = assimilate(world, settings, ensemble, placed, positions, operator)
         with world.timer.phase("output"):
             clipped = ensemble.write(folder / COPIES)
             path = folder / "observations.nc"
@@ -67,7 +67,8 @@ def analyze_files(
         spent = costs(world)
 
         def summarise() -> dict[str, Any]:
-            fit, warnings = scores(placed.located, columns, rest[0])
+            fit = scores(placed.located, columns, rest[0])
+            warnings = review(settings, update, placed.located, columns, ensemble.grid, rest[1])
             if clipped:
                 warnings.append(
                     f"{clipped:,} analysed values lay beyond what their files' packing or valid "
@@ -81,8 +82,8 @@ def analyze_files(
                 "levels": ensemble.levels,
                 "windows": 1,
                 "masked": int(ensemble.masked.sum()),
-                "modes": int(analysis.n_modes),
-                "eigenvalues": analysis.eigenvalues.tolist(),
+                "modes": int(update.basis.n_modes),
+                "eigenvalues": update.solution.eigenvalues.tolist(),
                 "clipped": clipped,
                 **fit,
                 "warnings": ensemble.warnings + warnings,

@@ -26,6 +26,7 @@ SCORES = {
     "end_step": "step at which the window ends",
     "n_observations": "observations assimilated",
     "n_modes": "modes kept",
+    "unused_share": "share of what the observations see that lies in the dropped modes",
     "eigenvalues": "spectrum of the snapshots (pod, svd, reduced-4dvar) or whitened predictions",
     "cost_background": "cost at the background",
     "cost_analysis": "cost at the analysis; NaN under localisation",

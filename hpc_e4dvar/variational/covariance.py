@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import spectrum
+from hpc_e4dvar.analysis.information import spectrum
 from hpc_e4dvar.cycle.correlation import Correlation
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.errors import DivergenceError, InputError

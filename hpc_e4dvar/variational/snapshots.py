@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import Truncation, spectrum
 from hpc_e4dvar.analysis.frames import combine, on_frame, state_gram
+from hpc_e4dvar.analysis.information import spectrum
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.cycle.windows import Window
@@ -77,7 +77,7 @@ def decompose(problem: Problem, snapshots: np.ndarray) -> Pod:
     departures = on_frame(np.sqrt(weights)[:, None] * (np.eye(count) - weights), 0.0)
     with world.timer.phase("eigenproblem"):
         values, vectors = world.on_root(lambda: spectrum(departures @ gram @ departures.T))
-    kept = Truncation(config.method.energy, config.method.modes).count(values)
+    kept = config.method.truncation.count(values)
     mixing = (vectors[:, :kept] / np.sqrt(values[:kept])).T @ departures
     with world.timer.phase("reconstruction"):
         means = [combine(block, on_frame(weights, 1.0)) for block in blocks]

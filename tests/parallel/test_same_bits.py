@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from gaussian import draw
 from launching import assert_same_bits
 from mpi4py import MPI
 from setups import toy, write_table
@@ -80,6 +81,25 @@ def test_analyze_with_uneven_and_empty_shares(comm, method, radius):
     assert np.array_equal(shared.members, alone.members[own])
     assert np.array_equal(shared.eigenvalues, alone.eigenvalues)
     assert not np.array_equal(alone.members, members)
+
+
+@pytest.mark.parametrize("case", range(5))
+def test_linear_problems_give_the_kalman_smoother(comm, folder, case):
+    problem = draw(100 * comm.size + case)
+    config = comm.bcast(problem.config(folder) if comm.rank == 0 else None)
+    compare(comm, folder, config, {})
+    problem.check(problem.analysed(folder / "all"))
+
+
+def test_precise_observations_in_many_blocks(comm):
+    random = np.random.default_rng(2)
+    members, error = random.normal(size=(7, 13_000)), np.ones(13_000)
+    error[[5, 9000]] = 1e-10, 1e-7
+    own, given = np.array_split(np.arange(7), comm.size)[comm.rank], (members[0] / 2, error)
+    shared = hpc_e4dvar.analyze(members[own], members[own], *given)
+    alone = hpc_e4dvar.analyze(members, members, *given, comm=MPI.COMM_SELF)
+    assert np.array_equal(shared.members, alone.members[own])
+    assert shared.warnings == alone.warnings
 
 
 def test_analyze_with_no_observations_keeps_the_members(comm):

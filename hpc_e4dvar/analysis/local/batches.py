@@ -6,7 +6,15 @@ import numpy as np
 from numba import types
 
 from hpc_e4dvar.analysis.local import bidiagonal
-from hpc_e4dvar.analysis.local.compress import CHUNK, TILE, add_gram, add_qr, weigh
+from hpc_e4dvar.analysis.local.compress import (
+    CHUNK,
+    TILE,
+    add_gram,
+    add_qr,
+    eliminate,
+    start_qr,
+    weigh,
+)
 from hpc_e4dvar.analysis.local.householder import reduce_factor, reduce_gram, reflect
 from hpc_e4dvar.analysis.local.lanes import (
     WIDTH,
@@ -25,6 +33,8 @@ from hpc_e4dvar.compiled import kernel
 
 # Forming G costs a relative error of about 10⁻¹⁶ρ‖G‖. Beyond this, a domain goes through QR.
 GRAM_LIMIT = 2.0**18
+#: What becomes of the vectors: the power of the transform that multiplies them.
+KEEP, TRANSFORM, UNDO = 0, 1, -1
 
 
 class _Work(NamedTuple):
@@ -40,20 +50,23 @@ class _Work(NamedTuple):
 
 
 @inner
-def _interleave(summaries: np.ndarray, accurate: bool, work: _Work) -> None:
-    """Move each lane's summary, a block of rows of `summaries`, into that lane of the matrix."""
+def _interleave(summaries: np.ndarray, dropped: int, accurate: bool, work: _Work) -> None:
+    """Move each lane's summary, a block of rows of `summaries`, into that lane of the matrix.
+
+    The first `dropped` rows and columns are left behind.
+    """
     matrix, bands = work.matrix, work.bands
     modes, stride = len(matrix), summaries.shape[1] * WIDTH
-    size = len(summaries) // WIDTH * stride
+    size, corner = len(summaries) // WIDTH * stride, dropped * stride + dropped
     for i in range(modes):
         if accurate:
             for j in range(i):
                 matrix[i, j] = splat(0.0)
         for j in range(i if accurate else 0, modes if accurate else i + 1):
             for lane in range(WIDTH):
-                value = peek(summaries, lane * size + i * stride + j)
+                value = peek(summaries, lane * size + corner + i * stride + j)
                 poke(matrix, (i * matrix.shape[1] + j) * WIDTH + lane, value)
-        source = i * stride + modes if accurate else size - stride + i
+        source = corner + i * stride + modes if accurate else size - stride + dropped + i
         for lane in range(WIDTH):
             poke(bands, (2 * modes + i) * WIDTH + lane, peek(summaries, lane * size + source))
 
@@ -95,11 +108,14 @@ def _update(
     vectors: np.ndarray,
     increments: np.ndarray,
     terms: int,
+    undo: bool,
+    shift: Any,
     work: _Work,
 ) -> None:
     """Find the increments of each lane's vectors, two at a time, and transform them if `terms`.
 
-    Lane l has the spans[WIDTH + l] vectors that are listed in `owned` from spans[l].
+    Lane l has the spans[WIDTH + l] vectors that are listed in `owned` from spans[l]. To `undo`,
+    the transform is followed by a product with I/ρ + G, and increments are those of the result.
     """
     pair, values, modes = work.vectors, work.values, vectors.shape[1]
     most = 0
@@ -120,11 +136,14 @@ def _update(
         if terms:
             reflect(work.matrix, pair[0], pair[sides - 1], np.bool_(False))
         for side in range(sides):
+            if undo:
+                bidiagonal.apply_terms(work.factors, terms, pair[side], work.scratch)
+                bidiagonal.multiply(work.bands, shift, pair[side])
             product = splat(0.0)
             for j in range(modes):
                 product = fma(pair[side, j], pair[2, j], product)
             values[0, side] = product
-            if terms:
+            if terms and not undo:
                 bidiagonal.apply_terms(work.factors, terms, pair[side], work.scratch)
         if terms:
             reflect(work.matrix, pair[0], pair[sides - 1], np.bool_(True))
@@ -142,9 +161,9 @@ def _given(dimensions: int, kind: Any = types.float64) -> Any:
 
 
 _SIGNATURE: Any = types.intp(
-    *(INDEX, _given(2), _given(1), _given(3), types.float64, types.intp),
+    *(INDEX, _given(2), _given(1), _given(3), types.intp, types.intp),
     *(_given(2), _given(1, types.intp), _given(1, types.intp), types.intp[::1], types.boolean),
-    *(types.float64[:, :], types.boolean, types.float64[::1], types.float64[::1]),
+    *(types.float64[:, :], types.intp, types.float64[::1], types.float64[::1]),
 )
 
 
@@ -155,26 +174,28 @@ def analyse(
     responses: np.ndarray,
     innovation: np.ndarray,
     rules: np.ndarray,
-    inflation: float,
     members: int,
+    dropped: int,
     points: np.ndarray,
     starts: np.ndarray,
     owned: np.ndarray,
     queue: np.ndarray,
     accurate: bool,
     vectors: np.ndarray,
-    transform: bool,
+    power: int,
     increments: np.ndarray,
     inflations: np.ndarray,
 ) -> int:
     """Analyse the domains in `queue`, through QR if `accurate` and else through G.
 
-    Domain i lies at points[:, i] and owns vectors[owned[starts[i] : starts[i + 1]]]. An
-    `inflation` of 0 means adaptive. Domains too ill conditioned for G are left untouched and
-    moved to the front of `queue`; the result is their count.
+    Domain i lies at points[:, i] and owns vectors[owned[starts[i] : starts[i + 1]]]. Its inflation
+    is inflations[i], where a 0 is replaced by the adaptive value, and anything by NaN if no
+    observation is in reach. The first `dropped` columns of the responses count as observation
+    error. Domains too ill conditioned for G are left untouched and moved to the front of `queue`;
+    the result is their count.
     """
-    modes, most, three = responses.shape[1], rules.shape[2], np.intp(3)
-    height = (modes + TILE - 1) // TILE * TILE + 1
+    columns, most, three = responses.shape[1], rules.shape[2], np.intp(3)
+    modes, height = columns - dropped, (columns + TILE - 1) // TILE * TILE + 1
     blocks = (height + WIDTH - 1) // WIDTH
     rows, summaries = zeros(np.intp(CHUNK), blocks), zeros(WIDTH * height, blocks)
     # Odd row lengths keep a column's entries in different sets of the cache.
@@ -193,29 +214,43 @@ def analyse(
     while taken < len(queue):
         filled = 0
         while filled < WIDTH and taken < len(queue):
-            batch[filled] = queue[taken]
+            batch[filled] = domain = queue[taken]
             taken += 1
             count = search(index, points, batch[filled], neighbours)
+            if not count:
+                inflations[domain] = np.nan
+                continue
             summary = summaries[filled * height : (filled + 1) * height]
+            given = inflations[domain]
+            if accurate:
+                start_qr(summary, columns, dropped, 1 / given)
             for start in range(0, count, CHUNK):
                 stop = min(start + CHUNK, count)
                 found, roots = neighbours.found[start:stop], neighbours.roots[start:stop]
                 weigh(responses, innovation, found, roots, rows)
                 if accurate:
-                    add_qr(rows, stop - start, modes, summary, start == 0)
+                    add_qr(rows, stop - start, columns, summary)
                 else:
-                    add_gram(rows, stop - start, modes, summary, start == 0)
-            filled += count > 0
+                    add_gram(rows, stop - start, columns, summary, start == 0)
+            if dropped and not accurate:
+                largest = eliminate(summary, columns, dropped, 1 / given, rows)
+                if not largest * max(given, 1.0) < GRAM_LIMIT:
+                    queue[deferred] = domain
+                    deferred += 1
+                    continue
+            filled += 1
         if not filled:
             break
 
-        _interleave(summaries, accurate, work)
+        _interleave(summaries, dropped, accurate, work)
         if accurate:
             offset = reduce_factor(work.matrix, work.bands, work.scratch)
         else:
             offset = reduce_gram(work.matrix, work.bands, work.scratch)
-        bound, rho = bidiagonal.norm_bound(work.bands), splat(inflation)
-        if inflation == 0:
+        for lane in range(WIDTH):
+            poke(values, lane, inflations[batch[min(lane, filled - 1)]])
+        bound, rho = bidiagonal.norm_bound(work.bands), values[0, 0]
+        if peek(values, 0) == 0:
             wanted = splat(1.0) if accurate else if_less(bound, GRAM_LIMIT, 1.0, 0.0)
             rho = bidiagonal.adapt(work.bands, offset, members, wanted, work.scratch)
         values[0, 0], values[0, 1] = rho, bound * if_less(rho, 1.0, 1.0, rho)
@@ -232,7 +267,8 @@ def analyse(
                 queue[deferred] = domain
                 deferred += 1
         if deferred - before < filled:
-            bidiagonal.solve(work.bands, 1.0 / rho - offset, work.vectors[2], work.scratch[0])
-            terms = _factor_root(rules, rho, bound, offset, work) if transform else 0
-            _update(spans, owned, vectors, increments, terms, work)
+            shift = 1.0 / rho - offset
+            bidiagonal.solve(work.bands, shift, work.vectors[2], work.scratch[0])
+            terms = _factor_root(rules, rho, bound, offset, work) if power != KEEP else 0
+            _update(spans, owned, vectors, increments, terms, power == UNDO, shift, work)
     return deferred

@@ -62,6 +62,17 @@ def solve(bands: np.ndarray, shift: Any, beta: np.ndarray, links: np.ndarray) ->
 
 
 @inner
+def multiply(bands: np.ndarray, shift: Any, x: np.ndarray) -> None:
+    """Replace x by (BᵀB + sI)x."""
+    n, carried = bands.shape[1], splat(0.0)
+    for done in range(n):
+        i = n - 1 - done
+        row = fma(bands[1, i], x[i - 1], bands[0, i] * x[i]) if i else bands[0, i] * x[i]
+        x[i] = fma(shift, x[i], fma(bands[0, i], row, carried))
+        carried = bands[1, i] * row
+
+
+@inner
 def _inverse_trace(bands: np.ndarray, shift: Any) -> Any:
     """The trace of (BᵀB + sI)⁻¹, as the derivative in s of the sum of the pivots' logarithms."""
     n = bands.shape[1]
@@ -85,7 +96,8 @@ def adapt(bands: np.ndarray, offset: Any, members: int, wanted: Any, work: np.nd
     |β| grows with ρ, so the iterates rise from e/c. Each lane stops on its own.
     """
     cell = work[2]
-    cell[0] = _inverse_trace(bands, 1.0 - offset) / float(bands.shape[1])
+    outside = float(members - bands.shape[1])  # directions that keep all of their variance
+    cell[0] = (_inverse_trace(bands, 1.0 - offset) + outside) / float(members)
     for lane in range(WIDTH):
         poke(cell, lane, (1 - 1 / (members * members)) ** (peek(cell, lane) / 2))
     e = _CERTAINTY * (members + 1) / members / cell[0]

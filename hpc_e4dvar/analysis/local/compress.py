@@ -70,7 +70,48 @@ def add_gram(rows: np.ndarray, count: int, modes: int, summary: np.ndarray, fres
 
 
 @inner
-def add_qr(rows: np.ndarray, count: int, modes: int, summary: np.ndarray, fresh: bool) -> None:
+def eliminate(
+    summary: np.ndarray, modes: int, dropped: int, precision: float, column: np.ndarray
+) -> float:
+    """Integrate the first `dropped` unknowns, whose prior has this `precision`, out of G and b.
+
+    What is left is their Schur complement: the problem of the other unknowns, with the dropped
+    ones' covariance added to R. `column` is scratch. Returns G's largest diagonal entry before.
+    """
+    stride, largest = summary.shape[1] * WIDTH, 0.0
+    for i in range(modes):
+        largest = max(largest, peek(summary, i * stride + i))
+    last = (len(summary) - 1) * stride
+    for pivot in range(dropped):
+        inverse = 1 / (peek(summary, pivot * stride + pivot) + precision)
+        for j in range(pivot // WIDTH * WIDTH, stride):
+            below = pivot < j < modes
+            poke(column, j, peek(summary, j * stride + pivot) * inverse if below else 0.0)
+        for i in range(pivot + 1, modes):
+            entry = peek(summary, i * stride + pivot)
+            for block in range(pivot // WIDTH, i // WIDTH + 1):
+                summary[i, block] = fms(column[0, block], entry, summary[i, block])
+        entry = peek(summary, last + pivot)
+        for block in range(pivot // WIDTH, (modes - 1) // WIDTH + 1):
+            summary[-1, block] = fms(column[0, block], entry, summary[-1, block])
+    return largest
+
+
+@inner
+def start_qr(summary: np.ndarray, modes: int, dropped: int, precision: float) -> None:
+    """Start the triangle from the prior of the first `dropped` unknowns alone.
+
+    The triangle's last rows will then be the problem that `eliminate` leaves.
+    """
+    for i in range(modes):
+        for block in range(modes // WIDTH + 1):
+            summary[i, block] = splat(0.0)
+    for i in range(dropped):
+        poke(summary, i * summary.shape[1] * WIDTH + i, math.sqrt(precision))
+
+
+@inner
+def add_qr(rows: np.ndarray, count: int, modes: int, summary: np.ndarray) -> None:
     """Fold `count` rows, which are destroyed, into the triangle [R | c] of a QR factorisation.
 
     Then RᵀR = G and Rᵀc = b, though nothing was squared. Each Householder reflection acts on
@@ -79,9 +120,6 @@ def add_qr(rows: np.ndarray, count: int, modes: int, summary: np.ndarray, fresh:
     blocks, stride = modes // WIDTH + 1, rows.shape[1] * WIDTH
     sums = (len(summary) - 1) * stride
     for i in range(modes):
-        if fresh:
-            for block in range(blocks):
-                summary[i, block] = splat(0.0)
         for block in range(i // WIDTH, blocks):
             even = odd = splat(0.0)
             for pair in range(count // 2):

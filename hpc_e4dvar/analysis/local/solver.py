@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpc_e4dvar.analysis.local import rational
-from hpc_e4dvar.analysis.local.batches import analyse
+from hpc_e4dvar.analysis.local.batches import KEEP, TRANSFORM, analyse
 from hpc_e4dvar.analysis.local.search import build_index
 from hpc_e4dvar.analysis.localization import Geometry
 
@@ -31,6 +31,8 @@ class LocalSolver:
         innovation: d, (p,), whitened.
         inflation: ρ, or None to estimate it in each domain by the finite-size (EnKF-N) rule.
         members: The ensemble size, for that rule.
+        dropped: How many of the first columns of Z belong to dropped modes. Their covariance,
+            also inflated by ρ, is added to R, and vectors have no entries for them.
     """
 
     def __init__(
@@ -42,22 +44,23 @@ class LocalSolver:
         *,
         inflation: float | None,
         members: int,
+        dropped: int = 0,
     ) -> None:
         if not len(observation_coords) == len(responses) == len(innovation):
             raise ValueError("Each observation needs coordinates, responses and an innovation.")
         self._geometry = geometry
-        self._dimensions, self._modes = observation_coords.shape[1], responses.shape[1]
+        self._dimensions, self._modes = observation_coords.shape[1], responses.shape[1] - dropped
+        self._inflation, self._dropped = float(inflation or 0.0), int(dropped)
         self._problem = (
             build_index(geometry, observation_coords),
             np.ascontiguousarray(responses, dtype=float),
             np.ascontiguousarray(innovation, dtype=float),
             _RULES,
-            0.0 if inflation is None else float(inflation),
             int(members),
         )
 
     def solve(
-        self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray, *, transform: bool = True
+        self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray, power: int = TRANSFORM
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each vector's increment v·β, (count,), and each domain's inflation, (domains,).
 
@@ -68,7 +71,8 @@ class LocalSolver:
             coords: (domains, dimensions).
             domain: (count,), the domain of each vector, in any order.
             vectors: (count, P) departures, as doubles.
-            transform: Replace each vector v by (I/ρ + G)^(−½)v, in place.
+            power: TRANSFORM replaces each vector v by (I/ρ + G)^(−½)v, in place, and KEEP does
+                not. UNDO is the inverse of TRANSFORM, and gives the increments that that gave.
         """
         counts = np.bincount(domain, minlength=len(coords))
         # The kernels check no bounds.
@@ -76,15 +80,22 @@ class LocalSolver:
             raise ValueError(f"Expected {len(counts)} domains in {self._dimensions} dimensions.")
         if vectors.shape != (len(domain), self._modes):
             raise ValueError(f"Expected {len(domain)} vectors of length {self._modes}.")
-        increments, inflations = np.zeros(len(vectors)), np.full(len(coords), np.nan)
+        increments, inflations = np.zeros(len(vectors)), np.full(len(coords), self._inflation)
         if not self._modes:
-            return increments, inflations
-        starts = np.zeros(len(coords) + 1, dtype=np.intp)
-        counts.cumsum(out=starts[1:])
-        layout = self._geometry.embed(coords), starts, domain.argsort(kind="stable")
-        results = vectors, transform, increments, inflations
-        # A batch takes as long as its fullest domain, so like goes with like.
-        queue = np.frexp((counts - 1) >> 1)[1].argsort(kind="stable")
-        if deferred := analyse(*self._problem, *layout, queue, False, *results):
-            analyse(*self._problem, *layout, queue[:deferred], True, *results)
+            return increments, inflations * np.nan
+        points, owned = self._geometry.embed(coords), domain.argsort(kind="stable")
+
+        def run(dropped: int, counts: np.ndarray, vectors: np.ndarray, power: int) -> None:
+            starts = np.zeros(len(coords) + 1, dtype=np.intp)
+            counts.cumsum(out=starts[1:])
+            given = *self._problem, dropped, points, starts, owned
+            results = vectors, power, increments, inflations
+            # A batch takes as long as its fullest domain, so like goes with like.
+            queue = np.frexp((counts - 1) >> 1)[1].argsort(kind="stable")
+            if deferred := analyse(*given, queue, False, *results):
+                analyse(*given, queue[:deferred], True, *results)
+
+        if self._dropped and not self._inflation:  # ρ is that of the problem with every mode
+            run(0, np.zeros_like(counts), np.empty((0, self._dropped + self._modes)), KEEP)
+        run(self._dropped, counts, vectors, power)
         return increments, inflations
