@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gaussian import draw
 from launching import load
+
 from hpc_e4dvar import run
 from hpc_e4dvar.config.load import load_config
 from hpc_e4dvar.cycle.runner import evaluate

@@ -22,7 +22,7 @@ from hpc_e4dvar.observations.table import Fate
 from hpc_e4dvar.storage.journal import Journal
 
 #: Truncation is warned of once the dropped modes hold this share of what the observations see.
-UNUSED_SHARE = 0.3
+UNUSED_SHARE = 0.1
 #: An estimated parameter is tried in at most this many windows, spread over the run.
 _TRIED_WINDOWS = 8
 _CHUNK = 1 << 18

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.cycle.correlation import Correlation
 from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.soundness import BLOWN_UP, Part, find_outliers, suspects
@@ -45,7 +46,8 @@ class Perturber:
             if given := getattr(problem.system.model, "initial_members", None):
                 numbers = own[: max(problem.members - own.start, 0)]
                 if numbers:
-                    states[: len(numbers), : problem.system.size] = given(numbers)
+                    with Inside("the model's initial_members()"):
+                        states[: len(numbers), : problem.system.size] = given(numbers)
                 sizes |= dict.fromkeys(problem.spread, 0.0)
                 for number, state in zip(numbers, states, strict=False):
                     if not (good := np.isfinite(state)).all():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.windows import Schedule
 from hpc_e4dvar.errors import InputError, suggest
@@ -137,7 +138,8 @@ class Problem:
         """Let the models clean up."""
         for system in {self.system, self.truth or self.system}:
             if callable(close := getattr(system.model, "close", None)):
-                close()
+                with Inside("the model's close()"):
+                    close()
 
     def place(self, row: int) -> str:
         """What to call a row in a message."""

@@ -16,6 +16,7 @@ from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.files import replacing, writing
 from hpc_e4dvar.storage.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.storage.members_axes import Times, seconds_between
+from hpc_e4dvar.storage.members_writes import too_coarse
 
 _KEY = "ensemble.variables"
 
@@ -110,6 +111,7 @@ class Ensemble:
         # The members' own folders are kept as far as they differ, so names cannot collide.
         files = [Path(os.path.normpath(path)) for path in self.files]
         common, clipped = os.path.commonpath([path.parent for path in files]), 0
+        coarse: list[tuple[str, float]] = []
         with self._world.together():
             for number, member in zip(self.layout.own, self.members, strict=True):
                 target = folder / files[number].relative_to(common)
@@ -119,6 +121,9 @@ class Ensemble:
                     shutil.copyfile(self.files[number], partial)
                     with open_member(partial, self._names, _KEY, writable=True) as file:
                         clipped += file.write(self.grid, np.where(self.masked, np.nan, member))
+                    coarse += file.coarse.items()
+        steps = dict(sorted(item for part in self._world.allgather(coarse) for item in part))
+        self.warnings += [too_coarse(name, step, "its increments") for name, step in steps.items()]
         return int(self._world.sum(np.array([clipped], np.int64))[0])
 
 

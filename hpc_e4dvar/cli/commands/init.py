@@ -7,6 +7,7 @@ from pathlib import Path
 from hpc_e4dvar.cli.common import say
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.launch import launched_rank
+from hpc_e4dvar.storage.advice import why_unwritten
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,5 +26,5 @@ def execute(arguments: argparse.Namespace) -> None:
         with open(path, "x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
-        raise InputError(f"{error.filename}: {error.strerror}. Choose another folder.") from None
+        raise InputError(f"{path} could not be written: {why_unwritten(error, path)}") from None
     say(f"Wrote {path}. Edit it, then: python -m hpc_e4dvar run {shlex.quote(str(path))}")

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_e4dvar.config.load import load_config
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.storage.files import writing
 from hpc_e4dvar.studies.papers import shallow_water_runs as runs
 from hpc_e4dvar.studies.papers.shallow_water_runs import Experiment
 from hpc_e4dvar.studies.study import Figure, Study, Table
@@ -62,7 +63,7 @@ def reproduce(
     given = world.on_root(lambda: load_config("shallow-water", overrides)).model.arguments
     model: dict[str, Any] = {k: str(v) if isinstance(v, Path) else v for k, v in given.items()}
     coarse = model | {"resolution": max(model["resolution"], scale.hessian_resolution)}
-    world.on_root(lambda: (folder / "runs").mkdir(exist_ok=True))
+    world.on_root(writing(folder / "runs")(lambda: (folder / "runs").mkdir(exist_ok=True)))
 
     def run(experiments: list[Experiment], keys: dict[str, Any], stem: str) -> Results:
         results = []
