@@ -5,7 +5,7 @@ RANKS ?= 2
 BIN = $(abspath $(VENV))/bin
 OPEN_BIN = $(abspath $(VENV))-openmpi/bin
 # The tests that make ranks talk, whichever library carries the messages.
-PARALLEL_TESTS = tests/test_mpi.py tests/test_restart_stops.py -m launched -k 'not 64_ranks'
+PARALLEL_TESTS = tests/parallel/test_mpi.py tests/experiment/test_restart_stops.py -m launched -k 'not 64_ranks'
 
 .PHONY: demo test test-openmpi lint install
 

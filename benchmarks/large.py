@@ -63,7 +63,7 @@ def transpose(size: int) -> None:
     from hpc_e4dvar.parallel.layout import MemberLayout
     from hpc_e4dvar.parallel.transpose import Transposer
     from hpc_e4dvar.parallel.world import connect
-    from hpc_e4dvar.studies.scale_launch import find_launcher
+    from hpc_e4dvar.studies.scale.launch import find_launcher
     from hpc_e4dvar.timing import peak_memory
 
     if launched_size() == 1:

@@ -12,7 +12,7 @@ os.environ.pop("OPENBLAS_L2_SIZE", None)
 import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
-from hpc_e4dvar.models.lorenz96 import Lorenz96
+from hpc_e4dvar.models.lorenz96.model import Lorenz96
 
 
 def numpy_step(x: np.ndarray, forcing: float, dt: float) -> np.ndarray:

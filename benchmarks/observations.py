@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.config.sources import Sources
-from hpc_e4dvar.models.grid import Clock, Grid
-from hpc_e4dvar.models.protocol import Axis, Variable
+from hpc_e4dvar.formats.readers import read_sources
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.observations.locate import locate
-from hpc_e4dvar.observations.readers import read_sources
-from hpc_e4dvar.observations.table import Fate
 
 FORMS = ("index", "coordinates", "european")
 CLOCK = Clock(np.datetime64("2024-01-01"), 3600.0)

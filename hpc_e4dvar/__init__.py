@@ -11,9 +11,9 @@ from hpc_e4dvar.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from hpc_e4dvar.analysis.localization import Localization
-    from hpc_e4dvar.cycle.runner import Result, run
-    from hpc_e4dvar.cycle.single import Analysis, analyze
-    from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
+    from hpc_e4dvar.experiment.arrays import Analysis, analyze
+    from hpc_e4dvar.experiment.run import Result, run
+    from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
     from hpc_e4dvar.storage.pieces import read_ensemble, read_modes
 
 __all__ = [
@@ -37,9 +37,9 @@ __all__ = [
 # Loaded on first use, so that the command line can set BLAS threads before NumPy starts.
 _HOMES = {
     "analysis.localization": ("Localization",),
-    "cycle.runner": ("Result", "run"),
-    "cycle.single": ("Analysis", "analyze"),
-    "models.protocol": ("Axis", "Parameter", "Variable"),
+    "experiment.run": ("Result", "run"),
+    "experiment.arrays": ("Analysis", "analyze"),
+    "grid.variables": ("Axis", "Parameter", "Variable"),
     "storage.pieces": ("read_ensemble", "read_modes"),
 }
 

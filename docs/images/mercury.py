@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from PIL import Image
 
-from hpc_e4dvar.observations.table import Fate
-from hpc_e4dvar.studies.report.drawing import COLOURS, NAMES, legend, panels, styled
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.report.drawing import COLOURS, NAMES, legend, panels, styled
 
 SENSORS_CM = (5, 10, 20, 50, 100)
 

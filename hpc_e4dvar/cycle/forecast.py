@@ -8,13 +8,13 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import state_gram, transform
 from hpc_e4dvar.cycle.integrate import Integrator
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.step_noise import StepNoise
 from hpc_e4dvar.cycle.watch import Watch
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.observations.groups import anchors
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.operator import Interpolation, ModelOperator, Operator
-from hpc_e4dvar.observations.table import Located
 from hpc_e4dvar.parallel.exact import ExactSum
 
 #: Levels of a small ensemble are transposed together, up to this many values at once.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import moments
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.updates import ObservedBlock
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate
 from hpc_e4dvar.observations.quality import fails_background_check
-from hpc_e4dvar.observations.table import Fate
 
 
 class Innovations:

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import on_frame
-from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.coupling.model import System
 from hpc_e4dvar.errors import DivergenceError, Error, PartialFailure, RunError, locate_cause
-from hpc_e4dvar.models.system import System
+from hpc_e4dvar.experiment.parts import Problem
 
 ADVICE = (
     "If the model is sound, try a smaller ensemble.spread, bounds on its variables, or a shorter "

@@ -6,11 +6,11 @@ from pathlib import Path
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Perturber
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import Reconstruction
 from hpc_e4dvar.cycle.record import Tables, record_window
 from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
 
 
 class Cycle:

@@ -7,11 +7,11 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.cycle.correlation import Correlation
-from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.cycle.soundness import BLOWN_UP, Part, find_outliers, suspects
-from hpc_e4dvar.cycle.streams import GROUP_VALUES, Purpose, stream
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
 
 #: Takes (members, rows), those rows and their analysis. Returns how many values it clipped.
 Renewal = Callable[[np.ndarray, slice, np.ndarray], int]
@@ -22,7 +22,7 @@ class Perturber:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._correlation = Correlation(problem.system, problem.config.ensemble.correlation)
+        self._correlation = Noise(problem.system, problem.config.ensemble.correlation)
         self._group = min(max(GROUP_VALUES // problem.grid.size, 1), problem.members)
         self._prior = {name: p.spread for name, p in problem.system.parameters.items()}
         self._sizes = {name: problem.config.parameters.drift * s for name, s in self._prior.items()}

@@ -12,10 +12,10 @@ from hpc_e4dvar.analysis.inflation import random_rotation, relaxation_factor
 from hpc_e4dvar.cycle.forecast import Forecast
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Renewal
-from hpc_e4dvar.cycle.problem import Problem
-from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.storage.pieces import piece_writer
 
 LEADING_MODES = 3

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.cycle.innovations import Innovations
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import Fields
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.quality import innovation_sums
-from hpc_e4dvar.observations.table import Fate
 
 #: Records by table and column. Every column's first axis counts the table's records.
 Tables = dict[str, dict[str, np.ndarray]]

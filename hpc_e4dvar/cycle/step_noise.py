@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
-from hpc_e4dvar.cycle.correlation import Correlation
-from hpc_e4dvar.cycle.problem import Problem
-from hpc_e4dvar.cycle.streams import GROUP_VALUES, Purpose, stream
+from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
 
 
 class StepNoise:
@@ -21,7 +21,7 @@ class StepNoise:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._correlation = Correlation(problem.system, problem.config.ensemble.correlation)
+        self._correlation = Noise(problem.system, problem.config.ensemble.correlation)
         self._group = min(max(GROUP_VALUES // problem.grid.size, 1), problem.members)
         self._iterates = bool(problem.members) and problem.config.method.iterations > 1
         self._kept: np.ndarray | None = None

@@ -4,10 +4,10 @@ import numpy as np
 
 from hpc_e4dvar.analysis.outliers import OVER_SPREAD, OVER_VALUES
 from hpc_e4dvar.cycle.integrate import ADVICE, Integrator
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.soundness import BLOWN_UP, Outlier, Part, find_outliers, suspects
 from hpc_e4dvar.errors import DivergenceError
-from hpc_e4dvar.observations.table import Located
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.observations.located import Located
 
 
 class Watch:

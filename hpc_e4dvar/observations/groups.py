@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.observations.table import Fate, Located, Table
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.observations.located import Located
 
 
 @dataclass

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.models.grid import Clock, Grid
-from hpc_e4dvar.models.protocol import Axis, Variable
-from hpc_e4dvar.observations.names import find, find_axis
-from hpc_e4dvar.observations.stencil import Stencil, interpolate
-from hpc_e4dvar.observations.table import Fate, Located, Table
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.grid.names import find, find_axis
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.stencil import Stencil, interpolate
+from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.observations.located import Located
 
 MAX_TABLES = np.iinfo(np.int16).max
 

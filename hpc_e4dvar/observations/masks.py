@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.observations.located import Located
 
 
 def avoid_masked(located: Located, masked: np.ndarray) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
-from hpc_e4dvar.observations.table import Located
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout
 from hpc_e4dvar.parallel.world import World
 

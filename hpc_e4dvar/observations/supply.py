@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.config.schema import Config, TwinSection
-from hpc_e4dvar.cycle.streams import Purpose, stream
+from hpc_e4dvar.coupling.model import System
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.models.system import System
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.groups import anchors, with_groups
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.masks import avoid_masked
-from hpc_e4dvar.observations.table import Fate, Located
 from hpc_e4dvar.parallel.layout import RowLayout
+from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World
 
 
@@ -123,7 +124,7 @@ class TableSupply(Supply):
 
         tables = [system.model.observations()] if _built_in(system, "observations") else []
         if config.observations.files:
-            from hpc_e4dvar.observations.readers import read_sources
+            from hpc_e4dvar.formats.readers import read_sources
 
             tables += read_sources(config.observations, system.grid)
         if not tables:

@@ -19,8 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.storage.files import (
+from hpc_e4dvar.disk.files import (
     FORMAT_VERSION,
     Damaged,
     reading,
@@ -29,6 +28,7 @@ from hpc_e4dvar.storage.files import (
     verify,
     writing,
 )
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.storage.journal import Mark
 
 _FLOAT = np.dtype("<f8")

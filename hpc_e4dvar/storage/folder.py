@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+from hpc_e4dvar.disk.advice import why_unwritten
+from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.storage.advice import why_unwritten
-from hpc_e4dvar.storage.files import writing
 
 #: Everything that a run writes. `--overwrite` removes these and nothing else.
 RUN_FILES = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.storage.files import sync, verify, writing
+from hpc_e4dvar.disk.files import sync, verify, writing
 
 #: Bytes that wait in memory before they are written, and that are read back at once.
 BUFFER_BYTES = 1 << 22

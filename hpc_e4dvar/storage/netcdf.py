@@ -10,8 +10,8 @@ from typing import Any
 import h5netcdf
 import numpy as np
 
-from hpc_e4dvar.models.grid import Clock
-from hpc_e4dvar.storage.files import FORMAT_VERSION, replacing
+from hpc_e4dvar.disk.files import FORMAT_VERSION, replacing
+from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.version import VERSION
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpc_e4dvar.models.system import System
-from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
 

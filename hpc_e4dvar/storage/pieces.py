@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_e4dvar.disk.files import FORMAT_VERSION, replacing
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.layout import RowLayout
-from hpc_e4dvar.storage.files import FORMAT_VERSION, replacing
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.models.protocol import Axis
-from hpc_e4dvar.models.system import System
+from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
 

@@ -11,11 +11,11 @@ from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.cycle.forecast import Forecast
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Perturber
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import Fields, Reconstruction
 from hpc_e4dvar.cycle.solver import Solver
 from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.observations.table import Located
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.variational.cost import Bounds
 from hpc_e4dvar.variational.covariance import DRAWS, Root, static_root
 from hpc_e4dvar.variational.dynamics import Dynamics

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpc_e4dvar.models.grid import Grid
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.variational.dynamics import Dynamics
 from hpc_e4dvar.variational.misfit import Misfit
 

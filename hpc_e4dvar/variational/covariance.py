@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from hpc_e4dvar.analysis.information import spectrum
-from hpc_e4dvar.cycle.correlation import Correlation
-from hpc_e4dvar.cycle.problem import Problem
+from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.errors import DivergenceError, InputError
+from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.variational.dynamics import Dynamics
 
 #: Draws that estimate a standard deviation with no closed form, to about 9%.
@@ -62,7 +62,7 @@ class Correlated(Root):
     def __init__(self, problem: Problem, spreads: dict[str, float], factor: float = 1.0) -> None:
         self.size, model = problem.system.size, problem.system.model
         self._scale = factor * problem.grid.per_row({**spreads}, slice(0, self.size))
-        self._correlation = Correlation(problem.system, problem.config.ensemble.correlation)
+        self._correlation = Noise(problem.system, problem.config.ensemble.correlation)
         if not hasattr(model, "correlate"):
             self.spread = self._scale
         elif not hasattr(model, "correlate_adjoint"):

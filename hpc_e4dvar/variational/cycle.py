@@ -11,12 +11,12 @@ from hpc_e4dvar.analysis.solve import Solution
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.loop import Cycle
-from hpc_e4dvar.cycle.problem import Problem
 from hpc_e4dvar.cycle.reconstruct import LEADING_MODES, Fields
 from hpc_e4dvar.cycle.record import Tables, record_window
 from hpc_e4dvar.cycle.updates import GlobalUpdate
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.errors import DivergenceError
+from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.pieces import piece_writer
 from hpc_e4dvar.variational.background import EnsembleBackground, Prior, StaticBackground

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
+from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.coupling.registry import build_model, find_class
 from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
-from hpc_e4dvar.models.registry import build_model, find_class
-from hpc_e4dvar.models.system import System
 
 #: The relative step at which truncation and round-off balance in a central difference.
 DIFFERENCE_STEP = 1e-6

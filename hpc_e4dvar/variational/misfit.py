@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
+from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.errors import Error, InputError, locate_cause
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.models.autodiff import load_jax
-from hpc_e4dvar.models.registry import find_class
 from hpc_e4dvar.observations.groups import Grouped, decorrelate
-from hpc_e4dvar.observations.table import Fate, Located
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.variational.dynamics import called, difference
 
 ADJOINT_SIGNATURE = "(state, sensitivity, step, index)"

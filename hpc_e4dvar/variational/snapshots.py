@@ -6,11 +6,11 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import combine, on_frame, state_gram
 from hpc_e4dvar.analysis.information import spectrum
-from hpc_e4dvar.cycle.problem import Problem
-from hpc_e4dvar.cycle.streams import Purpose, stream
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.errors import DivergenceError
+from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
+from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.variational.cost import Bounds
 from hpc_e4dvar.variational.covariance import Dense, Root
 from hpc_e4dvar.variational.dynamics import Dynamics

@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import parse_overrides
-    from hpc_e4dvar.offline.runner import COPIES, analyze_files
+    from hpc_e4dvar.experiment.files.analyze import COPIES, analyze_files
+    from hpc_e4dvar.experiment.load import parse_overrides
 
     result = analyze_files(
         arguments.source,

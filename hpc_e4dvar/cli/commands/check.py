@@ -28,9 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import parse_overrides
-    from hpc_e4dvar.studies.check import check
-    from hpc_e4dvar.studies.cost_limits import parse_limit
+    from hpc_e4dvar.experiment.cost.limits import parse_limit
+    from hpc_e4dvar.experiment.load import parse_overrides
+    from hpc_e4dvar.studies.check.command import check
 
     memory = None if arguments.memory is None else parse_limit(arguments.memory)
     check(arguments.source, parse_overrides(arguments.set), say, arguments.ranks, memory)

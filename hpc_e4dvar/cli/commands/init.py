@@ -5,9 +5,9 @@ import shlex
 from pathlib import Path
 
 from hpc_e4dvar.cli.common import say
+from hpc_e4dvar.disk.advice import why_unwritten
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.launch import launched_rank
-from hpc_e4dvar.storage.advice import why_unwritten
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import case_text
+    from hpc_e4dvar.experiment.load import case_text
 
     text, path = case_text(arguments.case), arguments.directory / "config.toml"
     if launched_rank() > 0:

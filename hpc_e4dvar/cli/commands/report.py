@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     if launched_rank() > 0:
         return
-    from hpc_e4dvar.studies.report import write_report
+    from hpc_e4dvar.report import write_report
 
     output = arguments.output and arguments.output.expanduser()
     say(f"Wrote {write_report(arguments.directory.expanduser(), output)}")

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import parse_overrides
+    from hpc_e4dvar.experiment.load import parse_overrides
     from hpc_e4dvar.studies.papers._driver import reproduce
 
     reproduce(

@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @paused_until_started()
 def execute(arguments: argparse.Namespace) -> None:
     from hpc_e4dvar.cli.closing import closing_summary
-    from hpc_e4dvar.config.load import parse_overrides
-    from hpc_e4dvar.cycle.runner import run
+    from hpc_e4dvar.experiment.load import parse_overrides
+    from hpc_e4dvar.experiment.run import run
 
     result = run(
         arguments.source,

@@ -63,10 +63,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import parse_overrides
-    from hpc_e4dvar.studies.cost_time import Network
-    from hpc_e4dvar.studies.scale import scale
-    from hpc_e4dvar.studies.study import table_text
+    from hpc_e4dvar.experiment.cost.time import Network
+    from hpc_e4dvar.experiment.load import parse_overrides
+    from hpc_e4dvar.storage.study import table_text
+    from hpc_e4dvar.studies.scale.command import scale
 
     folder, study = scale(
         arguments.kind,

@@ -34,9 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from hpc_e4dvar.config.load import parse_overrides
-    from hpc_e4dvar.studies.sweep import sweep
-    from hpc_e4dvar.studies.sweep_grid import parse_part, parse_variations
+    from hpc_e4dvar.experiment.load import parse_overrides
+    from hpc_e4dvar.studies.sweep.command import sweep
+    from hpc_e4dvar.studies.sweep.points import parse_part, parse_variations
 
     if arguments.resume and arguments.overwrite:
         raise InputError("--resume keeps earlier runs and --overwrite removes them. Choose one.")

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
-from hpc_e4dvar.models.protocol import Axis, Variable
 from hpc_e4dvar.models.shallow_water.balance import Balance
 from hpc_e4dvar.models.shallow_water.field import read_field
 from hpc_e4dvar.models.shallow_water.flows import FLOWS, steady

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
 from hpc_e4dvar.machine_code import c_function
-from hpc_e4dvar.models.protocol import Axis, Parameter, Variable
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
 from hpc_e4dvar.models.stepwise import Stepwise

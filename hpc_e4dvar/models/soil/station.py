@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.uscrn import ARCHIVE, SENSOR_DEPTHS, read_station
 from hpc_e4dvar.models.soil.columns import VAPOUR, VARIABLE, Columns
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import find_texture
 from hpc_e4dvar.models.soil.weather import station_forcing
-from hpc_e4dvar.observations.table import Fate, Table
-from hpc_e4dvar.observations.uscrn import ARCHIVE, SENSOR_DEPTHS, read_station
 
 STEPS_PER_HOUR = round(3600 / STEP_SECONDS)
 

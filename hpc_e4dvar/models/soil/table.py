@@ -10,16 +10,16 @@ from typing import Literal
 import numpy as np
 from pydantic import ValidationError
 
-from hpc_e4dvar.config.problems import explain
+from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.sources import Reading, parse_zone
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.text.decoding import read_text
+from hpc_e4dvar.grid.names import find, listing
+from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.models.soil.columns import VAPOUR, Columns
 from hpc_e4dvar.models.soil.layers import DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import FIELD_CAPACITY_SUCTION, find_texture
 from hpc_e4dvar.models.soil.weather import Periods
-from hpc_e4dvar.observations.names import find, listing
-from hpc_e4dvar.observations.text import read_text
-from hpc_e4dvar.observations.units import conversion
 
 #: Each quantity's units, its units as a total over a period, and the range that weather keeps to.
 _QUANTITIES = {
@@ -193,11 +193,11 @@ def _read(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, tuple[np.ndarray, str]]]:
     """Each row's time and line, and each quantity's numbers with their units."""
     # These load pandas, which the other soil models do without.
-    from hpc_e4dvar.observations.dates import read_times
-    from hpc_e4dvar.observations.delimited import time_column
-    from hpc_e4dvar.observations.headings import TIME_NAMES
-    from hpc_e4dvar.observations.numerals import read_numbers
-    from hpc_e4dvar.observations.sheet import Sheet
+    from hpc_e4dvar.formats.text.dates import read_times
+    from hpc_e4dvar.formats.text.delimited import time_column
+    from hpc_e4dvar.formats.text.headings import TIME_NAMES
+    from hpc_e4dvar.formats.text.numerals import read_numbers
+    from hpc_e4dvar.formats.text.sheet import Sheet
 
     given, units = reading.columns or {}, reading.units or {}
     for key, names, valid in (("columns", given, ["time"]), ("units", units, [])):

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.models.protocol import Axis
+from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.models.soil.columns import Columns
 from hpc_e4dvar.models.soil.layers import DEPTHS, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import TWIN_TEXTURE

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.observations.uscrn import StationRecord
+from hpc_e4dvar.formats.uscrn import StationRecord
 
 HOUR = np.timedelta64(1, "h")
 MELT_MM_PER_DEGREE_HOUR = 3.0 / 24

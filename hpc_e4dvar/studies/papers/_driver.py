@@ -10,10 +10,10 @@ from typing import Any
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.parallel.world import connect
 from hpc_e4dvar.storage.folder import next_free
+from hpc_e4dvar.storage.study import table_text
 from hpc_e4dvar.studies.papers import paper_names
-from hpc_e4dvar.studies.study import table_text
-from hpc_e4dvar.studies.sweep_folder import held, publish
-from hpc_e4dvar.studies.sweep_grid import label
+from hpc_e4dvar.studies.sweep.folder import held, publish
+from hpc_e4dvar.studies.sweep.points import label
 from hpc_e4dvar.version import VERSION
 
 

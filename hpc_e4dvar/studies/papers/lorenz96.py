@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.config.load import load_config
 from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.parallel.world import World
-from hpc_e4dvar.studies.study import Figure, Study, Table
-from hpc_e4dvar.studies.sweep_runs import Outcome, outcomes
-from hpc_e4dvar.studies.sweep_scores import averaged
+from hpc_e4dvar.storage.study import Figure, Study, Table
+from hpc_e4dvar.studies.sweep.outcomes import Outcome, outcomes
+from hpc_e4dvar.studies.sweep.scores import averaged
 
 SEEDS, CURVE_SEEDS = 5, 1
 QUICK = {"window.count": 80, "window.spin_up": 60}

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.config.load import load_config
 from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.parallel.world import World
-from hpc_e4dvar.studies.study import Figure, Study, Table
-from hpc_e4dvar.studies.sweep_grid import label
-from hpc_e4dvar.studies.sweep_runs import Outcome, outcomes
-from hpc_e4dvar.studies.sweep_scores import averaged, mean_and_error
+from hpc_e4dvar.storage.study import Figure, Study, Table
+from hpc_e4dvar.studies.sweep.outcomes import Outcome, outcomes
+from hpc_e4dvar.studies.sweep.points import label
+from hpc_e4dvar.studies.sweep.scores import averaged, mean_and_error
 
 SEEDS = 5
 STEPS, WINDOWS, QUICK_WINDOWS = 7, 156, 12

@@ -1,0 +1,119 @@
+"""The configuration of an offline analysis. It shares its sections with that of a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.schema import (
+    Count,
+    LocalizationSection,
+    MethodSection,
+    ObservationsSection,
+    Positive,
+    Section,
+    Word,
+)
+from hpc_e4dvar.coupling.registry import resolve_name
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.experiment.load import Source, override, read_keys, validated
+from hpc_e4dvar.formats.netcdf.members import find_members
+from hpc_e4dvar.parallel.layout import MAX_MEMBERS
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class MembersSection(Section):
+    """A netCDF file for each member, and the variables to analyse in it."""
+
+    files: Annotated[list[Path], BeforeValidator(_listed)]
+    variables: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
+    mask: str | None = None
+    inflation: Annotated[Positive, Field(lt=1e6)] | Annotated[Literal["adaptive"], Word] = 1.0
+
+
+class Settings(Section):
+    """One offline analysis."""
+
+    seed: Count = 0
+    ensemble: MembersSection
+    method: MethodSection = Field(default_factory=MethodSection)
+    localization: LocalizationSection = Field(default_factory=LocalizationSection)
+    observations: ObservationsSection
+
+    @property
+    def localised(self) -> bool:
+        """Whether each domain has its own analysis."""
+        return bool(self.localization.radius or self.localization.vertical_radius)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        name = self.method.name
+        if name not in METHODS:
+            raise ValueError(f"method.name: '{name}' is unknown. {suggest(name, METHODS)}")
+        for broken, message in (
+            (
+                METHODS[name].adjoint,
+                f"method.name: '{name}' needs a model. Use an ensemble method, such as pod",
+            ),
+            (not self.observations.files, "observations.files: name at least one file"),
+            (
+                self.method.energy and self.method.modes,
+                "method.modes: method.energy is also set. Keep one of them",
+            ),
+            (
+                self.method.iterations > 1,
+                "method.iterations: there is no model to run again offline. Remove the key",
+            ),
+            (
+                self.localised and not METHODS[name].variational,
+                f"localization: method '{name}' cannot be localised. Use pod, drp, 4denvar or etkf",
+            ),
+            (
+                METHODS[name].fit == "least squares" and self.ensemble.inflation != 1,
+                f"ensemble.inflation: method '{name}' has no prior to inflate. Set it to 1",
+            ),
+        ):
+            if broken:
+                raise ValueError(message)
+        return self
+
+
+def load_settings(source: Source, overrides: Mapping[str, Any]) -> Settings:
+    """The settings, with absolute paths and with every member's file named.
+
+    Paths in a file start from its folder, and those in `overrides` from the current one.
+    """
+    keys, name, folder = read_keys(source)
+    override(keys, overrides)
+    if "model" in keys:
+        raise InputError(
+            f"{name}: [model] belongs to `run`. For `analyze`, name the members' files in "
+            "ensemble.files instead."
+        )
+    return validated(Settings, keys, overrides, name, folder, _with_paths)
+
+
+def _with_paths(settings: Settings, base: Any) -> Settings:
+    ensemble, observations, method = settings.ensemble, settings.observations, settings.method
+    patterns = [base("ensemble.files") / path.expanduser() for path in ensemble.files]
+    members = find_members(patterns, "ensemble.files")
+    if len(members) > MAX_MEMBERS:
+        raise InputError(f"ensemble.files: {len(members):,} are over the limit of {MAX_MEMBERS:,}.")
+    if METHODS[method.name].truncates and (method.modes or 0) > len(members):
+        raise InputError(
+            f"method.modes: {method.modes} modes cannot come from {len(members)} members. Lower it."
+        )
+    files = [base("observations.files") / path.expanduser() for path in observations.files]
+    operator = observations.operator
+    operator = operator and resolve_name(operator, base("observations.operator"))
+    return settings.model_copy(
+        update={
+            "ensemble": ensemble.model_copy(update={"files": members}),
+            "observations": observations.model_copy(update={"files": files, "operator": operator}),
+        }
+    )

@@ -1,0 +1,1 @@
+"""The boundary to a model: what it offers, and its runs."""

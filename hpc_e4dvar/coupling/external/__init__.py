@@ -1,0 +1,5 @@
+"""A user's executable as the model, coupled through netCDF files."""
+
+from hpc_e4dvar.coupling.external.model import External
+
+__all__ = ["External"]

@@ -1,0 +1,154 @@
+"""Finding a model's class by its name, and building it from configuration keys."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any, get_type_hints
+
+from hpc_e4dvar.boundary.calls import Inside, arm
+from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
+from hpc_e4dvar.parallel.launch import preset_jax
+
+MODELS = {
+    "soil": "hpc_e4dvar.models.soil:Soil",
+    "soil-grid": "hpc_e4dvar.models.soil:SoilGrid",
+    "soil-station": "hpc_e4dvar.models.soil:SoilStation",
+    "lorenz96": "hpc_e4dvar.models.lorenz96.model:Lorenz96",
+    "shallow-water": "hpc_e4dvar.models.shallow_water:ShallowWater",
+    "external": "hpc_e4dvar.coupling.external:External",
+    "soil-table": "hpc_e4dvar.models.soil:SoilTable",
+}
+
+
+def resolve_name(name: str, folder: Path) -> str:
+    """`name`, with the path of a `file.py:Class` made absolute."""
+    if name.strip().lower() in MODELS:
+        return name.strip().lower()
+    place, colon, attribute = name.rpartition(":")
+    if not (colon and place and attribute):
+        raise InputError(
+            f"model.name: '{name}' is not a built-in model. {suggest(name, MODELS)} "
+            'Name your own as "file.py:Class" or "package.module:Class".'
+        )
+    return f"{folder / Path(place).expanduser()}:{attribute}" if place.endswith(".py") else name
+
+
+def find_class(name: str, key: str = "model.name") -> Callable[..., Any]:
+    """What the resolved `name` refers to."""
+    place, _, attribute = MODELS.get(name, name).rpartition(":")
+    preset_jax()
+    if name not in MODELS or name == "external":
+        arm()
+    with Inside(f"the import for {key}"):
+        try:
+            module = (
+                _load(Path(place), key) if place.endswith(".py") else importlib.import_module(place)
+            )
+            found = getattr(module, attribute, None)
+        except Error:
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{key}: {place} does not load: {locate_cause(error)}") from error
+    if not callable(found):
+        classes = [known for known, value in vars(module).items() if callable(value)]
+        raise InputError(f"{key}: {place} has no '{attribute}'. {suggest(attribute, classes)}")
+    return found
+
+
+def _load(path: Path, key: str) -> ModuleType:
+    if not path.is_file():
+        raise InputError(f"{key}: there is no file {path}.")
+    source = path.read_bytes()
+    name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None
+        if str(path.parent) not in sys.path:  # so that it can import the files beside it
+            sys.path.append(str(path.parent))
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            # Compiled afresh, since cached bytecode misses an edit made within the same second.
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def resolve_arguments(
+    name: str,
+    given: Mapping[str, Any],
+    section: str,
+    base: Callable[[str], Path],
+    *,
+    partial: bool = False,
+) -> dict[str, Any]:
+    """`given`, checked against the constructor's signature and annotations.
+
+    Paths are made absolute from `base(key)`. Unless `partial`, required arguments must be there
+    and plain defaults are filled in, so that a stored configuration is complete.
+    """
+    constructor = find_class(name)
+    try:
+        signature = inspect.signature(constructor).parameters.values()
+    except (TypeError, ValueError):
+        return dict(given)
+    named = {p.name: p for p in signature if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
+    hints: dict[str, Any] = {}
+    with suppress(Exception):  # annotations may name things that exist only for type checkers
+        hints = get_type_hints(
+            constructor.__init__ if inspect.isclass(constructor) else constructor,
+            include_extras=True,
+        )
+    result = {}
+    for key, value in given.items():
+        if key not in named and not any(p.kind is p.VAR_KEYWORD for p in signature):
+            raise InputError(f"{section}.{key}: the model has no such key. {suggest(key, named)}")
+        label = f"{section}.{key}"
+        result[key] = _absolute(_checked(value, hints.get(key, Any), label), base(label))
+    for key, parameter in named.items():
+        if key not in result and not partial:
+            if parameter.default is parameter.empty:
+                raise InputError(f"{section}.{key}: the model requires this key. Add it.")
+            if type(parameter.default) in (bool, int, float, str) and key != "name":
+                result[key] = parameter.default
+    return result
+
+
+def _checked(value: Any, annotation: Any, label: str) -> Any:
+    if annotation is Any:
+        return value
+    from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+    from hpc_e4dvar.config.explain import explain
+
+    try:
+        return TypeAdapter(annotation).validate_python(value)
+    except ValidationError as error:
+        raise InputError(explain(error, annotation, value, label)) from None
+    except PydanticUserError:  # an annotation that pydantic does not know, such as an array
+        return value
+
+
+def _absolute(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_absolute(item, folder) for item in value]
+    return folder / value.expanduser() if isinstance(value, Path) else value
+
+
+def build_model(name: str, arguments: Mapping[str, Any]) -> Any:
+    """An instance of the model."""
+    constructor = find_class(name)
+    with Inside("the model's constructor"):
+        try:
+            return constructor(**arguments)
+        except (Error, MemoryError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"model: {name} could not be built: {locate_cause(error)}") from error

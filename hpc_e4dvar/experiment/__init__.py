@@ -1,0 +1,1 @@
+"""`run` and `analyze`: building the parts from a configuration, looping and resuming."""

@@ -1,0 +1,189 @@
+"""Warnings about an analysis that cannot be trusted, each with advice that fits its cause."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.observations.causes import COLUMNS, Columns, causes, sample
+from hpc_e4dvar.observations.quality import (
+    DIVERGED_RATIO,
+    FIXED_RATIO,
+    LOST_RATIO,
+    Pool,
+    diverged_windows,
+    lost_since,
+)
+from hpc_e4dvar.storage.journal import Journal
+
+#: Truncation is warned of once the dropped modes hold this share of what the observations see.
+UNUSED_SHARE = 0.1
+#: An estimated parameter is tried in at most this many windows, spread over the run.
+_TRIED_WINDOWS = 8
+_CHUNK = 1 << 18
+
+DRP_SPREAD = (
+    "drp's prior is not the ensemble's covariance, so its transformed members do not have the "
+    "spread of the analysis error: about three quarters of it, in cycling."
+)
+
+
+def truncation_warnings(method: str, unused: float, key: str = "method.") -> list[str]:
+    """If `unused`, the share of what the observations see that the modes miss, is large."""
+    if not unused > UNUSED_SHARE:
+        return []
+    cure = f"Set {key}energy = 1" if METHODS[method].energy < 1 else f"Remove {key}energy or modes"
+    return [
+        f"The dropped modes hold {unused:.0%} of what the observations see, so the analysis "
+        f"makes too little use of them. {cure} to keep every mode, or raise {key}modes."
+    ]
+
+
+def setting_warnings(config: Config) -> list[str]:
+    """Settings that give a spread which is known to be wrong."""
+    found, method = [], config.method.name
+    if config.redraws or not config.members:
+        return []
+    if config.window.reuse_observations and config.window.count != 1:
+        found.append(
+            "With window.reuse_observations, the transformed members count an observation once "
+            "for each window that covers it, so their spread is too small: about half the right "
+            'one where windows overlap much. Remove the key, or set ensemble.update = "redraw".'
+        )
+    if method == "drp":
+        found.append(f'{DRP_SPREAD} Set ensemble.update = "redraw", or use pod.')
+    return found
+
+
+def file_causes(chunks: Iterator[Columns], total: int, grid: Grid, sources: list[str]) -> list[str]:
+    """Faults in the files `sources`, from `chunks` of the columns of observations.nc."""
+    names, starts = list(grid.rows), [rows.start for rows in grid.rows.values()]
+
+    def grouped(chunk: Columns) -> Columns:
+        variable = np.searchsorted(starts, chunk["index"], side="right") - 1
+        rows = {**chunk, "group": chunk["source"].astype(np.int64) * len(names) + variable}
+        return {name: rows[name][chunk["fate"] == Fate.ASSIMILATED] for name in COLUMNS}
+
+    return causes(
+        *sample(map(grouped, chunks), total),
+        lambda group: f"'{names[group % len(names)]}' in {sources[group // len(names)]}",
+        "line",
+        "List it in observations.missing, or set observations.background_check.",
+        "State the file's units with observations.variables, or convert the file.",
+    )
+
+
+def run_causes(problem: Problem, journal: Journal) -> list[str]:
+    """Faults in the observation files of a run, from the windows so far."""
+    total = journal.count("observation")
+    if problem.config.twin or not total:
+        return []
+    names = {*COLUMNS, "index", "source", "fate"} - {"group"}
+    chunks = (
+        {name: journal.read("observation", name, slice(first, first + _CHUNK)) for name in names}
+        for first in range(0, total, _CHUNK)
+    )
+    return file_causes(chunks, total, problem.grid, problem.supply.sources)
+
+
+def single_warnings(
+    method: str, unused: float, pool: Pool, find_causes: Callable[[], list[str]], key: str
+) -> list[str]:
+    """The warnings for one analysis of given members. `key` goes before `energy` and `modes`."""
+    large = pool.too_large or pool.lost(LOST_RATIO)
+    found = find_causes() if pool.gross or large else []
+    if not found and large and pool.spread:
+        found.append(
+            f"The innovations put the background's error at {pool.error_over_spread:.3g} times "
+            "the members' spread, so the analysis trusts the members too much. Try more "
+            "inflation, unless the observations' errors are stated too low."
+        )
+    if method == "drp":
+        found.append(f"{DRP_SPREAD} Use only their mean, or use pod.")
+    return found + truncation_warnings(method, unused, key)
+
+
+def run_warnings(
+    problem: Problem, journal: Journal, column: dict[str, np.ndarray], spin_up: int
+) -> tuple[bool, list[str]]:
+    """Whether the run has diverged, and the warnings on its fit, from each window's `column`."""
+    sums = column.get("innovations", np.full((len(column["fates"]), 5), np.nan))
+    symptom = _divergence(column, sums, spin_up, problem.config.redraws or not problem.members)
+    found = run_causes(problem, journal) if symptom or np.nansum(sums[:, -1]) else []
+    found += _idle_parameters(problem, len(sums))
+    unused = column.get("unused_share", np.full(len(sums), np.nan))[column["n_observations"] > 0]
+    if np.isfinite(unused).any():
+        found += truncation_warnings(problem.config.method.name, float(np.nanmean(unused)))
+    settings = setting_warnings(problem.config)
+    if not symptom:
+        return False, found + settings
+    advice = "The next warning gives a likely cause." if found + settings else _cure(problem)
+    return True, [f"{symptom} {advice}", *found, *settings]
+
+
+def _divergence(
+    column: dict[str, np.ndarray], sums: np.ndarray, spin_up: int, fixed: bool
+) -> str | None:
+    # A few outliers that the background check has rejected are no sign of divergence.
+    fates = column["fates"]
+    few = (fates[:, Fate.BACKGROUND_CHECK] < fates[:, Fate.ASSIMILATED] / 3) & (sums[:, 0] > 0)
+    rejects = few & (fates[:, Fate.BACKGROUND_CHECK] > 0)
+    ratios = np.where(rejects, 1 + sums[:, 1] / np.fmax(sums[:, 0], 1), column["innovation_ratio"])
+    if len(windows := diverged_windows(ratios[spin_up:]) + spin_up):
+        return (
+            f"The innovations show divergence between windows {windows[0]} and {windows[-1]}: "
+            f"their variance is over {DIVERGED_RATIO:g} times what the spread and the observation "
+            "errors explain."
+        )
+    if lost := lost_since(sums[spin_up:], FIXED_RATIO if fixed else LOST_RATIO):
+        return (
+            f"The innovations show divergence from window {lost[0] + spin_up} on: they put the "
+            f"background's error at {lost[1].error_over_spread:.2g} times its spread, so the "
+            "filter has lost the truth, or the spread is too small to be believed."
+        )
+    return None
+
+
+def _cure(problem: Problem) -> str:
+    """For a spread that is too small, with no other cause in sight."""
+    config = problem.config
+    if not problem.members or config.redraws:
+        cure = "Raise ensemble.spread"
+    else:
+        cure = "Try more inflation, or ensemble.noise for an error in the model"
+    local = problem.method.variational and not config.localised
+    if local and problem.members <= problem.system.size:
+        cure += "; or more members, or localisation"
+    if config.method.energy not in (None, 1) or config.method.modes:
+        cure += "; or keep more modes" * problem.method.truncates
+    return cure + (
+        "." if config.twin else ". Observation errors that are stated too low look alike."
+    )
+
+
+def _idle_parameters(problem: Problem, windows: int) -> list[str]:
+    """A warning for each estimated parameter that changes nothing, found by moving it."""
+    system, found = problem.system, []
+    tried = np.unique(np.linspace(0, windows - 1, _TRIED_WINDOWS).astype(int)).tolist()
+
+    def matters(name: str, number: int) -> bool:
+        window, states = problem.schedule[number], np.tile(system.initial_state(), (2, 1))
+        states[1, problem.grid.rows[name]] += system.parameters[name].spread
+        with suppress(Exception):  # a model that fails on it has certainly read it
+            system.advance(states, window.start, window.end - window.start)
+            return not np.array_equal(*states[:, : system.size])
+        return True
+
+    for name in system.parameters:
+        if not any(matters(name, number) for number in tried):
+            found.append(
+                f"Moving the parameter '{name}' changed nothing in the {len(tried)} windows that "
+                "were tried, so its estimate means nothing. Make the model's advance() use "
+                f"parameters['{name}'], or remove it from parameters.estimate."
+            )
+    return found

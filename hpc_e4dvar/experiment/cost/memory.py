@@ -1,0 +1,145 @@
+"""The memory that a run needs, and refusing one that cannot have it.
+
+The estimate counts the driver's arrays at the fullest moment of a window. What a user's own model
+allocates is not known, and comes on top.
+"""
+
+import socket
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.coupling.registry import MODELS
+from hpc_e4dvar.cycle.forecast import BATCH_VALUES
+from hpc_e4dvar.cycle.reconstruct import LEADING_MODES
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.cost.limits import Limit, amount, machine_limits
+from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
+from hpc_e4dvar.parallel.layout import RowLayout
+from hpc_e4dvar.parallel.world import World
+
+MIB = 2**20
+#: What a process holds before it has any state.
+_PYTHON, _MPI, _NUMBA, _JAX = 75 * MIB, 15 * MIB, 110 * MIB, 330 * MIB
+#: MPI's shared buffers for each other rank, of which a node has up to about so many.
+_PEER, _NODE_RANKS = MIB // 2, 128
+#: The part of that which is library code and buffers, held once for all the ranks of a node.
+_SHARED = 0.5
+#: Bytes for each observation: its place and value, and what the runs make of it.
+_OBSERVATION = 59 + 34
+#: States that an adjoint method holds beside its trajectory, most of them in L-BFGS-B.
+_MINIMISER = 45
+_ADVICE = {
+    "minimiser": "Use a shorter window, a smaller state, or an ensemble method",
+    "runs": "Use more ranks on more nodes, fewer members or a smaller state",
+    "levels": "Use more nodes or fewer members, or keep fewer levels (output.every, output.modes)",
+    "observations": "Use more nodes, fewer members, fewer observations or a shorter window",
+    "output": "Store fewer states (output.every), or use fewer observations in a window",
+    "matrices": "Use fewer members",
+    "libraries": "Give each rank more memory, or put fewer ranks on a node",
+}
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Peak bytes by purpose: on rank 0, which gathers the output, and on the fullest other."""
+
+    root: dict[str, float]
+    other: dict[str, float]
+
+    @property
+    def peak(self) -> int:
+        """The most that any rank holds."""
+        return int(max(sum(self.root.values()), sum(self.other.values())))
+
+    def against(self, limit: Limit, ranks: int) -> int:
+        """What counts towards `limit` on rank 0's node, in a run on `ranks` ranks."""
+        each = sum(self.other.values()) - _SHARED * self.other["libraries"]
+        return int(self.peak + (min(limit.ranks or 1, ranks) - 1) * each)
+
+
+def estimate_memory(shape: Shape, ranks: int) -> Memory:
+    """The peak of a run on `ranks` ranks."""
+    first = shape.at(0)
+    windows = [(first, 0.0)]
+    if shape.config.window.count != 1:  # rank 0 still has the records of the window before
+        windows.append((shape.at(1), first.output_bytes + 8 * LEADING_MODES * shape.size))
+    root = (_peak(window, ranks, True, earlier) for window, earlier in windows)
+    other = (_peak(window, ranks, False, 0.0) for window, _ in windows)
+    return Memory(_fullest(root), _fullest(other))
+
+
+def _fullest(moments: Iterable[dict[str, float]]) -> dict[str, float]:
+    return max(moments, key=lambda parts: sum(parts.values()))
+
+
+def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, float]:
+    config, share, runs, size = shape.config, shape.share(ranks), shape.runs, shape.size
+    several, iterates, seen = ranks > 1, config.method.iterations > 1, share.observations
+    block = min(RowLayout(min(size, 1 << 40), 1, 0).block, size)
+    coefficients = min(config.method.modes or runs, config.ensemble.size)
+    responses = 8 * (coefficients + 4) * seen * config.localised
+    gathered = shape.output_bytes + 8 * LEADING_MODES * size
+    held = {
+        "libraries": _libraries(config) + (_MPI + _PEER * min(ranks, _NODE_RANKS)) * several,
+        "runs": 8 * (share.runs + 2) * size,
+        "levels": 8 * (runs * (shape.kept - shape.streamed) + 6 * shape.kept + 3) * share.rows,
+        "observations": (8 * runs + _OBSERVATION) * seen + responses * (1 + iterates),
+        "matrices": 8 * (14 + 14 * several) * runs**2,
+        "output": earlier,
+    }
+    buffers = 8 * share.buffer if shape.streamed else 8 * min(BATCH_VALUES, runs * size * 8)
+    own = gathered * share.rows / size
+    copies = own + several * (2 * gathered - own if root else own)
+    passing: list[dict[str, float]] = [
+        {"runs": buffers + 8 * 2 * size, "observations": 8 * runs * seen * iterates},
+        {"levels": buffers + 8 * runs * block * shape.kept * (2 + 4 * config.localised)},
+        {"observations": responses * (3 if several else 1)},
+        {"output": copies + 40 * (shape.observations if root else seen)},
+    ]
+    if root and METHODS[config.method.name].adjoint:
+        states = config.window.steps + _MINIMISER
+        passing.append({"minimiser": 8 * states * size + 2 * _OBSERVATION * shape.observations})
+    fullest = _fullest(passing)
+    return {name: held.get(name, 0.0) + fullest.get(name, 0.0) for name in held | fullest}
+
+
+def _libraries(config: Config) -> float:
+    name = config.model.name
+    jax = name == "shallow-water"
+    numba = config.localised or (name in MODELS and not jax and name != "external")
+    return _PYTHON + _JAX * jax + _NUMBA * numba
+
+
+def require_fit(shape: Shape, ranks: int, limits: list[Limit]) -> Memory:
+    """The estimate, or InputError if it passes one of the `limits`."""
+    memory = estimate_memory(shape, ranks)
+    for limit in sorted(limits, key=lambda limit: limit.size):
+        sharing = min(limit.ranks or 1, ranks)
+        if (needed := memory.against(limit, ranks)) > limit.size:
+            largest = max(memory.root, key=memory.root.__getitem__)
+            who = "a rank" if sharing == 1 else f"{sharing:,} ranks on a node"
+            raise InputError(
+                f"this run cannot fit in memory: with {shape.size:,} values and {shape.runs:,} "
+                f"runs, {who} would need about {amount(needed)}, but {limit.origin} is "
+                f"{amount(limit.size)}. The largest part is {largest}, "
+                f"{amount(memory.root[largest])} on rank 0. {_ADVICE[largest]}."
+            )
+    return memory
+
+
+def local_limits(world: World) -> list[Limit]:
+    """The limits of rank 0's node, with the number of ranks that are on it. Collective."""
+    hosts = world.gather(socket.gethostname())
+    return world.on_root(lambda: machine_limits(hosts.count(hosts[0])))
+
+
+def refuse_hopeless(config: Config, ranks: int, size: int | None = None) -> None:
+    """InputError if one rank alone would need twice what its node has.
+
+    The estimate is rough and a run has no way to overrule it, so nearer cases are left to `check`.
+    """
+    shape, limits = shape_of(config, size), machine_limits(1)
+    peak = estimate_memory(shape, ranks).peak
+    require_fit(shape, ranks, [limit for limit in limits if peak > 2 * limit.size])

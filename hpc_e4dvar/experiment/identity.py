@@ -1,0 +1,259 @@
+"""What a run's results depend on, recorded so that a changed run is not taken for the same.
+
+Files count by their contents, so inputs and results can be moved.
+"""
+
+import ast
+import glob
+import hashlib
+import inspect
+import json
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.coupling.registry import find_class
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.observations.located import Located
+
+Identity = dict[str, Any]
+
+#: Keys that leave the finished windows as they are. The observations are compared separately.
+_FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
+_FREE_IF_EXTERNAL = ("model.time_limit", "model.retries", "model.workspace")
+#: Keys that name Python code, as "file.py:name" or "package.module:name".
+_CODE_KEYS = ("model.name", "observations.operator")
+#: How the names start of what comes and goes in a folder of inputs.
+_NO_INPUTS = (".", "__pycache__", "slurm-")
+_ELSE = "or start afresh with another -o or with --overwrite"
+
+
+def input_paths(config: Config) -> list[Path]:
+    """Every file and folder that `config` names."""
+    named = (*_named_paths(config), *_model_files(config))
+    return [*config.observations.files, *(path for _, path in named)]
+
+
+def identify(problem: Problem) -> Identity:
+    """The run's identity, on rank 0. Every rank calls this."""
+    last_step = problem.schedule[problem.schedule.count - 1].end
+    digest, identity = _observations_digest(problem, last_step), {}
+    config = problem.config
+
+    def describe() -> None:
+        identity["configuration"] = _without_paths(config)
+        identity["files"] = {label: _file_digest(path) for label, path in _model_files(config)}
+        identity["observations"] = {
+            "files": [_file_digest(path) for path in config.observations.files],
+            "last_step": last_step,
+            "digest": digest,
+        }
+
+    problem.world.on_root(describe)
+    return identity
+
+
+def require_same(
+    problem: Problem, before: Identity, release: str, now: Identity, folder: Path
+) -> list[str]:
+    """Raise unless the run that `release` left in `folder` may carry on as `problem`.
+
+    Every rank calls this. Only rank 0 needs `now`. Returns warnings for the user.
+    """
+    keys, warnings = problem.config.method, []
+    if _drop_old_default(before["configuration"], release, problem.config) and keys.name == "pod":
+        warnings.append("The windows so far kept 99% of the spectrum. The rest keep every mode.")
+
+    def compare() -> bool:
+        _compare_keys(problem.config, before["configuration"], now["configuration"], folder)
+        paths = dict(_model_files(problem.config))
+        for label, digest in before["files"].items():
+            if now["files"].get(label) != digest:
+                raise InputError(
+                    f"{label.partition('/')[0]}: {paths.get(label, label)} has changed since the "
+                    f"run in {folder} began. Put back the earlier contents, {_ELSE}."
+                )
+        return bool(before["observations"]["files"] == now["observations"]["files"])
+
+    if problem.world.on_root(compare):
+        return warnings
+    last_step = before["observations"]["last_step"]
+    if _observations_digest(problem, last_step) != before["observations"]["digest"]:
+        names = ", ".join(str(path) for path in problem.config.observations.files)
+        raise InputError(
+            f"observations.files: the observations up to step {last_step} in {names or 'no files'} "
+            f"are not those of the run in {folder}. Only later ones can be added, at the end of a "
+            f"file or of the list. Put back the earlier ones, {_ELSE}."
+        )
+    return [
+        *warnings,
+        f"The observation files have changed, but not what is used up to step {last_step}.",
+    ]
+
+
+def _drop_old_default(stored: dict[str, Any], release: str, config: Config) -> bool:
+    """Release 0.1.0 stored `method.energy = 0.99` whether or not the user had set it."""
+    unset = not (config.method.energy or config.method.modes)
+    old = unset and release == "0.1.0" and stored["method"].get("energy") == 0.99
+    return bool(old and stored["method"].pop("energy"))
+
+
+def same_keys(stored: dict[str, Any], release: str, config: Config) -> bool:
+    """Whether the keys that `release` has `stored` in config.toml are those of `config`."""
+    _drop_old_default(stored, release, config)
+    return _dump(Config.model_validate(stored)) == _dump(config)
+
+
+def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path) -> None:
+    # A later release may have new keys, in a section or in a model. Their defaults change nothing.
+    with suppress(ValidationError):
+        before = _dump(Config.model_validate(before))
+    old, new = dict(_flat(before)), dict(_flat(now))
+    with suppress(TypeError, ValueError):
+        for key, parameter in inspect.signature(find_class(config.model.name)).parameters.items():
+            if f"model.{key}" in new and parameter.default is not parameter.empty:
+                old.setdefault(f"model.{key}", parameter.default)
+    for key in new | old:
+        was, given = (_shown(keys.get(key)) for keys in (old, new))
+        if was != given and not _is_free(key, config):
+            raise InputError(
+                f"{key}: it was {was} for the run in {folder}, and is now {given}. That would "
+                f"change its results, so it cannot be resumed. Set the key back, {_ELSE}."
+            )
+
+
+def _is_free(key: str, config: Config) -> bool:
+    own = key.removeprefix("twin.")
+    return key in _FREE_KEYS or (config.model.name == "external" and own in _FREE_IF_EXTERNAL)
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else json.dumps(value, ensure_ascii=False, default=repr)
+
+
+def _flat(keys: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in keys.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _dump(config: Config) -> dict[str, Any]:
+    return config.model_dump(mode="json", exclude_none=True, fallback=repr)
+
+
+def _without_paths(config: Config) -> dict[str, Any]:
+    def blank(given: Any, dumped: Any, key: str) -> Any:
+        if isinstance(given, Path):
+            return "a path"
+        if isinstance(given, dict) and isinstance(dumped, dict):
+            return {k: blank(given.get(k), v, f"{key}.{k}".lstrip(".")) for k, v in dumped.items()}
+        if isinstance(given, list | tuple):
+            return [blank(*pair, key) for pair in zip(given, dumped, strict=True)]
+        if key in _CODE_KEYS and given.rpartition(":")[0].endswith(".py"):
+            return f"*.py:{given.rpartition(':')[2]}"
+        return dumped
+
+    keys = blank(config.model_dump(), _dump(config), "")
+    del keys["observations"]["files"]
+    return keys
+
+
+def _named_paths(config: Config) -> Iterator[tuple[str, Path]]:
+    """The paths behind each key, bar the observation files. A label is `key` or `key/detail`."""
+    for key, value in _flat(config.model_dump()):
+        if _is_free(key, config):
+            continue
+        if key in _CODE_KEYS and (source := _source(value)):
+            yield key, source
+            yield from ((f"{key}/{path.name}", path) for path in _imported(source, {source}))
+        elif isinstance(value, Path):
+            yield key, value
+        elif isinstance(value, list | tuple):
+            yield from ((f"{key}/{n}", p) for n, p in enumerate(value) if isinstance(p, Path))
+
+
+def _model_files(config: Config) -> Iterator[tuple[str, Path]]:
+    for label, path in _named_paths(config):
+        if path.is_file():
+            yield label, path
+        elif not path.exists():  # a pattern
+            matches = [Path(name) for name in sorted(glob.glob(str(path))) if os.path.isfile(name)]
+            yield from ((f"{label}/{number}", match) for number, match in enumerate(matches))
+        for parent, folders, names in os.walk(path):
+            if ".lock" in names:  # a folder of results
+                folders.clear()
+                continue
+            folders[:] = [name for name in folders if not name.startswith(_NO_INPUTS)]
+            for file in (Path(parent, name) for name in names if not name.startswith(_NO_INPUTS)):
+                if file.is_file():
+                    yield f"{label}/{file.relative_to(path)}", file
+
+
+def _source(name: str | None) -> Path | None:
+    """The file of a user's code. Built-in models may change from release to release."""
+    place = (name or "").rpartition(":")[0]
+    if place.endswith(".py"):
+        return Path(place)
+    file = getattr(sys.modules.get(place), "__file__", None)
+    return Path(file) if file and place.partition(".")[0] != "hpc_e4dvar" else None
+
+
+def _imported(source: Path, seen: set[Path]) -> Iterator[Path]:
+    """The files beside `source` that it imports, directly or not."""
+    names = []
+    with suppress(OSError, SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source.read_bytes())):
+            if isinstance(node, ast.ImportFrom) and node.module:
+                names.append(node.module)
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                names += [alias.name for alias in node.names]
+    for path in (source.with_name(f"{name}.py") for name in names):
+        if path not in seen and path.is_file():
+            seen.add(path)
+            yield path
+            yield from _imported(path, seen)
+
+
+def _file_digest(path: Path) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check its permissions."
+        ) from None
+
+
+def _observations_digest(problem: Problem, last_step: int) -> str:
+    """A sum of hashes of the observations up to `last_step`, the same on any number of ranks."""
+    if problem.config.twin:
+        return ""
+    own = int(_hashes(problem.supply.take(range(last_step + 1))).sum(dtype=np.uint64))
+    return f"{sum(problem.world.allgather(own)) % 2**64:016x}"
+
+
+def _hashes(observations: Located) -> np.ndarray:
+    """(observations,) hashes. Terms of no weight only pad the table, so they do not count."""
+    terms = _mix(_mix(np.uint64(1), observations.rows), observations.weights)
+    hashes = np.where(observations.weights == 0, 0, terms).sum(axis=1, dtype=np.uint64)
+    for name in ("step", "value", "error", "fate", "source"):
+        hashes = _mix(hashes, getattr(observations, name))
+    return hashes
+
+
+def _mix(hashes: Any, values: np.ndarray) -> np.ndarray:
+    """Fold `values` into `hashes`, through the output function of SplitMix64."""
+    mixed = hashes + values.astype(np.float64).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed

@@ -1,0 +1,177 @@
+"""Saving a cycle between two windows, and taking it up again on any number of ranks."""
+
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from hpc_e4dvar.cycle.loop import Cycle
+from hpc_e4dvar.disk.files import Damaged, writing
+from hpc_e4dvar.errors import Error, InputError, RunError
+from hpc_e4dvar.experiment.identity import identify, require_same
+from hpc_e4dvar.experiment.stopping import Watch
+from hpc_e4dvar.storage.checkpoint import Checkpoints, Manifest
+from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.version import VERSION
+
+T = TypeVar("T")
+
+#: By default, checkpoints are this many seconds apart, or more if they would pass this share.
+INTERVAL, SHARE = 10.0, 0.02
+#: Bytes per second that a disk is taken to write, until a checkpoint has been timed.
+DISK_SPEED = 100e6
+
+
+class Restart:
+    """The checkpoints of `cycle` and `journal` in a run's `folder`.
+
+    Every rank calls each method, unless it says otherwise.
+    """
+
+    def __init__(self, cycle: Cycle, journal: Journal, folder: Path, watch: Watch) -> None:
+        self._cycle, self._journal, self._folder, self._watch = cycle, journal, folder, watch
+        self._problem, self._world = cycle.problem, cycle.problem.world
+        self._store = Checkpoints(folder / "checkpoint")
+        self._identity = identify(cycle.problem)
+        #: The window that the latest checkpoint starts, and the seconds of earlier launches.
+        self.window, self.seconds_before = 0, 0.0
+        #: What the user should know about the checkpoint that `find` gave.
+        self.warnings: list[str] = []
+        #: What a checkpoint takes, in seconds.
+        self.cost = 8 * self._problem.total * self._problem.grid.size / DISK_SPEED
+        self._saved_at = time.monotonic()
+
+    def due(self, window: int) -> bool:
+        """Whether this rank would save before `window`."""
+        every = self._problem.config.output.checkpoint_every
+        if every is None:
+            return time.monotonic() - self._saved_at > max(INTERVAL, self.cost / SHARE)
+        return every > 0 and window % every == 0
+
+    def begin(self) -> None:
+        """Record what the run starts from. Rank 0 alone calls this."""
+        with self._world.timer.phase("checkpoint"):
+            self._finish(0, [])
+
+    def save(self, window: int) -> None:
+        """Write the checkpoint that `window` starts from."""
+        world, start = self._world, time.monotonic()
+        runs, states = self._problem.layout.own, self._cycle.states
+        with world.timer.phase("checkpoint"):
+            parts = world.gather(outcome(lambda: self._store.write_runs(window, runs, states)))
+            world.on_root(lambda: self._finish(window, parts))
+        self.window, self._saved_at = window, time.monotonic()
+        self.cost = self._saved_at - start
+
+    def _finish(self, window: int, parts: list[list[int] | Exception]) -> None:
+        try:
+            for part in parts:
+                if isinstance(part, Exception):
+                    raise part
+            manifest = Manifest(
+                window=window,
+                rows=self._problem.grid.size,
+                checksums=[part for part in parts if isinstance(part, list) and part],
+                journal=self._journal.mark(),
+                identity=self._identity,
+                release=VERSION,
+                seconds=self.seconds_before + self._watch.seconds,
+            )
+        except RunError:
+            self._store.tidy()  # on a full disk, the results need the room
+            raise
+        self._store.finish(manifest)
+
+    def find(self) -> Manifest | None:
+        """The latest whole checkpoint, once it is known to be of this run. Changes nothing."""
+        faults = []
+        for window in self._world.on_root(self._store.windows):
+            try:
+                manifest = self._checked(window)
+            except Damaged as fault:
+                faults.append(str(fault))
+                continue
+            self.warnings += [
+                f"A checkpoint is damaged: {text}. Falling back to that of window {window}."
+                for text in faults
+            ]
+            self._require_fit(manifest)
+            return manifest
+        if faults:
+            raise InputError(
+                f"no checkpoint in {self._folder} is whole: {'; '.join(dict.fromkeys(faults))}. "
+                "Restore the folder from a copy, or start afresh with --overwrite."
+            )
+        return None
+
+    def _checked(self, window: int) -> Manifest:
+        world, store = self._world, self._store
+
+        def read() -> Manifest:
+            manifest = store.manifest(window)
+            self._journal.check(manifest.journal)
+            return manifest
+
+        found = world.broadcast(outcome(read) if world.is_root else None)
+        if not isinstance(found, Manifest):
+            raise found or Damaged()
+        self._all(lambda: store.check_runs(found, self._problem.layout.own))
+        return found
+
+    def _all(self, action: Callable[[], None]) -> None:
+        """Share a failure however long the other ranks take, as they may on a busy disk."""
+        for failure in self._world.allgather(outcome(action)):
+            if failure:
+                raise failure
+
+    def _require_fit(self, manifest: Manifest) -> None:
+        problem, folder = self._problem, self._folder
+        self.warnings += require_same(
+            problem, manifest.identity, manifest.release, self._identity, folder
+        )
+        if manifest.window > problem.schedule.count:
+            raise InputError(
+                f"window.count: the run in {folder} has already done {manifest.window} windows, "
+                f"so it cannot end after {problem.schedule.count}. Raise the count."
+            )
+        shape = sum(map(len, manifest.checksums)), manifest.rows
+        if manifest.window and shape != (problem.total, problem.grid.size):
+            raise InputError(
+                f"model: the checkpoint in {folder} has {shape[0]} runs of {shape[1]} values, not "
+                f"{problem.total} of {problem.grid.size}. Resume with the model that wrote it."
+            )
+        if manifest.release != VERSION:
+            self.warnings.append(
+                f"Release {manifest.release} began this run, and {VERSION} carries it on. The "
+                "last digits may differ from those of an unbroken run."
+            )
+
+    def restore(self, manifest: Manifest) -> None:
+        """Go back to a checkpoint that `find` gave, and drop all that was written after it."""
+        runs, states = self._problem.layout.own, self._cycle.states
+        self._all(lambda: self._store.read_runs(manifest, runs, states))
+        self._world.on_root(lambda: self._rewind(manifest))
+        self.window, self.seconds_before = manifest.window, manifest.seconds
+        self._saved_at = time.monotonic()
+
+    def _rewind(self, manifest: Manifest) -> None:
+        self._store.tidy()
+        for window in self._store.windows():
+            if window > manifest.window:
+                self._store.drop(window)
+        self._journal.rewind(manifest.journal)
+        for kind in ("modes", "ensemble"):  # other ranks will cut them into other pieces
+            for path in (self._folder / kind).glob("window-*"):
+                number = path.name.removeprefix("window-")
+                if number.isdecimal() and int(number) >= manifest.window:
+                    with writing(path):
+                        shutil.rmtree(path)
+
+
+def outcome(action: Callable[[], T]) -> T | Exception:
+    """What `action` returns, or the failure that it reports."""
+    try:
+        return action()
+    except (Error, Damaged) as failure:
+        return failure

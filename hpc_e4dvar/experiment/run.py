@@ -1,0 +1,226 @@
+"""A whole run, from a configuration to a folder of results."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_e4dvar import collector
+from hpc_e4dvar.boundary.calls import expect_end_within
+from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.cycle.loop import Cycle, start_cycle
+from hpc_e4dvar.errors import Error, InputError, StoppedEarly
+from hpc_e4dvar.experiment.advice import run_causes, setting_warnings
+from hpc_e4dvar.experiment.load import Source, load_config
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.progress import Progress
+from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome
+from hpc_e4dvar.experiment.stopping import Reason, Watch
+from hpc_e4dvar.experiment.summary import costs, scores
+from hpc_e4dvar.parallel.launch import limited_threads
+from hpc_e4dvar.parallel.world import World, connect
+from hpc_e4dvar.storage.folder import locked, next_free
+from hpc_e4dvar.storage.journal import Journal
+
+if TYPE_CHECKING:
+    from hpc_e4dvar.experiment.run_folder import RunFolder
+
+#: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
+LOCK_PATIENCE = 2.0
+#: Seconds allowed for writing even the smallest results, and for exiting.
+EXIT_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run's `directory`, and the contents of its summary.json."""
+
+    directory: Path
+    summary: dict[str, Any]
+
+
+def run(
+    config: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    time_limit: float | str | None = None,
+    progress: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Run a built-in case, a TOML file or a mapping of the same keys. Every rank calls this.
+
+    output: the folder for results; by default the first free one of output, output-2, ...
+    overrides: values by dotted key, such as {"ensemble.size": 80}. None removes a key.
+    overwrite: replace earlier results in `output`.
+    resume: carry on from the latest checkpoint in `output`, or with none start from window 0.
+    time_limit: a budget of wall-clock time, in seconds or as "30m", "12h" or "11:30:00".
+    progress: report progress on standard error.
+    comm: an mpi4py communicator; by default all ranks that were launched.
+
+    Raises `StoppedEarly` after saving its work, on SIGTERM or SIGUSR1, or when another window
+    would not fit into `time_limit` or into the Slurm job. A model that hangs past that time, or
+    past a second SIGTERM, raises `RunError`, or ends the process if it cannot be interrupted.
+    """
+    watch = Watch()
+    with watch.listening(), connect(comm) as world, ExitStack() as held:
+        with world.timer.phase("setup"):
+            world.on_root(lambda: _check_options(output, overwrite, resume))
+            expect_end_within(world.on_root(lambda: watch.set_deadline(time_limit)))
+            settings = world.on_root(lambda: load_config(config, overrides))
+            launch = _Launch(held.enter_context(prepared(settings, world)), watch, held)
+            summary = launch.open(config, output, overwrite, resume)
+        return Result(launch.path, summary or launch.proceed(progress))
+
+
+@contextmanager
+def prepared(config: Config, world: World) -> Iterator[Cycle]:
+    """The ensemble at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
+    world.on_root(lambda: _check_memory(config, world.size))
+    with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
+        world.on_root(lambda: _check_memory(config, world.size, problem.grid.size))
+        collector.started()
+        yield start_cycle(problem)
+
+
+def _check_memory(config: Config, ranks: int, size: int | None = None) -> None:
+    """With no `size`, only a model that need not be built to tell its size is checked."""
+    from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
+    from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
+
+    if size or config.model.name in SIZED_BY_KEYS:
+        refuse_hopeless(config, ranks, size)
+
+
+def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The summary and the scores of each window, from a run on this rank alone with no files."""
+    world, journal = World(), Journal(None)
+    with ExitStack() as held:
+        with world.timer.phase("setup"):
+            cycle = held.enter_context(prepared(config, world))
+        for number in range(cycle.problem.schedule.count):
+            journal.append(cycle.assimilate(cycle.problem.schedule[number]))
+        summary = scores(cycle.problem, journal) | {"seconds": world.timer.seconds()}
+    return summary, {name: journal.read("window", name) for name in journal.tables["window"]}
+
+
+def _check_options(output: object, overwrite: bool, resume: bool) -> None:
+    if resume and output is None:
+        raise InputError("--resume needs to know the run's folder. Name it with -o.")
+    if resume and overwrite:
+        raise InputError("--resume keeps earlier results, and --overwrite removes them. Use one.")
+
+
+class _Launch:
+    """One stretch of a run, from its start or a checkpoint to its end or a stop."""
+
+    path: Path
+    _folder: "RunFolder"  # on rank 0 only
+
+    def __init__(self, cycle: Cycle, watch: Watch, held: ExitStack) -> None:
+        self._cycle, self._watch, self._held = cycle, watch, held
+        self._world, self._schedule = cycle.problem.world, cycle.problem.schedule
+        self._journal = Journal(None)
+        self._saves = cycle.problem.config.output.checkpoint_every != 0
+
+    def open(
+        self, source: Source, output: str | os.PathLike[str] | None, overwrite: bool, resume: bool
+    ) -> dict[str, Any] | None:
+        """Claim the folder and find the place to start. Returns a finished run's summary."""
+
+        def claim() -> Path:
+            from hpc_e4dvar.experiment.run_folder import RunFolder
+
+            path = next_free() if output is None else Path(output).expanduser()
+            hold = self._held.enter_context(locked(path, LOCK_PATIENCE * resume))
+            self._folder = RunFolder(hold, self._cycle.problem, source)
+            self._journal = self._folder.journal
+            return path
+
+        on_root = self._world.on_root
+        self.path = on_root(claim)
+        self._restart = restart = Restart(self._cycle, self._journal, self.path, self._watch)
+        found = restart.find() if resume else None
+        at_end = not found or found.window == self._schedule.count or not self._saves
+        summary = on_root(lambda: self._folder.finished()) if resume else None
+        if summary and at_end and not restart.warnings:
+            return summary
+        if found:
+            on_root(lambda: self._folder.carry_on())
+            restart.restore(found)
+        else:
+            on_root(lambda: self._folder.start(overwrite, resume))
+            on_root(restart.begin)
+        on_root(lambda: self._folder.write_config())
+        return None
+
+    def proceed(self, progress: bool) -> dict[str, Any]:
+        """Run windows until the end or a stop, and write the results. Returns the summary."""
+        world, restart, count = self._world, self._restart, self._schedule.count
+        first = done = restart.window
+        reason = Reason.NONE
+        meter = Progress(count, "window", progress and world.is_root, done)
+        self._held.enter_context(closing(meter))
+        for warning in restart.warnings if world.is_root else ():
+            meter.warn(warning)
+        for warning in setting_warnings(self._cycle.problem.config):  # the summary repeats them
+            meter.say(f"warning: {warning}")
+        meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
+        try:
+            while done < count and not reason:
+                reason, due = self._window(done)
+                done += 1
+                if self._saves if done == count else (due or reason):
+                    restart.save(done)
+                meter.advance()
+        except (Error, KeyboardInterrupt):
+            if world.is_root and done > first:
+                self._folder.salvage()
+                with suppress(Error, OSError):  # bad observations can make a sound model fail
+                    for cause in run_causes(self._cycle.problem, self._journal):
+                        meter.warn(cause)
+            raise
+        with world.timer.phase("output"):
+            world.on_root(lambda: self._folder.publish())
+        facts = {
+            "complete": done == count,
+            "windows_planned": count,
+            "resumed_at": first,
+            "seconds_before": restart.seconds_before,
+        } | costs(world)
+        return world.on_root(lambda: self._conclude(facts, done, reason))
+
+    def _window(self, number: int) -> tuple[Reason, bool]:
+        """Run one window. Then all ranks agree whether to stop, and whether to save."""
+        world, restart = self._world, self._restart
+        self._watch.begin_window()
+        records = self._cycle.assimilate(self._schedule[number], self.path)
+        with world.timer.phase("output"):
+            failure = outcome(lambda: self._journal.append(records))
+            closing_seconds = EXIT_SECONDS + 2 * restart.cost + self._journal.bytes / DISK_SPEED
+            due = world.is_root and restart.due(number + 1)
+            own = [self._watch.end_window(closing_seconds), due, failure is not None]
+            reason, save, failed = world.max(np.array(own, np.int64)).tolist()
+        if failed:
+            world.on_root(lambda: _raise(failure))
+        return Reason(reason), bool(save)
+
+    def _conclude(self, facts: dict[str, Any], done: int, reason: Reason) -> dict[str, Any]:
+        summary = self._folder.summarise(facts)
+        if not summary["complete"]:
+            raise StoppedEarly(
+                f"{reason.phrase()}. {done} of {self._schedule.count} windows are saved in "
+                f"{self.path}. To carry on, run it again with -o {self.path} --resume."
+            )
+        return summary
+
+
+def _raise(failure: Exception | None) -> None:
+    if failure:
+        raise failure

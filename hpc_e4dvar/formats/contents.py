@@ -1,0 +1,92 @@
+"""What every reader returns: a file's observations, still in the file's names and units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpc_e4dvar.config.sources import Reading, Series
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.table import Table
+from hpc_e4dvar.grid.names import find, find_axis, find_pattern, spellings
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.units import conversion
+from hpc_e4dvar.grid.variables import Axis
+
+MAX_OBSERVATIONS = 50_000_000
+ROLES = ("step", "time", "index", "variable", "value", "error", "withheld", "units", "group")
+
+_PRESSURES = ("pressure", "air_pressure")
+
+
+@dataclass(frozen=True)
+class Label:
+    """One of a file's variables, with the `units` that the file states for it.
+
+    `name` is "" for rows that name none. Where `is_column`, it is the name of the only column
+    of values, which need not say what they are.
+    """
+
+    name: str
+    units: str = ""
+    has_error: bool = True
+    is_column: bool = False
+
+
+@dataclass
+class Contents:
+    """A `table` with no `variable`: observation i is of labels[codes[i]].
+
+    `units` are those that the file states for `table.coords`, and `flag` is its quality flag.
+    `names` are all of its columns, for messages. In a file that `is_wide`, each variable has
+    a column of its own.
+    """
+
+    table: Table
+    labels: list[Label]
+    codes: np.ndarray
+    units: dict[str, str] = field(default_factory=dict)
+    flag: np.ndarray | None = None
+    names: Sequence[str] = ()
+    is_wide: bool = False
+
+
+def check_count(source: str, count: int) -> None:
+    """Refuse more than MAX_OBSERVATIONS."""
+    if count > MAX_OBSERVATIONS:
+        raise InputError(
+            f"{source}: {count:,} observations are more than the limit of {MAX_OBSERVATIONS:,} "
+            "for one run. Thin them, or split the period into several runs."
+        )
+
+
+def series_for(name: str, reading: Reading) -> Series | None:
+    """The entry of `variables` for the file's variable `name`."""
+    variables = reading.variables or {}
+    key = find_pattern(name, variables) if name else None
+    return None if key is None else variables[key]
+
+
+def is_observed(name: str, reading: Reading, grid: Grid) -> bool:
+    """Whether a column of a wide file holds values: it is mapped, or named as in the model."""
+    return series_for(name, reading) is not None or find(name, grid.variables) is not None
+
+
+def mapped(role: str, reading: Reading) -> list[str]:
+    """The columns that `reading.columns` gives for `role`."""
+    columns = reading.columns or {}
+    given = columns.get(find(role, columns) or "", [])
+    return [given] if isinstance(given, str) else given
+
+
+def axes_of(grid: Grid) -> list[Axis]:
+    """The axes of all variables."""
+    return [axis for variable in grid.variables.values() for axis in variable.axes]
+
+
+def axis_columns(axis: Axis, reading: Reading) -> list[str]:
+    """The columns that may hold places on `axis`, best first."""
+    if role := find_axis(axis, reading.columns or {}):
+        return mapped(role, reading)
+    is_pressure = conversion(axis.units, "Pa") is not None
+    return [*spellings(axis), *(_PRESSURES if is_pressure else ())]

@@ -1,0 +1,217 @@
+"""Turning a file's names and units into the model's, as the configuration directs."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_e4dvar.config.sources import Reading, Series
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.contents import ROLES, Contents, Label, axes_of, axis_columns, series_for
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.grid.names import find, find_axis, listing, spellings
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.units import Conversion, conversion
+from hpc_e4dvar.grid.variables import Axis, Variable
+
+# DART's default threshold, which also passes the usable quality marks of NCEP's PREPBUFR.
+DEFAULT_MAX_FLAG = 3
+
+_Rows = np.ndarray | slice
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The `rows` that share a `label`, and the model's `variable` that they observe, if any."""
+
+    label: Label
+    series: Series
+    variable: Variable | None
+    rows: _Rows
+
+
+def check_keys(reading: Reading, grid: Grid, section: str) -> None:
+    """Refuse names in `reading`, the table `section`, that mean nothing to the model."""
+    axes = [name for axis in axes_of(grid) for name in spellings(axis)]
+    variables = list(grid.variables)
+    checks = [
+        ("columns", list(reading.columns or {}), [*ROLES, "flag", *axes]),
+        ("units", list(reading.units or {}), ["time", *variables, *axes]),
+        ("coordinates", list(reading.coordinates or {}), axes),
+    ]
+    for name, series in (reading.variables or {}).items():
+        target = [series.variable] if series.variable else []
+        checks.append((f'variables."{name}"', target, variables))
+        checks.append((f'variables."{name}".coordinates', list(series.coordinates or {}), axes))
+    for key, given, valid in checks:
+        for name in given:
+            if find(name, valid) is None:
+                raise InputError(
+                    f"{section}.{key}: the model has nothing called '{name}'. "
+                    f"{suggest(name, set(valid))}"
+                )
+
+
+def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
+    """The table of `contents`, whose arrays it reuses, in the model's names and units."""
+    table = contents.table
+    _blank_codes(table, reading)
+    if contents.flag is not None:
+        limit = DEFAULT_MAX_FLAG if reading.max_flag is None else reading.max_flag
+        table.fate[contents.flag > limit] = Fate.FLAGGED_BY_SOURCE
+    groups = _groups(contents, reading, grid)
+    coords: dict[str, np.ndarray] = {}
+    for group in groups:
+        _convert_values(contents, group, reading)
+        for axis in group.variable.axes if group.variable else ():
+            places = _places(contents, group, axis, reading)
+            if places is not None:
+                if axis.name not in coords:
+                    coords[axis.name] = np.full(len(table.value), np.nan)
+                coords[axis.name][group.rows] = places
+    unused = {name: own for name, own in table.coords.items() if find(name, coords) is None}
+    table = replace(table, coords={**unused, **coords})
+    if not all(group.label.is_column and not group.series.variable for group in groups):
+        table.variable = np.empty(len(table.value), dtype=object)
+        for group in groups:
+            table.variable[group.rows] = group.variable.name if group.variable else group.label.name
+    return table
+
+
+def _blank_codes(table: Table, reading: Reading) -> None:
+    for given in reading.missing or ():
+        with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+            code = float(given)
+            # A small code such as 0 or -99 is also a real depth or longitude.
+            places = table.coords.values() if abs(code) > 360 else ()
+            for numbers in (table.value, table.error, *places):
+                numbers[(numbers == code) | (numbers == float(np.float32(code)))] = np.nan
+
+
+def _groups(contents: Contents, reading: Reading, grid: Grid) -> list[_Group]:
+    labels, table = contents.labels, contents.table
+    groups = []
+    for label, rows in zip(labels, _split(contents.codes, len(labels)), strict=True):
+        series = series_for(label.name, reading) or Series()
+        name = find(series.variable or label.name, grid.variables)
+        if name is None and label.is_column and len(grid.variables) == 1:
+            name = next(iter(grid.variables))
+        if name is None and label.is_column and table.index is None:
+            raise InputError(
+                f"{table.source}: there is no column 'variable' or 'index', and the model has "
+                f"several variables ({listing(grid.variables)}). Add one of the two columns, or "
+                f"say what '{label.name}' holds in observations.variables."
+            )
+        if label.is_column and table.index is not None and not series.variable:
+            groups += _by_index(_Group(label, series, None, rows), table.index, grid)
+        else:
+            if name and label.is_column and find(label.name, [name]):
+                series = series.model_copy(update={"variable": name})
+            groups.append(_Group(label, series, grid.variables[name] if name else None, rows))
+    return groups
+
+
+def _split(codes: np.ndarray, count: int) -> list[_Rows]:
+    """The positions of each of the `count` codes."""
+    if count <= 1:
+        return [slice(None)] * count
+    order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
+    return list(np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1]))
+
+
+def _by_index(group: _Group, index: np.ndarray, grid: Grid) -> list[_Group]:
+    """`group`, divided by the variable in which each `index` lies."""
+    variables = list(grid.variables.values())
+    if len(variables) == 1:
+        return [replace(group, variable=variables[0])]
+    rows = np.arange(len(index))[group.rows]
+    starts = [span.start for span in grid.rows.values()][1:]
+    parts = _split(np.searchsorted(starts, index[rows], side="right"), len(variables))
+    return [
+        replace(group, variable=variable, rows=rows[part])
+        for variable, part in zip(variables, parts, strict=True)
+        if len(rows[part])
+    ]
+
+
+def _convert_values(contents: Contents, group: _Group, reading: Reading) -> None:
+    table, label, series, rows = contents.table, group.label, group.series, group.rows
+    convert = Conversion()
+    if series.scale is not None or series.offset is not None:
+        convert = Conversion(series.scale or 1.0, 1.0, series.offset or 0.0)
+    elif variable := group.variable:
+        units = reading.units or {}
+        stated = series.units or units.get(find(variable.name, units) or "")
+        convert = _conversion(table.source, label.name, stated, label.units, variable)
+    if convert != Conversion():
+        table.value[rows] = convert(table.value[rows])
+        table.error[rows] = table.error[rows] * abs(convert.times) / convert.over
+
+    if isinstance(series.error, float):
+        table.error[rows] = series.error
+    elif series.error and not contents.is_wide:
+        raise InputError(
+            f"{table.source}: observations.variables names a column of errors for "
+            f"'{label.name}', but all variables share one here. Use observations.columns.error."
+        )
+    elif not label.has_error and reading.error is not None:
+        table.error[rows] = reading.error
+    elif not label.has_error and group.variable:
+        raise InputError(
+            f"{table.source}: there is no column 'error' for '{label.name}' among "
+            f"{listing(contents.names)}. Add it as a standard deviation, name it in "
+            "observations.columns, or set observations.error."
+        )
+    if series.withheld:
+        fate = table.fate[rows]
+        table.fate[rows] = np.where(fate == Fate.ASSIMILATED, Fate.WITHHELD, fate)
+
+
+def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> np.ndarray | None:
+    """The group's places on `axis` in the model's units, or None if it needs none."""
+    table, units = contents.table, reading.units or {}
+    stated = units.get(find_axis(axis, units) or "")
+    for fixed in (group.series.coordinates or {}, reading.coordinates or {}):
+        if key := find_axis(axis, fixed):
+            return _conversion(table.source, key, stated, "", axis)(np.array(fixed[key]))
+    wanted = axis_columns(axis, reading)
+    found = [column for name in wanted if (column := find(name, table.coords))]
+    if found:
+        # A model's 'level' in hPa is the file's pressure, and not its level number.
+        alike = (c for c in found if conversion(contents.units.get(c) or axis.units, axis.units))
+        column = next(alike, found[0])
+        convert = _conversion(table.source, column, stated, contents.units.get(column, ""), axis)
+        return convert(table.coords[column][group.rows])
+    if table.index is not None:
+        return None
+    if len(axis.points) == 1 and not find_axis(axis, reading.columns or {}):
+        return axis.points
+    raise InputError(
+        f"{table.source}: there is no column '{wanted[0]}' among {listing(contents.names)}, and "
+        f"the model needs it to place '{group.label.name}'. Add it or a column 'index', name it "
+        f"in observations.columns.{axis.name}, or set observations.coordinates.{axis.name}."
+    )
+
+
+def _conversion(
+    source: str, name: str, stated: str | None, declared: str, target: Variable | Axis
+) -> Conversion:
+    """To the units of `target`, from those `stated` by the user or else `declared` by the file."""
+    is_angle = isinstance(target, Axis) and target.kind in ("longitude", "latitude")
+    given, wanted = stated or declared, "degrees" if is_angle else target.units
+    if not given or not (wanted or stated):
+        return Conversion()
+    if not wanted:
+        raise InputError(
+            f"{source}: '{name}' cannot be converted from '{given}', because the model gives no "
+            f"units for '{target.name}'. Give it units, or remove them from the configuration."
+        )
+    convert = conversion(given, wanted)
+    if convert is None:
+        other = ", or give it a scale in observations.variables" * isinstance(target, Variable)
+        raise InputError(
+            f"{source}: '{name}' is in '{given}', which cannot be converted to '{wanted}', the "
+            f"units of the model's '{target.name}'. If they are the same, set "
+            f'observations.units.{target.name} to "{wanted}"{other}.'
+        )
+    return convert

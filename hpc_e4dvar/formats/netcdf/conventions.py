@@ -1,0 +1,205 @@
+"""Which variables of a netCDF file describe its observations, by the CF or IODA conventions."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import netCDF4
+
+from hpc_e4dvar.config.sources import Reading
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.contents import axes_of, axis_columns, mapped, series_for
+from hpc_e4dvar.formats.text.headings import Headings
+from hpc_e4dvar.grid.names import find, listing, spellings
+from hpc_e4dvar.grid.state import Grid
+
+_Variables = dict[str, netCDF4.Variable]
+_BY_UNITS = {
+    "time": re.compile(r"\w+ +since .*", re.IGNORECASE),
+    "latitude": re.compile(r"degrees?_?(?:north|n)", re.IGNORECASE),
+    "longitude": re.compile(r"degrees?_?(?:east|e)", re.IGNORECASE),
+}
+_STANDARD_NAMES = ("time", "latitude", "longitude", "depth", "height", "altitude", "air_pressure")
+_IODA_PLACES = {
+    "latitude": ("latitude",),
+    "longitude": ("longitude",),
+    "pressure": ("pressure", "air_pressure"),
+    "height": ("height", "altitude", "height_above_mean_sea_level"),
+    "depth": ("depth", "depthBelowWaterSurface", "depthBelowSoilSurface"),
+    "channel": ("sensorChannelNumber", "sensor_channel", "Channel", "nchans"),
+}
+
+
+@dataclass
+class Field:
+    """A variable of observed values, and those that describe it.
+
+    `numbers` is keyed by role: error, flag, step, index or withheld. `variable` and `units` hold
+    a text for each value. `time_units` replaces the units of `time`.
+    """
+
+    name: str
+    value: netCDF4.Variable
+    numbers: _Variables = field(default_factory=dict)
+    places: _Variables = field(default_factory=dict)
+    time: netCDF4.Variable | None = None
+    variable: netCDF4.Variable | None = None
+    units: netCDF4.Variable | None = None
+    time_units: str = ""
+    is_column: bool = False
+
+
+def attribute(owner: netCDF4.Variable | netCDF4.Dataset, name: str) -> str:
+    """An attribute as text, or "" if there is none."""
+    return str(owner.getncattr(name)).strip() if name in owner.ncattrs() else ""
+
+
+def cf_fields(
+    path: Path, dataset: netCDF4.Dataset, reading: Reading, grid: Grid
+) -> tuple[list[Field], list[str], bool]:
+    """The fields of a plain or CF file, the names of its variables, and whether it is wide."""
+    variables = _all_variables(dataset)
+    names = list(variables)
+    variables.update(_standard_names(variables, grid))
+    # Forecast files keep their lead time in a 'step' that has units, and is no model step.
+    if "step" in variables and attribute(variables["step"], "units") not in ("", "1"):
+        variables["lead_time"] = variables.pop("step")
+        if "valid_time" in variables:
+            variables["time"] = variables["valid_time"]
+    headings = Headings(str(path), list(variables), reading, grid)
+    roles = {role: variables[name] for role, name in headings.roles.items()}
+    # A table saved through xarray has its row numbers as a dimension called 'index'.
+    if "index" in dataset.dimensions and headings.places and not mapped("index", reading):
+        roles.pop("index", None)
+    if len(headings.time) > 1 and not attribute(variables[headings.time[-1]], "units").count(
+        "since"
+    ):
+        raise InputError(
+            f"{path}: the time is split over {listing(headings.time)}. Name one variable that "
+            "holds all of it in observations.columns.time."
+        )
+    fields = []
+    for name in headings.values:
+        value = variables[name]
+        numbers: _Variables = {
+            r: roles[r] for r in ("step", "index", "flag", "withheld") if r in roles
+        }
+        error = headings.error_column(name) or _standard_error(value, variables)
+        if error:
+            numbers["error"] = variables[error]
+        places = {place: variables[place] for place in headings.places}
+        fields.append(
+            Field(
+                name,
+                value,
+                numbers,
+                {place: own for place, own in places.items() if _may_describe(own, value, dataset)},
+                time=variables[headings.time[-1]] if headings.time else None,
+                variable=None if headings.is_wide else roles.get("variable"),
+                units=None if headings.is_wide else roles.get("units"),
+                is_column=not headings.is_wide,
+            )
+        )
+    return fields, names, headings.is_wide
+
+
+def _all_variables(group: netCDF4.Dataset, prefix: str = "") -> _Variables:
+    found = {prefix + name: variable for name, variable in group.variables.items()}
+    for name, child in group.groups.items():
+        found.update(_all_variables(child, f"{prefix}{name}/"))
+    return found
+
+
+def _standard_names(variables: _Variables, grid: Grid) -> _Variables:
+    """Coordinates under their standard names, where only their attributes tell what they are."""
+    found = {}
+    for name in _STANDARD_NAMES:
+        alike = [own for own in variables.values() if attribute(own, "standard_name") == name]
+        if not alike and name in _BY_UNITS:
+            pattern = _BY_UNITS[name]
+            alike = [v for v in variables.values() if pattern.fullmatch(attribute(v, "units"))]
+            bounds = {attribute(own, "bounds") for own in alike}
+            alike = [own for own in alike if own.name not in bounds]
+        if len(alike) == 1 and not find(name, [*variables, *grid.variables]):
+            found[name] = alike[0]
+    return found
+
+
+def _standard_error(value: netCDF4.Variable, variables: _Variables) -> str | None:
+    for name in attribute(value, "ancillary_variables").split():
+        if name in variables and "standard_error" in attribute(variables[name], "standard_name"):
+            return name
+    return None
+
+
+def _may_describe(
+    place: netCDF4.Variable, value: netCDF4.Variable, dataset: netCDF4.Dataset
+) -> bool:
+    """False for an axis that `value` lacks, as a surface field lacks the depths of a profile."""
+    sizes = zip(place.dimensions, place.shape, strict=True)
+    return all(name in value.dimensions or size == 1 for name, size in sizes) or any(
+        {"sample_dimension", "instance_dimension"}.intersection(own.ncattrs())
+        for own in dataset.variables.values()
+    )
+
+
+def ioda_fields(
+    path: Path, dataset: netCDF4.Dataset, reading: Reading, grid: Grid
+) -> tuple[list[Field], list[str], bool] | None:
+    """As `cf_fields` for a file of JEDI's IODA, and None for any other."""
+    groups = {name: dict(group.variables) for name, group in dataset.groups.items()}
+    # The first version of IODA had no groups, and wrote name@Group.
+    for full_name, variable in dataset.variables.items():
+        name, _, group = full_name.partition("@")
+        groups.setdefault(group, {})[name] = variable
+    values = {**groups.get("ObsValue", {}), **groups.get("DerivedObsValue", {})}
+    if not values:
+        return None
+    metadata = {**groups.get("", {}), **groups.get("VarMetaData", {}), **groups.get("MetaData", {})}
+
+    def first(names: list[str] | tuple[str, ...], among: _Variables) -> netCDF4.Variable | None:
+        return next((among[found] for name in names if (found := find(name, among))), None)
+
+    wanted = mapped("time", reading) or ["dateTime", "time"]
+    time = first(wanted, metadata)
+    if time is None:
+        raise InputError(
+            f"{path}: the group MetaData has no '{wanted[0]}' among {listing(metadata)}. "
+            "Name the variable that holds the times in observations.columns.time."
+        )
+    origin = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\d\d)", attribute(dataset, "date_time"))
+    is_offset = origin and "since" not in attribute(time, "units")
+    time_units = origin.expand(r"hours since \1-\2-\3 \4:00Z") if origin and is_offset else ""
+    candidates = dict(_IODA_PLACES)
+    for axis in axes_of(grid):
+        for name in axis_columns(axis, reading):
+            if name not in spellings(axis)[1:]:
+                candidates.setdefault(name, (name,))
+    places = {name: first(names, metadata) for name, names in candidates.items()}
+
+    fields = []
+    for name, value in values.items():
+        if value.dtype in (str, "S1"):
+            continue
+        series = series_for(name, reading)
+        error = [series.error] if series and isinstance(series.error, str) else []
+        numbers = {}
+        for role, given, usual in (
+            ("error", error or mapped("error", reading), ["ObsError"]),
+            ("flag", mapped("flag", reading), ["PreQC", "QualityMarker"]),
+        ):
+            own = [groups[g][name] for g in given or usual if name in groups.get(g, {})]
+            if own:
+                numbers[role] = own[0]
+            elif given and given[0] not in groups:
+                raise InputError(
+                    f"{path}: there is no group '{given[0]}' for the {role} of '{name}'. "
+                    f"Choose from: {listing(filter(None, groups))}."
+                )
+        own_places = {
+            place: own
+            for place, own in places.items()
+            if own is not None and _may_describe(own, value, dataset)
+        }
+        fields.append(Field(name, value, numbers, own_places, time, time_units=time_units))
+    return (fields, list(metadata), True) if fields else None

@@ -1,0 +1,248 @@
+"""Reading observations from netCDF: points, stations, ragged arrays, grids and JEDI's IODA."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+
+from hpc_e4dvar.config.sources import Reading, parse_zone
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.contents import Contents, Label, check_count
+from hpc_e4dvar.formats.netcdf.conventions import Field, attribute, cf_fields, ioda_fields
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.text.dates import read_times
+from hpc_e4dvar.formats.text.elapsed import elapsed_times, time_units
+from hpc_e4dvar.formats.text.labels import read_labels
+from hpc_e4dvar.formats.text.sheet import Column
+from hpc_e4dvar.grid.state import Grid
+
+# JEDI's missing numbers lie beyond this, and files do not always declare them.
+_LARGEST = 9e36
+_MISSING_TEXTS = ("*** MISSING ***", "9996-02-29T23:58:57Z")
+
+
+def read_netcdf(path: Path, reading: Reading, grid: Grid) -> Contents:
+    """The observations in `path`. Each `line` counts a variable's values from 1."""
+    try:
+        with netCDF4.Dataset(path) as dataset, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*not used since it", UserWarning)
+            _check_length(path, dataset)
+            fields, names, is_wide = ioda_fields(path, dataset, reading, grid) or cf_fields(
+                path, dataset, reading, grid
+            )
+            check_count(str(path), sum(math.prod(field.value.shape) for field in fields))
+            reader = _Reader(str(path), dataset, reading)
+            contents = _join([reader.read(field) for field in fields])
+    except InputError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: this netCDF file cannot be read ({getattr(error, 'strerror', error)}). "
+            "Check that it was copied in full."
+        ) from None
+    contents.names, contents.is_wide = names, is_wide
+    return contents
+
+
+def _check_length(path: Path, dataset: netCDF4.Dataset) -> None:
+    """Refuse a classic file that is cut short, for which the library would return zeros."""
+    if dataset.data_model.startswith("NETCDF3"):
+        needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())
+        if path.stat().st_size < needed:
+            raise OSError(0, "it is shorter than its variables")
+
+
+class _Reader:
+    """Reads the variables of a `Field`, each spread to one entry per observed value."""
+
+    def __init__(self, source: str, dataset: netCDF4.Dataset, reading: Reading) -> None:
+        self._source, self._dataset, self._reading = source, dataset, reading
+
+    def read(self, field: Field) -> Contents:
+        """The observations of one `field`."""
+        value = field.value
+
+        def spread(variable: netCDF4.Variable) -> np.ndarray:
+            return self._spread(self._numbers(variable), variable, value)
+
+        numbers = {role: spread(own) for role, own in field.numbers.items()}
+        count = math.prod(value.shape)
+        for role in {"step", "index"}.intersection(numbers):
+            if (fractional := numbers[role] > np.floor(numbers[role])).any():
+                raise InputError(
+                    f"{self._where(field.numbers[role])}: {numbers[role][fractional][0]} is not "
+                    "a whole number. Round it, or give times and coordinates."
+                )
+        withheld = numbers.get("withheld", np.zeros(count)) > 0
+        time = field.time
+        table = Table(
+            source=self._source,
+            line=np.arange(1, count + 1),
+            value=spread(value),
+            error=numbers.get("error", np.full(count, np.nan)),
+            fate=np.where(withheld, Fate.WITHHELD, Fate.ASSIMILATED).astype(np.int8),
+            step=numbers.get("step"),
+            time=None if time is None else self._spread(self._times(time, field), time, value),
+            index=numbers.get("index"),
+            coords={name: spread(own) for name, own in field.places.items()},
+        )
+        labels = [Label(field.name, attribute(value, "units"), "error" in numbers, field.is_column)]
+        codes = np.zeros(count, dtype=np.int64)
+        if field.variable is not None or field.units is not None:
+            variable, units = (
+                None
+                if own is None
+                else self._column(own, self._spread(self._texts(own), own, value))
+                for own in (field.variable, field.units)
+            )
+            labels, codes = read_labels(labels[0], variable, units)
+        place_units = {name: attribute(own, "units") for name, own in field.places.items()}
+        return Contents(table, labels, codes, place_units, numbers.get("flag"))
+
+    def _where(self, variable: netCDF4.Variable) -> str:
+        return f"{self._source}, variable '{variable.name}'"
+
+    def _numbers(self, variable: netCDF4.Variable) -> np.ndarray:
+        check_count(self._where(variable), math.prod(variable.shape))
+        if np.dtype(variable.dtype).kind not in "iuf":
+            raise InputError(
+                f"{self._where(variable)}: this does not hold numbers. "
+                "Name a variable that does in observations.columns."
+            )
+        numbers = np.ma.filled(np.ma.asarray(variable[...]).astype(float), np.nan)
+        return np.where(np.abs(numbers) < _LARGEST, numbers, np.nan)
+
+    def _texts(self, variable: netCDF4.Variable) -> np.ndarray:
+        """Strings, arrays of characters, or numbers under their CF flag meanings."""
+        check_count(self._where(variable), math.prod(variable.shape[: len(_dimensions(variable))]))
+        variable.set_auto_chartostring(False)
+        stored = np.ma.getdata(variable[...])
+        if stored.dtype.kind == "S" and stored.ndim:
+            stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
+        codes, distinct = pd.factorize(stored.astype(object).ravel(), use_na_sentinel=False)
+        words = attribute(variable, "flag_meanings").split()
+        meanings = dict(zip(np.ravel(getattr(variable, "flag_values", [])), words, strict=False))
+        texts = [
+            (
+                one.decode(errors="replace")
+                if isinstance(one, bytes)
+                else str(meanings.get(one, one))
+            )
+            for one in distinct
+        ]
+        texts = [
+            "" if text in _MISSING_TEXTS else " ".join(text.strip("\0").split()) for text in texts
+        ]
+        return np.array(texts, dtype=object)[codes].reshape(stored.shape)
+
+    def _times(self, variable: netCDF4.Variable, field: Field) -> np.ndarray:
+        reading = self._reading
+        if np.dtype(variable.dtype).kind in "iuf":
+            units = time_units(reading) or field.time_units or attribute(variable, "units")
+            calendar = attribute(variable, "calendar") or "standard"
+            counts = self._numbers(variable)
+            times = elapsed_times(
+                self._where(variable), counts.ravel(), units, calendar, reading.time_zone
+            )
+            return times.reshape(counts.shape)
+        texts = self._texts(variable)
+        zone = parse_zone(reading.time_zone or "UTC")
+        return read_times(self._column(variable, texts), reading.date_order, zone).reshape(
+            texts.shape
+        )
+
+    def _column(self, variable: netCDF4.Variable, texts: np.ndarray) -> Column:
+        codes, cells = pd.factorize(texts.ravel())
+        line = np.arange(1, texts.size + 1)
+        return Column(self._source, variable.name, list(cells), codes, line)
+
+    def _spread(
+        self, array: np.ndarray, variable: netCDF4.Variable, value: netCDF4.Variable
+    ) -> np.ndarray:
+        """`array`, read from `variable`, with one entry for each of `value`'s."""
+        wanted = list(value.dimensions)
+        own = list(_dimensions(variable))
+        for position in reversed(range(len(own))):
+            if own[position] not in wanted and array.shape[position] == 1:
+                array = array.squeeze(position)
+                del own[position]
+        if len(own) == 1 and own[0] not in wanted:
+            array, own = self._unroll(array, own[0], wanted)
+        if not set(own) <= set(wanted) or len(set(own)) < len(own):
+            raise InputError(
+                f"{self._where(variable)}: its dimensions ({', '.join(own)}) are not among those "
+                f"of '{value.name}' ({', '.join(wanted)}). Name another in observations.columns."
+            )
+        ordered = array.transpose([own.index(name) for name in wanted if name in own])
+        shape = [array.shape[own.index(name)] if name in own else 1 for name in wanted]
+        try:
+            return np.broadcast_to(ordered.reshape(shape), value.shape).flatten()
+        except ValueError:
+            raise InputError(
+                f"{self._where(variable)}: it gives {array.size:,} entries for the "
+                f"{math.prod(value.shape):,} of '{value.name}'. Write the file again."
+            ) from None
+
+    def _unroll(
+        self, array: np.ndarray, dimension: str, wanted: list[str]
+    ) -> tuple[np.ndarray, list[str]]:
+        """Follow CF's ragged arrays from stations or profiles down to their observations."""
+        links = list(self._dataset.variables.values())
+        for link in 2 * links:
+            if dimension in wanted or len(link.dimensions) != 1:
+                continue
+            samples = attribute(link, "sample_dimension")
+            if samples and link.dimensions == (dimension,):
+                counts = np.nan_to_num(self._numbers(link)).clip(0)
+                check_count(self._where(link), int(counts.sum()))
+                array, dimension = np.repeat(array, counts.astype(int)), samples
+            elif attribute(link, "instance_dimension") == dimension:
+                owner = self._numbers(link)
+                owner = np.where((owner >= 0) & (owner < len(array)), owner, -1).astype(int)
+                blank = "" if array.dtype == object else None
+                array = np.asarray(
+                    pd.api.extensions.take(array, owner, allow_fill=True, fill_value=blank)
+                )
+                dimension = link.dimensions[0]
+        return array, [dimension]
+
+
+def _dimensions(variable: netCDF4.Variable) -> tuple[str, ...]:
+    """Those of the entries, which for characters leaves out the string's length."""
+    return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
+
+
+def _join(parts: Sequence[Contents]) -> Contents:
+    """The `parts` end to end, with NaN where one lacks a column."""
+    if len(parts) == 1:
+        return parts[0]
+    tables = [part.table for part in parts]
+
+    def joined(columns: Sequence[np.ndarray | None]) -> np.ndarray | None:
+        if all(column is None for column in columns):
+            return None
+        pairs = zip(columns, tables, strict=True)
+        return np.concatenate([np.full(len(t.line), np.nan) if c is None else c for c, t in pairs])
+
+    names = dict.fromkeys(name for table in tables for name in table.coords)
+    coords = {name: joined([table.coords.get(name) for table in tables]) for name in names}
+    table = Table(
+        source=tables[0].source,
+        line=np.concatenate([table.line for table in tables]),
+        value=np.concatenate([table.value for table in tables]),
+        error=np.concatenate([table.error for table in tables]),
+        fate=np.concatenate([table.fate for table in tables]),
+        step=joined([table.step for table in tables]),
+        time=joined([table.time for table in tables]),
+        index=joined([table.index for table in tables]),
+        coords={name: places for name, places in coords.items() if places is not None},
+    )
+    # Only a wide file has several parts, and each of those has one label.
+    codes = np.repeat(np.arange(len(parts)), [len(table.line) for table in tables])
+    units = {name: own for part in parts for name, own in part.units.items()}
+    flag = joined([part.flag for part in parts])
+    return Contents(table, [part.labels[0] for part in parts], codes, units, flag)

@@ -1,0 +1,46 @@
+"""Observations as they are read, and the fates that they can meet."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+
+class Fate(IntEnum):
+    """What became of an observation. The numbers are stored in files, so they never change."""
+
+    ASSIMILATED = 0
+    WITHHELD = 1
+    MISSING_VALUE = 2
+    INVALID_ERROR = 3
+    DUPLICATE = 4
+    OUTSIDE_TIME = 5
+    OUTSIDE_DOMAIN = 6
+    UNKNOWN_VARIABLE = 7
+    FROZEN_SOIL = 8
+    FLAGGED_BY_SOURCE = 9
+    BACKGROUND_CHECK = 10
+
+
+@dataclass
+class Table:
+    """The observations of one `source`, in its own terms. Every array is (observations,).
+
+    Time is either `step` or `time` (datetime64, UTC). Place is either `index`, a row of the
+    state, or `variable` with `coords` keyed by axis name. Missing entries are NaN or NaT.
+    `error` is a standard deviation, `line` leads back into the source, and `fate` is
+    ASSIMILATED unless the source itself says otherwise. `group` numbers the sets of observations
+    whose errors are correlated, from 0, and is -1 for the rest.
+    """
+
+    source: str
+    line: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    fate: np.ndarray
+    step: np.ndarray | None = None
+    time: np.ndarray | None = None
+    index: np.ndarray | None = None
+    variable: np.ndarray | None = None
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+    group: np.ndarray | None = None

@@ -1,0 +1,134 @@
+"""Which column of a table, or variable of a netCDF file, plays which part."""
+
+import difflib
+from collections.abc import Sequence
+
+from hpc_e4dvar.config.sources import Reading
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.contents import (
+    ROLES,
+    axes_of,
+    axis_columns,
+    is_observed,
+    mapped,
+    series_for,
+)
+from hpc_e4dvar.grid.names import find, find_axis, find_pattern, listing
+from hpc_e4dvar.grid.state import Grid
+
+TIME_NAMES = ("time", "datetime", "timestamp", "date")
+TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+class Headings:
+    """The parts that the columns `names` play. `where` begins each message.
+
+    `roles` holds the column for each role that has one, and `time` the columns that make up
+    the time unless there is a `step`. `values` are the columns of observed values: one, unless
+    the file `is_wide`. `places` are the columns that hold places on the model's axes.
+    """
+
+    def __init__(self, where: str, names: Sequence[str], reading: Reading, grid: Grid) -> None:
+        self.where, self.names, self._reading = where, list(names), reading
+        given = {role: self._mapped(role) for role in (*ROLES, "flag")}
+        taken = {name for role in reading.columns or {} for name in self._mapped(role)}
+        free = [name for name in names if name not in taken]
+        self.roles = {role: own[0] for role, own in given.items() if own}
+        for role in ROLES:
+            if role not in self.roles and (name := find(role, free)):
+                self.roles[role] = name
+        if given["time"] and not given["step"]:
+            self.roles.pop("step", None)
+        self.time = [] if "step" in self.roles else given["time"] or self._time(free)
+        found = (
+            find(name, names if find_axis(axis, reading.columns or {}) else free)
+            for axis in axes_of(grid)
+            for name in axis_columns(axis, reading)
+        )
+        self.places = list(dict.fromkeys(filter(None, found)))
+        used = {*self.roles.values(), *self.time, *self.places}
+        self._others = [name for name in names if name not in used]
+        self.is_wide = "value" not in self.roles
+        self.values = self._wide(grid) if self.is_wide else [self.roles["value"]]
+        if "step" not in self.roles and not self.time:
+            raise self._absent("time", "or 'step' in its place")
+
+    def error_column(self, value: str) -> str | None:
+        """The column of errors that goes with the column `value`."""
+        series = series_for(value, self._reading)
+        if self.is_wide and series and isinstance(series.error, str):
+            return self._require(series.error, "observations.variables")
+        own = find(f"{value}_error", self.names) if self.is_wide else None
+        return own or self.roles.get("error")
+
+    def check_slips(self) -> None:
+        """Refuse a misspelt optional column, which would otherwise change the analysis unseen."""
+        errors = [self.error_column(value) for value in self.values]
+        others = [name for name in self._others if name not in (*self.values, *errors)]
+        for role in ("index", "variable", "error", "withheld"):
+            if role not in self.roles and (slip := _nearest(role, others, cutoff=0.85)):
+                raise InputError(
+                    f"{self.where}: the column '{slip}' is unknown. {suggest(slip, [role])} "
+                    f"Then rename it or set observations.columns.{role}; if not, give it a name "
+                    "less like that."
+                )
+
+    def _mapped(self, role: str) -> list[str]:
+        key = f"observations.columns.{role}"
+        return [self._require(name, key) for name in mapped(role, self._reading)]
+
+    def _require(self, name: str, key: str) -> str:
+        if found := find(name, self.names):
+            return found
+        nearest = _nearest(name, self.names)
+        hint = f"Did you mean '{nearest}'?" if nearest else f"It has {listing(self.names)}."
+        raise InputError(
+            f"{self.where}: {key} names the column '{name}', which this file lacks. {hint} "
+            "Correct the name, or move the key to observations.per_file."
+        )
+
+    def _time(self, free: list[str]) -> list[str]:
+        named = [found for name in TIME_NAMES if (found := find(name, free))]
+        parts = []
+        for part in TIME_PARTS:
+            if (found := find(part, free)) is None:
+                break
+            parts.append(found)
+        date, clock = find("date", free), find("time", free) or find("hour", free)
+        if date and clock and (len(named) == 1 or named[0] == clock):
+            return [date, clock]
+        return named[:1] or (parts if len(parts) >= 3 else [])
+
+    def _wide(self, grid: Grid) -> list[str]:
+        reading = self._reading
+        for key in reading.variables or {}:
+            if not any(find_pattern(name, [key]) for name in self.names):
+                self._require(key, "observations.variables")
+        values = [name for name in self._others if is_observed(name, reading, grid)]
+        errors = {self.error_column(value) for value in values}
+        if not values:
+            raise self._absent(
+                "value",
+                "or list the columns of a wide table in observations.variables",
+            )
+        return [name for name in values if name not in errors]
+
+    def _absent(self, role: str, otherwise: str) -> InputError:
+        others = self._others
+        if role == "time" and not _nearest(role, others) and _nearest("step", others):
+            role, otherwise = "step", "or 'time' in its place"
+        nearest = _nearest(role, others) or next((n for n in others if role in n.lower()), None)
+        if nearest:
+            fix = f"If '{nearest}' is meant, set observations.columns.{role} = \"{nearest}\""
+        else:
+            fix = f"If it has another name, give that in observations.columns.{role}"
+        return InputError(
+            f"{self.where}: there is no column '{role}' among {listing(self.names)}. {fix}. "
+            f"Otherwise add it, {otherwise}."
+        )
+
+
+def _nearest(name: str, names: Sequence[str], cutoff: float = 0.6) -> str | None:
+    lowered = {other.lower(): other for other in names}
+    close = difflib.get_close_matches(name.lower(), lowered, 1, cutoff)
+    return lowered[close[0]] if close else None

@@ -1,0 +1,140 @@
+"""The named columns of a delimited file, before they are given any meaning."""
+
+import io
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.text.dialect import WHITESPACE, excerpt, find_header, find_rows, find_units
+
+MISSING = (
+    *("", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!"),
+)
+_MISSING_IN_ANY_CASE = {word.lower() for word in MISSING} | {"-nan", "+nan"}
+
+# Before 3.1, pandas rounds decimals correctly only on request; from then on the request warns.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell stands for a missing entry."""
+    return cell.lower() in _MISSING_IN_ANY_CASE
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's distinct `cells`, trimmed, in order of appearance; row i holds cells[codes[i]]."""
+
+    source: str
+    name: str
+    cells: list[str]
+    codes: np.ndarray
+    line: np.ndarray
+
+    def line_of(self, cell: int) -> int:
+        """The first line that holds cells[cell]."""
+        return int(self.line[np.argmax(self.codes == cell)])
+
+    def error(self, cell: int, problem: str) -> InputError:
+        """An error about cells[cell], whose text begins the sentence that `problem` ends."""
+        return InputError(
+            f"{self.source}, line {self.line_of(cell)}, column '{self.name}': "
+            f"{excerpt(self.cells[cell])} {problem}"
+        )
+
+
+def combine(columns: Sequence[Column]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """The distinct rows of `columns`, and the position among them of each row."""
+    combined: list[tuple[str, ...]] = [(cell,) for cell in columns[0].cells]
+    codes = columns[0].codes
+    for column in columns[1:]:
+        count = len(column.cells)
+        codes, distinct = pd.factorize(codes.astype(np.int64) * count + column.codes)
+        pairs = (divmod(code, count) for code in distinct.tolist())
+        combined = [(*combined[row], column.cells[cell]) for row, cell in pairs]
+    return combined, codes
+
+
+class Sheet:
+    """A delimited file whose header holds some of the `expected` names, given in lower case.
+
+    `names` leaves out unnamed columns, `units` comes from a row of units under the header,
+    and `line` is each row's line in the file. The `missing` words count as empty cells.
+    """
+
+    def __init__(
+        self, source: str, text: str, expected: Collection[str], missing: Sequence[str] = ()
+    ) -> None:
+        if not text.endswith("\n"):
+            text += "\n"
+        self.source = source
+        self._missing = {word.strip() for word in missing}
+        self.header = find_header(self.source, text, expected)
+        self.names = [name for name in self.header.names if name]
+        self.units, above = find_units(text, self.header, expected)
+        self._body, self.line = find_rows(self.source, text, above, expected)
+
+    def error(self, problem: str) -> InputError:
+        """An error about the header."""
+        return InputError(f"{self.source}, line {self.header.line}: {problem}")
+
+    def may_hold(self, character: str) -> bool:
+        """False if no cell can have `character` in it."""
+        return (b'"' if character == self.header.delimiter else character.encode()) in self._body
+
+    def text(
+        self, names: Sequence[str], rows: int | None = None, verbatim: Sequence[str] = ()
+    ) -> dict[str, Column]:
+        """The columns `names` as text, in full or for the first `rows`.
+
+        The columns that are `verbatim` keep the words for missing entries.
+        """
+        columns = {}
+        for name, cells in self._parse(names, dtype=object, na_filter=False, nrows=rows).items():
+            codes, distinct = pd.factorize(cells.to_numpy())
+            trimmed = [cell.strip() for cell in distinct]
+            if self._missing and name not in verbatim:
+                trimmed = ["" if cell in self._missing else cell for cell in trimmed]
+            columns[name] = Column(self.source, name, trimmed, codes, self.line)
+        return columns
+
+    def plain_numbers(self, names: Sequence[str], decimal: str) -> dict[str, np.ndarray]:
+        """Those of the columns `names` that pandas can read as numbers unaided, as floats."""
+        words = [word for word in self._missing if not any(map(str.isdigit, word))]
+        options = {"na_values": [*MISSING, *words], "keep_default_na": False, **_EXACT}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            try:
+                columns = self._parse(names, decimal=decimal, **options)
+            except OverflowError:
+                return {}
+        return {
+            name: cells.to_numpy(dtype=float)
+            for name, cells in columns.items()
+            if cells.dtype.kind in "iuf"
+        }
+
+    def _parse(self, names: Sequence[str], **options: Any) -> dict[str, pd.Series]:
+        if not names or not self._body:
+            return {name: pd.Series([], dtype=object) for name in names}
+        positions = {name: self.header.names.index(name) for name in names}
+        frame = pd.read_csv(
+            io.BytesIO(self._body),
+            sep=r"\s+" if self.header.delimiter == WHITESPACE else self.header.delimiter,
+            header=None,
+            names=range(len(self.header.names)),
+            usecols=list(positions.values()),
+            index_col=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            engine="c",
+            **options,
+        )
+        return {name: frame[position] for name, position in positions.items()}

@@ -1,0 +1,1 @@
+"""Variables, where their values lie, and the clocks and units that go with them."""

@@ -1,0 +1,61 @@
+"""Matching the names in a file to those of the model and the configuration."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from hpc_e4dvar.grid.variables import Axis
+
+_SYNONYMS = {
+    "latitude": ("lat", "latitude"),
+    "longitude": ("lon", "longitude", "long"),
+    "height": ("height", "altitude"),
+}
+
+
+def fold(name: str) -> str:
+    """`name` without letter case and word breaks, so that airTemperature is air_temperature."""
+    plain = unicodedata.normalize("NFKC", name).lower().rstrip(".:")
+    return "".join(plain.replace("_", " ").split())
+
+
+def find(name: str, names: Iterable[str]) -> str | None:
+    """`name` if it is among `names`, or else the only one of them that folds to the same."""
+    folded = fold(name)
+    alike = {other for other in names if fold(other) == folded}
+    if name in alike:
+        return name
+    return alike.pop() if len(alike) == 1 else None
+
+
+def find_pattern(name: str, patterns: Iterable[str]) -> str | None:
+    """As `find`, and failing that the first of `patterns` that fits, with * for any text."""
+    patterns = list(patterns)
+    fitting = (
+        pattern
+        for pattern in patterns
+        if "*" in pattern
+        and re.fullmatch(".*".join(map(re.escape, pattern.lower().split("*"))), name.lower())
+    )
+    return find(name, patterns) or next(fitting, None)
+
+
+def spellings(axis: Axis) -> list[str]:
+    """The names under which a file may give places on `axis`, best first."""
+    found = [axis.name]
+    for kind, synonyms in _SYNONYMS.items():
+        if axis.kind == kind or axis.name.lower() in synonyms:
+            found += synonyms
+    return found
+
+
+def find_axis(axis: Axis, names: Iterable[str]) -> str | None:
+    """The one of `names` that stands for `axis`."""
+    names = list(names)
+    return next(filter(None, (find(spelling, names) for spelling in spellings(axis))), None)
+
+
+def listing(names: Iterable[str]) -> str:
+    """The first few `names`, for a message."""
+    names = list(names)
+    return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")

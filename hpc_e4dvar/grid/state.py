@@ -1,0 +1,67 @@
+"""How variables make up the rows of a state."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hpc_e4dvar.grid.variables import Variable
+
+
+class Grid:
+    """Variables laid end to end in one vector of `size` rows.
+
+    Unless they are `named`, there is one, whose axis only counts rows. `coordinates`,
+    (rows, dimensions), are the Cartesian positions that a model gives for the first rows.
+    """
+
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        coordinates: np.ndarray | None = None,
+        named: bool = True,
+    ) -> None:
+        self.coordinates, self.named = coordinates, named
+        self.variables = {variable.name: variable for variable in variables}
+        self.rows: dict[str, slice] = {}
+        self.size = 0
+        for variable in variables:
+            self.rows[variable.name] = slice(self.size, self.size + variable.size)
+            self.size += variable.size
+
+    def per_row(self, values: Mapping[str, object], rows: slice) -> np.ndarray:
+        """Spread each variable's number or broadcastable array over the given `rows`."""
+        result = np.empty(rows.stop - rows.start)
+        for name, inside, own in self.overlaps(rows):
+            shape = self.variables[name].shape
+            value = np.asarray(values[name], dtype=float)
+            result[inside] = np.broadcast_to(value, shape).flat[own] if value.ndim else value
+        return result
+
+    def masked(self) -> np.ndarray | None:
+        """Which rows have no value, if any variable has a mask."""
+        masks = {name: v.mask for name, v in self.variables.items() if v.mask is not None}
+        present = dict.fromkeys(self.variables, 1) | masks
+        return self.per_row(present, slice(0, self.size)) == 0 if masks else None
+
+    def variable_at(self, row: int) -> str:
+        """The name of the variable that has `row`."""
+        return next(name for name, span in self.rows.items() if row < span.stop)
+
+    def place(self, row: int) -> str:
+        """The variable and coordinates of `row`, for a message."""
+        name = self.variable_at(row)
+        variable = self.variables[name]
+        indices = np.unravel_index(row - self.rows[name].start, variable.shape)
+        pairs = zip(variable.axes, indices, strict=True)
+        where = ", ".join(f"{axis.name} = {axis.points[i]:.8g}" for axis, i in pairs)
+        return f"'{name}' at {where}" if where else f"'{name}'"
+
+    def overlaps(self, rows: slice) -> list[tuple[str, slice, slice]]:
+        """Each variable within `rows`: its name, its part of `rows`, and its own rows there."""
+        found = []
+        for name, span in self.rows.items():
+            first, last = max(span.start, rows.start), min(span.stop, rows.stop)
+            if first < last:
+                inside = slice(first - rows.start, last - rows.start)
+                found.append((name, inside, slice(first - span.start, last - span.start)))
+        return found

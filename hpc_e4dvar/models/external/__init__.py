@@ -1,5 +1,0 @@
-"""A user's executable as the model, coupled through netCDF files."""
-
-from hpc_e4dvar.models.external.model import External
-
-__all__ = ["External"]

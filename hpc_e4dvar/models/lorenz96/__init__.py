@@ -1,0 +1,1 @@
+"""The model of Lorenz (1996)."""

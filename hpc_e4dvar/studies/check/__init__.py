@@ -1,0 +1,1 @@
+"""Trying a configuration and its model without running it."""

@@ -1,0 +1,109 @@
+"""Trying a configuration without running it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.cycle.noise import Noise
+from hpc_e4dvar.cycle.perturb import Perturber
+from hpc_e4dvar.errors import RunError
+from hpc_e4dvar.experiment.cost.limits import Limit, amount
+from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
+from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
+from hpc_e4dvar.experiment.load import Source, load_config
+from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.parallel.world import World, connect
+from hpc_e4dvar.studies.check.conformance import WARNING, check_model
+from hpc_e4dvar.studies.check.first_windows import first_course, first_observed
+
+#: About as many states as building and testing a model hold at once.
+_TESTED_STATES = 48
+_SAMPLED_WINDOWS = 200
+
+
+def check(
+    source: Source,
+    overrides: Mapping[str, Any],
+    say: Callable[[str], None],
+    ranks: int | None = None,
+    memory: Limit | None = None,
+) -> None:
+    """Report each finding through `say`, and raise at the first fault.
+
+    Memory is estimated for `ranks` ranks, by default those launched. It must fit in `memory`,
+    or else on this machine.
+    """
+    with connect() as world, ExitStack() as held:
+        config = world.on_root(lambda: load_config(source, overrides))
+        shape, here = world.on_root(lambda: shape_of(config)), local_limits(world)
+        limits = [memory] if memory else _for_each_rank(here) if ranks else here
+        ranks, elsewhere = ranks or world.size, bool(ranks or memory)
+        estimate = _check_memory(shape, ranks, limits)
+        if elsewhere and any(8 * _TESTED_STATES * shape.size > limit.size for limit in here):
+            say(f"configuration  keys ok: {shape.size:,} values, {config.members} members")
+            say(f"memory         {estimate}")
+            say("model          not tested: it is too large for this machine")
+            return
+        problem = held.enter_context(closing(Problem(config, world)))
+        world.root_first(lambda: Perturber(problem))
+        shape = shape_of(config, problem.grid.size, _most_observations(problem))
+        estimate = _check_memory(shape, ranks, limits)
+        members = f"{problem.members} members, " * bool(problem.members)
+        say(
+            f"configuration  ok: {problem.method.title}, {problem.system.size:,} values, "
+            f"{members}{problem.schedule.count:,} windows"
+        )
+        if (unused := problem.supply.unused()) is not None:
+            say(f"observations   ok: {len(unused):,} cannot be used")
+        say(f"MPI            {_check_ranks(world)}")
+        say(f"memory         {estimate}")
+        observed = first_observed(problem)
+
+        def test_model() -> list[str]:
+            system, course = problem.system, first_course(problem)
+            correlate = Noise(system, config.ensemble.correlation).apply
+            return check_model(system, problem.spread, course, correlate, observed)
+
+        for finding in world.on_root(test_model):
+            say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
+
+
+def _for_each_rank(limits: list[Limit]) -> list[Limit]:
+    """Planned ranks may be spread over any number of nodes, but each must fit on one like this."""
+    return [replace(limit, ranks=None) for limit in limits]
+
+
+def _check_memory(shape: Shape, ranks: int, limits: list[Limit]) -> str:
+    memory = require_fit(shape, ranks, limits)
+    text = f"ok: about {amount(memory.peak)} per rank on {ranks:,} rank{'s' * (ranks > 1)}"
+    if ranks > 1:
+        text += f", at rank 0; {amount(sum(memory.other.values()))} at the others"
+    if limits:
+        tightest = max(limits, key=lambda limit: memory.against(limit, ranks) / limit.size)
+        share = memory.against(tightest, ranks) / tightest.size
+        text += f". That takes {share:.0%} of {tightest.origin}, {amount(tightest.size)}"
+    return text
+
+
+def _most_observations(problem: Problem) -> int:
+    """The observations in the fullest of a sample of windows, where they come from files."""
+    if problem.config.twin:
+        return 0
+    schedule = problem.schedule
+    numbers = range(0, schedule.count, -(-schedule.count // _SAMPLED_WINDOWS))
+    own = [len(problem.supply.take(schedule[number].observed)) for number in numbers]
+    return int(problem.world.sum(np.array(own, np.int64)).max())
+
+
+def _check_ranks(world: World) -> str:
+    if world.size == 1:
+        return "not used by one process. Run `check` under mpirun or srun to test it"
+    total = world.sum(np.array([world.rank], np.int64))[0]
+    senders = world.exchange([world.rank] * world.size)
+    if total != sum(range(world.size)) or senders != list(range(world.size)):
+        raise RunError(f"MPI ({world.library}) gave rank {world.rank} a wrong sum or message.")
+    crowded = ", more than there are cores" * world.oversubscribed
+    return f"ok: {world.size} ranks{crowded}, {world.library}"

@@ -1,0 +1,212 @@
+"""Tests that any model must pass for its results to be trusted."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.netcdf.writes import COARSE_SHARE, too_coarse
+from hpc_e4dvar.studies.check.derivatives import Observed, check_derivatives, check_operator
+from hpc_e4dvar.studies.check.trials import ROUND_OFF, Course, Gap, Trials, largest_gap
+from hpc_e4dvar.variational.dynamics import is_differentiable
+
+#: What a finding starts with if it is a doubt.
+WARNING = "warning: "
+#: Runs that should be the same fail when they differ by more than this share of the spread.
+FAILING_SHARE = 0.1
+#: An external model is chained through at most this many stops.
+MOST_LAUNCHES = 24
+
+
+def check_model(
+    system: System,
+    spread: Mapping[str, float],
+    course: Course | None = None,
+    correlate: Callable[[np.ndarray], None] | None = None,
+    observed: Observed | None = None,
+) -> list[str]:
+    """What was found, on three members drawn with `spread`. A fault raises InputError.
+
+    With no `course`, the model takes two steps, and with no `observed`, its own operator is
+    tested on a sample of rows.
+    """
+    steps = min(2, system.last_step or 2)
+    trials = Trials(system, spread, correlate)
+    runs = _Comparisons(trials, course or Course(range(1, steps + 1), [steps]))
+    findings = ["shapes are right and values are finite", *_coarse(trials)]
+    findings += [runs.repeat(), runs.separate(), runs.chain(), *runs.move()]
+    # Along the line between two members, the state stays within its bounds.
+    first, second = trials.start[:2, : system.size]
+    if is_differentiable(system.model):
+        direction = (second - first) / 2 if (second != first).any() else 1e-3 * (first + 1e-3)
+        findings += check_derivatives(system, (first + second) / 2, direction, steps)
+    moves = (trials.move(trials.start[0], name)[: system.size] for name in system.grid.variables)
+    return findings + check_operator(system, observed or Observed(), first, moves)
+
+
+def _coarse(trials: Trials) -> Iterator[str]:
+    for name, step in trials.storage_steps.items():
+        spread = trials.spread[name]
+        least = ROUND_OFF * np.abs(trials.start[:, trials.system.grid.rows[name]]).max()
+        if least < spread < step / np.sqrt(12) / COARSE_SHARE:
+            yield WARNING + too_coarse(name, step, f"its spread of {spread:.2g}")
+
+
+def _verdict(gap: Gap, holds: str, fault: str, cure: str) -> str:
+    if not gap.share:
+        return holds
+    if gap.round_off:
+        return f"{holds}, but only to round-off, so the last bits may vary with the rank count"
+    if gap.share > FAILING_SHARE:
+        raise InputError(f"model: {fault}: {gap}. {cure}.")
+    return f"{WARNING}{fault}, though by little: {gap}"
+
+
+class _Comparisons:
+    """Other ways of running the members, each held to their unbroken runs from step 0."""
+
+    def __init__(self, trials: Trials, course: Course) -> None:
+        self._trials, self._stops = trials, _affordable(course, trials.external)
+        # Runs are compared after the first restart, at a window's end, and at the last stop.
+        ends, first = course.ends, self._stops[:2][-1]
+        marks = sorted({first, ends[0] if ends[0] > first else ends[len(ends) // 2], ends[-1]})
+        self._whole = {step: trials.advance(trials.start, 0, step) for step in marks}
+        self._tested = slice(0, 1 if trials.external else 3)
+        #: At each mark, how far each row of two runs that should be the same was seen to differ.
+        self._noise: dict[int, np.ndarray] = {}
+        self._scatter = Gap()
+
+    def _gap(self, states: np.ndarray, step: int) -> Gap:
+        whole = self._whole[step]
+        return self._trials.gap(states, whole[: len(states)], whole, step)
+
+    def _rerun(self, run: Callable[[int], np.ndarray]) -> Gap:
+        gaps = []
+        for step, whole in self._whole.items():
+            states = run(step)
+            gaps.append(self._gap(states, step))
+            noise = np.abs(states - whole[: len(states)]).max(axis=0)
+            self._noise[step] = np.maximum(noise, self._noise.get(step, 0.0))
+        self._scatter = largest_gap([self._scatter, *gaps])
+        return largest_gap(gaps)
+
+    def repeat(self) -> str:
+        """The same call again."""
+        trials = self._trials
+        return _verdict(
+            self._rerun(lambda step: trials.advance(trials.start[self._tested], 0, step)),
+            "a second run gives the same states",
+            "two runs from the same states differ",
+            "Remove hidden state and unseeded noise",
+        )
+
+    def separate(self) -> str:
+        """Each member in a batch of its own."""
+        trials = self._trials
+        if trials.external:
+            return "members are independent, since each is a launch of its own"
+
+        def alone(step: int) -> np.ndarray:
+            return np.vstack([trials.advance(member[None], 0, step) for member in trials.start])
+
+        return _verdict(
+            self._rerun(alone),
+            "members are independent",
+            "a member's result depends on the others in its batch",
+            "Reduce along axis 1 only",
+        )
+
+    def chain(self) -> str:
+        """A run that stops wherever a real one does."""
+        states, reached = self._trials.start[self._tested], 0
+        gaps: list[Gap] = []
+        for step in self._whole:
+            before = states
+            stops = [stop for stop in self._stops if reached < stop <= step]
+            states = self._trials.advance(before, reached, *stops)
+            gap = self._gap(states, step)
+            earlier = gaps[-1].share if gaps else 0.0
+            if gap.share > FAILING_SHARE >= earlier > 0:
+                # A chaotic model may make all this of the small error that it had before.
+                grown = self._grown(before, reached, step)
+                if grown > max(gap.share / 10, 10 * earlier):
+                    break
+            gaps.append(gap)
+            reached = step
+        count = sum(stop <= reached for stop in self._stops)
+        return _verdict(
+            largest_gap(gaps),
+            f"a run in {count} advance{'s' * (count > 1)} to step {reached} equals an unbroken one",
+            "a run that stops and starts again differs from an unbroken one",
+            "Use `step` and `count`, and keep everything that the model remembers in the state, "
+            "so that two advances of one step equal one of two",
+        )
+
+    def _grown(self, states: np.ndarray, step: int, stop: int) -> float:
+        """The share of the spread that the error of `states` at `step` alone has by `stop`."""
+        pair = (states, self._whole[step][self._tested])
+        chained, unbroken = (self._trials.advance(own, step, stop) for own in pair)
+        return self._trials.gap(chained, unbroken, self._whole[stop], stop).share
+
+    def move(self) -> list[str]:
+        """Each analysed variable and estimated parameter moved in turn."""
+        if self._scatter.share > FAILING_SHARE / 100 and not self._scatter.round_off:
+            return [f"{WARNING}repeated runs differ too much to tell what the model ignores"]
+        system = self._trials.system
+        names = [name for name, v in system.grid.variables.items() if np.any(v.weight)]
+        names += system.parameters
+        ignored = [name for name in names if not self._matters(name)]
+        last = max(self._whole)
+        if names and ignored == names:
+            raise InputError(
+                f"model: it ignores {', '.join(map(repr, names))}: its result up to step {last} "
+                "is the same whatever it is given, so no analysis can reach it. See that it "
+                "starts from the state that it is handed, and not from its own initial values."
+            )
+        if not ignored:
+            return ["each analysed variable and estimated parameter affects the result"]
+        declare = "list it in model.diagnostics" if self._trials.external else "give it weight=0"
+        return [
+            f"{WARNING}the model ignores the parameter '{name}': moving it changes nothing up to "
+            f"step {last}. Use it in advance(), or take it out of parameters.estimate."
+            if name in system.parameters
+            else f"{WARNING}the model ignores '{name}': moving it changes nothing up to step "
+            f"{last}, so its analysis is lost. Have the model read it, or {declare}."
+            for name in ignored
+        ]
+
+    def _matters(self, name: str) -> bool:
+        """A variable may be read only at a restart, and a parameter may act only later."""
+        trials, marks = self._trials, list(self._whole)
+        moved = trials.move(trials.start[0], name)
+        if (moved == trials.start[0]).all():  # its bounds hold it still
+            return True
+        for step in marks:
+            if self._differ(trials.advance(moved[None], 0, step), self._whole[step][:1], step):
+                return True
+        if len(marks) == 1:
+            return False
+        step, stop = marks[-2:]
+        state = self._whole[step][0]
+        pair = (trials.advance(own[None], step, stop) for own in (state, trials.move(state, name)))
+        return self._differ(next(pair), next(pair), stop)
+
+    def _differ(self, first: np.ndarray, second: np.ndarray, step: int) -> bool:
+        """Whether any of the model's variables differs by more than repeated runs do."""
+        return any(
+            np.abs(first[:, rows] - second[:, rows]).max()
+            > max(20 * self._noise[step][rows].max(), ROUND_OFF * np.abs(first[:, rows]).max())
+            for rows in self._trials.system.grid.rows.values()
+        )
+
+
+def _affordable(course: Course, external: bool) -> list[int]:
+    """The stops. Too many launches are thinned to the first few, the ends, and an even sample."""
+    stops = list(course.stops)
+    if not external or len(stops) <= MOST_LAUNCHES:
+        return stops
+    kept = {*stops[:4], *course.ends}
+    rest = [stop for stop in stops if stop not in kept]
+    room = max(MOST_LAUNCHES - len(kept), 0)
+    return sorted(kept.union(rest[number * len(rest) // room] for number in range(room)))

@@ -1,0 +1,1 @@
+"""Timing a run on several rank counts."""
