@@ -59,10 +59,10 @@ def transpose(size: int) -> None:
     """Every value is its own position in the ensemble, so each is checked, there and back."""
     import numpy as np
 
+    from hpc_e4dvar.parallel.connect import connect
     from hpc_e4dvar.parallel.launch import launched_size
     from hpc_e4dvar.parallel.layout import MemberLayout
     from hpc_e4dvar.parallel.transpose import Transposer
-    from hpc_e4dvar.parallel.world import connect
     from hpc_e4dvar.studies.scale.launch import find_launcher
     from hpc_e4dvar.timing import peak_memory
 

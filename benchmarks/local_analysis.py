@@ -25,7 +25,8 @@ import numpy as np  # noqa: E402
 from scipy.spatial import cKDTree  # noqa: E402
 
 import hpc_e4dvar  # noqa: E402
-from hpc_e4dvar.parallel.world import World, connect  # noqa: E402
+from hpc_e4dvar.parallel.connect import connect  # noqa: E402
+from hpc_e4dvar.parallel.world import World  # noqa: E402
 
 SAMPLE, BATCH = 4096, 128
 

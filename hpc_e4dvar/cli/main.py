@@ -1,7 +1,6 @@
 """Parsing the command line, and turning failures into one message and an exit status."""
 
 import argparse
-import gc
 import io
 import pkgutil
 import sys
@@ -63,10 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def program() -> NoReturn:
-    """Run the command line and exit, without the collector's passes over all loaded modules."""
-    status = main()
-    gc.freeze()
-    sys.exit(status)
+    """Run the command line and exit with its status."""
+    sys.exit(main())
 
 
 def _let_rank_0_speak() -> None:

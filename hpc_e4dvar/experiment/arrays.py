@@ -22,11 +22,12 @@ from hpc_e4dvar.errors import DivergenceError, InputError, suggest
 from hpc_e4dvar.experiment.advice import single_warnings
 from hpc_e4dvar.observations.causes import causes, sample
 from hpc_e4dvar.observations.quality import Pool, innovation_sums
+from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.exact import ExactSum
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS, MemberLayout
 from hpc_e4dvar.parallel.transpose import Transposer
-from hpc_e4dvar.parallel.world import World, connect
+from hpc_e4dvar.parallel.world import World
 
 #: Each block ends in an exact sum, which costs as much as the products of 400 observations.
 OBSERVATION_BLOCK = 4096

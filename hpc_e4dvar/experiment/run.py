@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_e4dvar import collector
 from hpc_e4dvar.boundary.calls import expect_end_within
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.loop import Cycle, start_cycle
@@ -21,8 +20,9 @@ from hpc_e4dvar.experiment.progress import Progress
 from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome
 from hpc_e4dvar.experiment.stopping import Reason, Watch
 from hpc_e4dvar.experiment.summary import costs, scores
+from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
-from hpc_e4dvar.parallel.world import World, connect
+from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
 
@@ -85,7 +85,6 @@ def prepared(config: Config, world: World) -> Iterator[Cycle]:
     world.on_root(lambda: _check_memory(config, world.size))
     with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
         world.on_root(lambda: _check_memory(config, world.size, problem.grid.size))
-        collector.started()
         yield start_cycle(problem)
 
 

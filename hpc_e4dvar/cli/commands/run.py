@@ -3,7 +3,6 @@
 import argparse
 
 from hpc_e4dvar.cli.common import add_output, add_source, say
-from hpc_e4dvar.collector import paused_until_started
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-@paused_until_started()
 def execute(arguments: argparse.Namespace) -> None:
     from hpc_e4dvar.cli.closing import closing_summary
     from hpc_e4dvar.experiment.load import parse_overrides

@@ -20,8 +20,8 @@ from hpc_e4dvar.experiment.files.report import review, scores, write_observation
 from hpc_e4dvar.experiment.load import Source
 from hpc_e4dvar.experiment.run import Result
 from hpc_e4dvar.experiment.summary import costs
+from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
-from hpc_e4dvar.parallel.world import connect
 from hpc_e4dvar.storage.folder import clear, locked, next_free
 
 #: The folder of analysed copies.

@@ -15,7 +15,8 @@ from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
 from hpc_e4dvar.experiment.load import Source, load_config
 from hpc_e4dvar.experiment.parts import Problem
-from hpc_e4dvar.parallel.world import World, connect
+from hpc_e4dvar.parallel.connect import connect
+from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.conformance import WARNING, check_model
 from hpc_e4dvar.studies.check.first_windows import first_course, first_observed
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.parallel.world import connect
+from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.storage.folder import next_free
 from hpc_e4dvar.storage.study import table_text
 from hpc_e4dvar.studies.sweep.folder import held, publish
