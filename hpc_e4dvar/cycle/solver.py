@@ -15,11 +15,11 @@ from hpc_e4dvar.analysis.information import (
     observation_factor,
     reduce_rows,
 )
-from hpc_e4dvar.analysis.localization import Geometry
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
 from hpc_e4dvar.cycle.updates import Bystander, GlobalUpdate, LocalUpdate, ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError
+from hpc_e4dvar.grid.taper import Taper as Geometry
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World

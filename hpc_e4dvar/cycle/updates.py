@@ -10,8 +10,8 @@ import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis
 from hpc_e4dvar.analysis.frames import combine, frame, on_frame, transform
-from hpc_e4dvar.analysis.localization import domains
 from hpc_e4dvar.analysis.solve import Solution
+from hpc_e4dvar.grid.taper import domains
 
 if TYPE_CHECKING:
     from hpc_e4dvar.analysis.local import LocalIterate

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpc_e4dvar.analysis.localization import Geometry
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.taper import Taper
 from hpc_e4dvar.grid.variables import Axis, Variable
 
 _ORDER = {"longitude": 0, "latitude": 1, "horizontal": 2}
@@ -23,7 +23,7 @@ class Positions:
                     "localization: a vertical radius and estimated parameters need variables "
                     "with axes, and this model gives only coordinates."
                 )
-            self.geometry = Geometry(radius or 1.0)
+            self.geometry = Taper(radius or 1.0)
             return
         if not grid.named:
             raise InputError(
@@ -47,7 +47,7 @@ class Positions:
         if spherical and kinds != ["longitude", "latitude"]:
             raise InputError("localization.radius: great circles need longitude and latitude.")
         period = None if spherical else tuple(axis.period for axis in first)
-        self.geometry = Geometry(radius or 1.0, period or None, spherical, vertical_radius)
+        self.geometry = Taper(radius or 1.0, period or None, spherical, vertical_radius)
 
     def __call__(self, rows: slice) -> np.ndarray:
         """The (rows, dimensions) coordinates. A row with no height has NaN in the last column."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hpc_e4dvar.analysis.local import LocalSolver, rational
 from hpc_e4dvar.analysis.local.batches import KEEP, TRANSFORM, UNDO
-from hpc_e4dvar.analysis.localization import Geometry
+from hpc_e4dvar.grid.taper import Taper
 
 RADIUS = 2.0
 
@@ -35,7 +35,7 @@ class Problem:
         """Increments, inflations and transformed vectors."""
         observations = self.sites[:, None], self.responses, self.innovation
         solver = LocalSolver(
-            Geometry(RADIUS), *observations, inflation=self.inflation, members=self.members
+            Taper(RADIUS), *observations, inflation=self.inflation, members=self.members
         )
         vectors = self.vectors.copy(order="K")
         return *solver.solve(self.points[:, None], self.domain, vectors, **options), vectors
@@ -257,7 +257,7 @@ def lorenz96_step(x):
 def filter_error(members, radius, inflation, steps=2000, seed=0):
     """The mean analysis RMSE of a local ETKF on the standard Lorenz-96 problem."""
     rng = np.random.default_rng(seed)
-    geometry, coords, rows = Geometry(radius, (40.0,)), np.arange(40.0)[:, None], np.arange(40)
+    geometry, coords, rows = Taper(radius, (40.0,)), np.arange(40.0)[:, None], np.arange(40)
     truth = rng.normal(size=40)
     for _ in range(300):
         truth = lorenz96_step(truth)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.local.batches import KEEP, TRANSFORM, UNDO
 from hpc_e4dvar.analysis.local.solver import LocalSolver
-from hpc_e4dvar.analysis.localization import Geometry
+from hpc_e4dvar.grid.taper import Taper
 
 #: Members that are to be rerun shrink as if no observation's spread over error exceeded this.
 #: Smaller departures would drown in round-off, which undoing the transform magnifies.
@@ -21,7 +21,7 @@ class LocalIterate:
 
     def __init__(
         self,
-        geometry: Geometry,
+        geometry: Taper,
         coords: np.ndarray,
         responses: np.ndarray,
         innovation: np.ndarray,

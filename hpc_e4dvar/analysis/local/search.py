@@ -25,8 +25,8 @@ from hpc_e4dvar.analysis.local.lanes import (
     sqrt,
     write,
 )
-from hpc_e4dvar.analysis.localization import EARTH_RADIUS, Geometry
 from hpc_e4dvar.compiled import kernel
+from hpc_e4dvar.grid.taper import EARTH_RADIUS, Taper
 
 _INDEXED = 3  # horizontal axes that have cells; further ones count only in the distance
 _RUNS = 2 * 3**_INDEXED
@@ -67,7 +67,7 @@ class Neighbours(NamedTuple):
     runs: np.ndarray  # start and stop of each run of candidates
 
 
-def build_index(geometry: Geometry, coords: np.ndarray) -> Index:
+def build_index(geometry: Taper, coords: np.ndarray) -> Index:
     """Index observations at (p, dimensions) coordinates."""
     positions = geometry.embed(coords)
     count = len(positions)

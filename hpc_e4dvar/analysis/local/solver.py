@@ -5,7 +5,7 @@ import numpy as np
 from hpc_e4dvar.analysis.local import rational
 from hpc_e4dvar.analysis.local.batches import KEEP, TRANSFORM, analyse
 from hpc_e4dvar.analysis.local.search import build_index
-from hpc_e4dvar.analysis.localization import Geometry
+from hpc_e4dvar.grid.taper import Taper
 
 _RULES = rational.table()
 
@@ -37,7 +37,7 @@ class LocalSolver:
 
     def __init__(
         self,
-        geometry: Geometry,
+        geometry: Taper,
         observation_coords: np.ndarray,
         responses: np.ndarray,
         innovation: np.ndarray,

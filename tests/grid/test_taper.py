@@ -8,27 +8,28 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_e4dvar.analysis.local import LocalSolver
-from hpc_e4dvar.analysis.localization import Geometry, Localization, domains
+from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.grid.taper import Taper, domains
 
 # Each geometry, with the lower and upper corners of the box that its points are drawn from.
 SPACES = {
-    "line": (Geometry(2.0), [-15], [15]),
-    "ring": (Geometry(3.0, (20.0,)), [-30], [30]),
-    "ring of three cells": (Geometry(3.0, (10.0,)), [0], [10]),
-    "ring of two cells": (Geometry(4.0, (10.0,)), [0], [10]),
-    "ring shorter than the radius": (Geometry(30.0, (10.0,)), [0], [10]),
-    "plane far from the origin": (Geometry(2.0), [1e9, -1e9], [1e9 + 12, -1e9 + 12]),
-    "channel": (Geometry(2.0, (11.0, None)), [0, -5], [11, 5]),
-    "torus": (Geometry(3.0, (7.0, 16.0)), [0, 0], [7, 16]),
-    "five dimensions": (Geometry(2.0, (None, 9.0, None, None, 5.0)), [-2] * 5, [3] * 5),
-    "column": (Geometry(1.0, vertical_radius=0.3), [-2], [2]),
-    "layers": (Geometry(3.0, (13.0, None), vertical_radius=0.5), [0, -4, -1], [13, 4, 1]),
-    "globe": (Geometry(2500.0, great_circle=True), [-180, -90], [360, 90]),
-    "pole": (Geometry(150.0, great_circle=True), [0, 86], [360, 90]),
-    "date line": (Geometry(100.0, great_circle=True), [177, -2], [183, 2]),
-    "whole globe": (Geometry(30000.0, great_circle=True), [0, -90], [360, 90]),
-    "atmosphere": (Geometry(4000.0, None, True, 2.0), [0, -90, 0], [360, 90, 9]),
+    "line": (Taper(2.0), [-15], [15]),
+    "ring": (Taper(3.0, (20.0,)), [-30], [30]),
+    "ring of three cells": (Taper(3.0, (10.0,)), [0], [10]),
+    "ring of two cells": (Taper(4.0, (10.0,)), [0], [10]),
+    "ring shorter than the radius": (Taper(30.0, (10.0,)), [0], [10]),
+    "plane far from the origin": (Taper(2.0), [1e9, -1e9], [1e9 + 12, -1e9 + 12]),
+    "channel": (Taper(2.0, (11.0, None)), [0, -5], [11, 5]),
+    "torus": (Taper(3.0, (7.0, 16.0)), [0, 0], [7, 16]),
+    "five dimensions": (Taper(2.0, (None, 9.0, None, None, 5.0)), [-2] * 5, [3] * 5),
+    "column": (Taper(1.0, vertical_radius=0.3), [-2], [2]),
+    "layers": (Taper(3.0, (13.0, None), vertical_radius=0.5), [0, -4, -1], [13, 4, 1]),
+    "globe": (Taper(2500.0, great_circle=True), [-180, -90], [360, 90]),
+    "pole": (Taper(150.0, great_circle=True), [0, 86], [360, 90]),
+    "date line": (Taper(100.0, great_circle=True), [177, -2], [183, 2]),
+    "whole globe": (Taper(30000.0, great_circle=True), [0, -90], [360, 90]),
+    "atmosphere": (Taper(4000.0, None, True, 2.0), [0, -90, 0], [360, 90, 9]),
 }
 
 
@@ -82,7 +83,7 @@ def test_search_finds_every_neighbour_with_its_weight(space):
 def test_observation_exactly_one_radius_away_is_out_of_reach(radius):
     sites = np.array([[-radius], [radius]])
     solver = LocalSolver(
-        Geometry(radius), sites, np.ones((2, 1)), np.ones(2), inflation=2.0, members=2
+        Taper(radius), sites, np.ones((2, 1)), np.ones(2), inflation=2.0, members=2
     )
     _, inflation = solver.solve(np.array([[0], [radius / 100]]), np.arange(2), np.ones((2, 1)))
     np.testing.assert_array_equal(inflation, [np.nan, 2])
@@ -100,7 +101,7 @@ def test_near_holds_every_point_within_reach(space, count, seed):
 
 
 def test_near_is_tight_for_a_slab_of_a_torus():
-    geometry, grid = Geometry(4.5, (100.0, 100.0)), np.indices((100, 100)).reshape(2, -1).T * 1.0
+    geometry, grid = Taper(4.5, (100.0, 100.0)), np.indices((100, 100)).reshape(2, -1).T * 1.0
     near = geometry.near(geometry.region(grid[:2000]), grid)
     assert set(grid[near, 0]) == {*range(96, 100), *range(24)}
 
@@ -116,10 +117,10 @@ def test_domains_join_equal_rows_in_order_of_appearance():
 
 def test_checked_accepts_plain_lists():
     geometry, state, observed = Localization(2, range(3), [], period=np.int64(3)).checked(3, 0)
-    assert geometry == Geometry(2.0, (3.0,))
+    assert geometry == Taper(2.0, (3.0,))
     assert (state.shape, state.dtype, observed.shape) == ((3, 1), float, (0, 1))
     layered = Localization(1, [[0, 0, np.nan]], [[1, 1, 1]], period=[4, None], vertical_radius=2)
-    assert layered.checked(1, 1)[0] == Geometry(1.0, (4.0, None), False, 2.0)
+    assert layered.checked(1, 1)[0] == Taper(1.0, (4.0, None), False, 2.0)
 
 
 @pytest.mark.parametrize(
