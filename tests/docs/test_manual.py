@@ -1,14 +1,11 @@
 """The manual's links lead somewhere, its reference is current, and its tutorial runs as printed."""
 
-import os
 import re
 import runpy
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
-import pytest
+from hpc_e4dvar.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
@@ -64,32 +61,24 @@ def test_the_python_reference_is_current():
     assert text(script["PAGE"]) == script["page"](), "Run: python docs/reference/generate.py"
 
 
-@pytest.mark.timeout(120)
-def test_the_tutorial_prints_what_it_shows(tmp_path):
-    """Everything after the installation, on one process."""
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    """Everything after the installation, in this process and so without mpirun."""
+    monkeypatch.chdir(tmp_path)
     page = text(DOCS / "start" / "tutorial.md")
     page = page[page.index("## 2.") :]
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    printed, shown = "", []
-
-    def python(*arguments):
-        done = subprocess.run(
-            [sys.executable, *arguments], cwd=tmp_path, env=environment, capture_output=True
-        )
-        assert done.returncode == 0, done.stderr.decode()
-        return done.stdout.decode()
-
+    shown = []
     for block in FENCE.finditer(page):
         language, body = block.groups()
-        if saved := re.search(r"as `([\w.]+)`:\s+\Z", page[: block.start()]):
-            (tmp_path / saved[1]).write_text(body, encoding="utf-8")
+        if saved := re.search(r"as\s+`([\w.]+)`:\s+\Z", page[: block.start()]):
+            Path(saved[1]).write_text(body, encoding="utf-8")
         elif language == "sh":
-            for words in map(shlex.split, body.splitlines()):
-                printed += python(*words[words.index("python") + 1 :])
+            for line in body.splitlines():
+                assert main(shlex.split(line.split("python -m hpc_e4dvar")[1])) == 0, line
         elif language == "python":
-            printed += python("-c", body)
+            exec(body, {})
         else:
             shown += body.splitlines()
+    printed = capsys.readouterr().out
     assert shown
     assert [line for line in shown if line not in printed] == []
-    assert (tmp_path / "output" / "report.html").exists()
+    assert Path("output/report.html").exists()
