@@ -1,102 +1,36 @@
-"""Turning white noise into fields of unit variance with the correlation exp(−d²/2L²)."""
-
-import math
-from collections.abc import Callable
-from functools import partial
+"""Correlating the perturbations of a whole state."""
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis
-
-#: Longer axes must be evenly spaced, so that no dense matrix is needed.
-DENSE_POINTS = 2048
-#: Evenly spaced axes longer than this are filtered, which is then the faster way.
-FILTERED_POINTS = 512
-
-Smoother = Callable[[np.ndarray, int, bool], np.ndarray]
 
 
 class Correlation:
-    """A square root of the correlation matrix, one axis at a time.
+    """A square root of the correlation matrix, one variable and one factor at a time.
 
     `lengths` gives L in each axis's own units: one number for all axes, or a table by name.
     """
 
     def __init__(self, grid: Grid, lengths: float | dict[str, float]) -> None:
         self._grid = grid
-        axes = {a.name: a for variable in grid.variables.values() for a in variable.axes}
+        self._factors = {name: geometry.factors() for name, geometry in grid.geometries.items()}
+        build = {factor.name: factor.build for own in self._factors.values() for factor in own}
         if not isinstance(lengths, dict):
-            lengths = dict.fromkeys(axes, lengths)
-        scattered = None if grid.named else grid.coordinates
-        self._smoothers: dict[str, Smoother] = {}
-        for name, length in lengths.items():
-            if name not in axes:
+            lengths = dict.fromkeys(build, lengths)
+        for name in lengths:
+            if name not in build:
                 raise InputError(
-                    f"ensemble.correlation.{name}: no such axis. {suggest(name, axes)}"
+                    f"ensemble.correlation.{name}: no such axis. {suggest(name, build)}"
                 )
-            if length and scattered is not None and name == "index":
-                self._smoothers[name] = _dense(name, scattered, length)
-            elif length:
-                self._smoothers[name] = _smoother(axes[name], length)
+        self._smoothers = {name: build[name](length) for name, length in lengths.items() if length}
 
     def apply(self, noise: np.ndarray, *, transpose: bool = False) -> None:
         """Multiply each member of (members, augmented rows) by the root, in place."""
-        for name, variable in self._grid.variables.items():
-            rows = self._grid.rows[name]
-            field = white = noise[:, rows].reshape(len(noise), *variable.shape)
-            for position, axis in enumerate(variable.axes, 1):
-                if axis.name in self._smoothers:
-                    field = self._smoothers[axis.name](field, position, transpose)
+        for name, rows in self._grid.rows.items():
+            field = white = noise[:, rows].reshape(len(noise), *self._grid.variables[name].shape)
+            for factor in self._factors[name]:
+                if factor.name in self._smoothers:
+                    field = self._smoothers[factor.name](field, 1 + factor.dimension, transpose)
             if field is not white:
                 noise[:, rows] = field.reshape(len(noise), -1)
-
-
-def _smoother(axis: Axis, length: float) -> Smoother:
-    points, gaps = axis.points, np.abs(np.diff(axis.points))
-    period = 360.0 if axis.kind == "longitude" else axis.period
-    if len(points) > FILTERED_POINTS and np.allclose(gaps, gaps[0], rtol=1e-4):
-        wraps = period is not None and math.isclose(period, gaps[0] * len(points), rel_tol=1e-4)
-        return _filter(len(points), length / gaps[0], wraps)
-    if period is None:
-        return _dense(axis.name, points[:, None], length)
-    # Chords of a circle keep the matrix positive for any length.
-    angle = 2 * np.pi / period * points
-    return _dense(axis.name, period / 2 / np.pi * np.c_[np.cos(angle), np.sin(angle)], length)
-
-
-def _dense(name: str, coords: np.ndarray, length: float) -> Smoother:
-    if len(coords) > DENSE_POINTS:
-        raise InputError(
-            f"ensemble.correlation: '{name}' has {len(coords)} unevenly spaced points, and the "
-            f"limit is {DENSE_POINTS}. Give the model a correlate() method instead."
-        )
-    squares = sum((column[:, None] - column) ** 2 for column in coords.T)
-    values, vectors = np.linalg.eigh(np.exp(-squares / (2 * length**2)))
-    return partial(_multiply, vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
-
-
-def _multiply(root: np.ndarray, field: np.ndarray, position: int, transpose: bool) -> np.ndarray:
-    if position == field.ndim - 1:
-        return (field.reshape(-1, len(root)) @ root).reshape(field.shape)
-    return (root @ field.reshape(-1, len(root), math.prod(field.shape[position + 1 :]))).reshape(
-        field.shape
-    )
-
-
-def _filter(count: int, length: float, wraps: bool) -> Smoother:
-    """The root by FFT. An axis with ends is padded, and its variance is restored near them."""
-    total = count if wraps else 1 << int(count + min(6 * length, count)).bit_length()
-    distance = np.minimum(np.arange(total), total - np.arange(total))
-    gain = np.sqrt(np.maximum(np.fft.rfft(np.exp(-0.5 * (distance / length) ** 2)).real, 0))
-    squared = np.fft.rfft(np.fft.irfft(gain, total) ** 2)
-    scale = np.fft.irfft(squared * np.fft.rfft(np.ones(count), total), total)[:count] ** -0.5
-
-    def smooth(field: np.ndarray, position: int, transpose: bool) -> np.ndarray:
-        field = np.moveaxis(field, position, -1)
-        spectrum = np.fft.rfft(field * scale if transpose else field, total)
-        field = np.fft.irfft(spectrum * gain, total)[..., :count]
-        return np.moveaxis(field if transpose else field * scale, -1, position)
-
-    return smooth

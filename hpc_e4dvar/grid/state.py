@@ -1,9 +1,13 @@
 """How variables make up the rows of a state."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.points import Points
+from hpc_e4dvar.grid.product import Product
 from hpc_e4dvar.grid.variables import Variable
 
 
@@ -21,12 +25,27 @@ class Grid:
         named: bool = True,
     ) -> None:
         self.coordinates, self.named = coordinates, named
+        #: Whether the model says where its rows lie.
+        self.placed = named or coordinates is not None
         self.variables = {variable.name: variable for variable in variables}
         self.rows: dict[str, slice] = {}
         self.size = 0
         for variable in variables:
             self.rows[variable.name] = slice(self.size, self.size + variable.size)
             self.size += variable.size
+
+    @cached_property
+    def geometries(self) -> dict[str, Geometry]:
+        """Where each variable's values lie."""
+        return {name: self._geometry(variable) for name, variable in self.variables.items()}
+
+    def _geometry(self, variable: Variable) -> Geometry:
+        rows, names = self.rows[variable.name], [axis.name for axis in variable.axes]
+        if self.coordinates is not None and not self.named and "index" in names:
+            return Points(variable.axes, self.coordinates, names.index("index"))
+        if self.coordinates is not None and rows.stop <= len(self.coordinates):
+            return Points(variable.axes, self.coordinates[rows], None)
+        return Product(variable.axes)
 
     def per_row(self, values: Mapping[str, object], rows: slice) -> np.ndarray:
         """Spread each variable's number or broadcastable array over the given `rows`."""

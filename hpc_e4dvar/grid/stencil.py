@@ -1,4 +1,4 @@
-"""Multilinear interpolation on a variable's axes."""
+"""Places as weighted sums of rows, and the multilinear weights on a product of axes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Stencil:
         return cls(index, rows, weights)
 
 
-def interpolate(
+def multilinear(
     axes: Sequence[Axis], coords: Sequence[np.ndarray], count: int, first_row: int
 ) -> Stencil:
     """The stencil of `count` places, given by one array of `coords` for each of the `axes`."""

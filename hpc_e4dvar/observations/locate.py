@@ -10,9 +10,10 @@ from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.stencil import Stencil, interpolate
-from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.grid.stencil import Stencil
+from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.masks import avoid_masked
 
 MAX_TABLES = np.iinfo(np.int16).max
 
@@ -24,6 +25,7 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
 
     Apart from `source` and `line`, the result does not depend on the order of the rows or on
     how they are shared among tables. Steps after the run's end are left for the caller.
+    No weight falls on a masked row.
     """
     if len(tables) > MAX_TABLES:
         raise InputError(
@@ -62,7 +64,10 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     located = Located(
         step, stencil.index, stencil.rows, stencil.weights, value, error, fate, source, line
     )
-    return _sorted_without_duplicates(located, moment)
+    located = _sorted_without_duplicates(located, moment)
+    if (masked := grid.masked()) is not None:
+        avoid_masked(located, masked[located.rows])
+    return located
 
 
 def _usable(fate: np.ndarray) -> np.ndarray:
@@ -103,13 +108,13 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
     unplaced = np.zeros(count, dtype=bool) if table.variable is None else table.variable == ""
     unknown = ~unplaced
     parts = []
-    for variable, which in _by_variable(table, grid):
-        coords = [_coordinate(table, variable, axis)[which] for axis in variable.axes]
+    for name, which in _by_variable(table, grid):
+        geometry = grid.geometries[name]
+        coords = [_coordinate(table, name, axis)[which] for axis in geometry.coordinates]
         unknown[which] = False
         for places in coords:
             unplaced[which] |= ~np.isfinite(places)
-        first_row = grid.rows[variable.name].start
-        parts.append((which, interpolate(variable.axes, coords, len(which), first_row)))
+        parts.append((which, geometry.stencil(coords, len(which), grid.rows[name].start)))
     whole = len(parts) == 1 and len(parts[0][0]) == count
     return parts[0][1] if whole else Stencil.gather(count, parts), unplaced, unknown
 
@@ -121,8 +126,8 @@ def _mixed_places(
     named = np.where(blank, np.asarray(table.variable, dtype=object), "")
     absent = {
         axis.name: np.full(len(index), np.nan)
-        for variable in grid.variables.values()
-        for axis in variable.axes
+        for geometry in grid.geometries.values()
+        for axis in geometry.coordinates
         if find_axis(axis, table.coords) is None
     }
     rest = replace(table, index=None, variable=named, coords={**table.coords, **absent})
@@ -135,28 +140,28 @@ def _mixed_places(
     return Stencil.gather(len(index), parts), unplaced & blank, unknown & blank
 
 
-def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[Variable, np.ndarray]]:
+def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[str, np.ndarray]]:
     """Each variable that the table observes, with the positions of its observations."""
     if table.variable is None:
         if len(grid.variables) == 1:
-            yield next(iter(grid.variables.values())), np.arange(len(table.value))
+            yield next(iter(grid.variables)), np.arange(len(table.value))
         return
     labels = table.variable.tolist()
     numbers: dict[str | None, int] = {name: code for code, name in enumerate(grid.variables)}
     code_of = {label: numbers.get(find(label, grid.variables), -1) for label in set(labels)}
     codes = np.fromiter(map(code_of.__getitem__, labels), dtype=np.int32, count=len(labels))
     present = set(code_of.values())
-    for code, variable in enumerate(grid.variables.values()):
+    for code, name in enumerate(grid.variables):
         if code in present:
-            yield variable, np.flatnonzero(codes == code)
+            yield name, np.flatnonzero(codes == code)
 
 
-def _coordinate(table: Table, variable: Variable, axis: Axis) -> np.ndarray:
+def _coordinate(table: Table, name: str, axis: Axis) -> np.ndarray:
     column = find_axis(axis, table.coords)
     if column is None:
         raise InputError(
             f"{table.source}: there is no column '{axis.name}', which the variable "
-            f"'{variable.name}' has as an axis. Add it, or give rows of the state as 'index'."
+            f"'{name}' has as an axis. Add it, or give rows of the state as 'index'."
         )
     return np.asarray(table.coords[column], dtype=float)
 
@@ -168,19 +173,19 @@ def _check_index(table: Table, grid: Grid, index: np.ndarray) -> None:
     """
     if table.variable is None and not table.coords:
         return
-    for variable, observed in _by_variable(table, grid):
+    for name, observed in _by_variable(table, grid):
         which = observed[index[observed] >= 0]
-        span, given = grid.rows[variable.name], index[which]
+        geometry, span, given = grid.geometries[name], grid.rows[name], index[which]
         wrong = (given < span.start) | (given >= span.stop)
-        if variable.axes and all(find_axis(axis, table.coords) for axis in variable.axes):
-            coords = [_coordinate(table, variable, axis)[which] for axis in variable.axes]
-            stencil = interpolate(variable.axes, coords, len(which), span.start)
+        if (axes := geometry.coordinates) and all(find_axis(axis, table.coords) for axis in axes):
+            coords = [_coordinate(table, name, axis)[which] for axis in axes]
+            stencil = geometry.stencil(coords, len(which), span.start)
             wrong |= (stencil.index >= 0) & (stencil.rows != given[:, None]).all(axis=1)
         if wrong.any():
             first = which[wrong.argmax()]
             raise InputError(
                 f"{table.source}, line {table.line[first]}, column 'index': row {index[first]} "
-                f"of the state is not where this line puts '{variable.name}', which has rows "
+                f"of the state is not where this line puts '{name}', which has rows "
                 f"{span.start} to {span.stop - 1}. Correct the column 'index', or remove it to "
                 "place observations by their variable and coordinates."
             )

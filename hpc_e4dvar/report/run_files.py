@@ -8,13 +8,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import h5netcdf
 import numpy as np
 
 from hpc_e4dvar.disk.files import require_known
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.product import Product
+from hpc_e4dvar.grid.variables import Axis
 
 #: Leading dimensions of the arrays that hold states, by the suffix of their names.
 _LEADING = {"analysis": ("time",), "modes": ("mode_window", "leading_mode")}
@@ -40,14 +43,13 @@ class Field:
 
     name: str
     units: str
-    axes: tuple[str, ...]
-    shape: tuple[int, ...]
+    geometry: Geometry
     first_row: int
 
     @property
     def rows(self) -> range:
         """Its rows of the state."""
-        return range(self.first_row, self.first_row + math.prod(self.shape))
+        return range(self.first_row, self.first_row + math.prod(self.geometry.shape))
 
 
 @dataclass
@@ -113,9 +115,9 @@ class Run:
             for name, variable in self.variables.items():
                 if name.endswith(f"_{suffix}") and variable.dimensions[: len(leading)] == leading:
                     units = attribute(variable, "units") * (suffix == "analysis")
-                    space = variable.dimensions[len(leading) :], variable.shape[len(leading) :]
+                    space = Product([self._axis(a) for a in variable.dimensions[len(leading) :]])
                     first = fields[-1].rows.stop if fields else 0
-                    fields.append(Field(name.removesuffix(f"_{suffix}"), units, *space, first))
+                    fields.append(Field(name.removesuffix(f"_{suffix}"), units, space, first))
             if fields:
                 break
         return fields
@@ -138,21 +140,23 @@ class Run:
         """Where a row of the state lies."""
         for field in self.fields:
             if row in field.rows:
-                position = np.unravel_index(row - field.first_row, field.shape or (1,))
-                parts = [self.at(a, int(i)) for a, i in zip(field.axes, position, strict=False)]
+                position = np.unravel_index(row - field.first_row, field.geometry.shape or (1,))
+                parts = list(map(point, field.geometry.coordinates, map(int, position)))
                 return field.name + f" near {', '.join(parts)}" * bool(parts)
         return f"row {row}"
 
-    def units(self, axis: str) -> str:
-        """The units of an axis, unless it has none."""
-        units = attribute(self.variables[axis], "units")
-        return "" if units == "1" else units
+    def _axis(self, name: str) -> Axis:
+        """An axis whose values are still unread."""
+        stored = self.variables[name]
+        units, kind = attribute(stored, "units"), attribute(stored, "kind")
+        return Axis(name, stored, "" if units == "1" else units, cast(Any, kind))
 
-    def at(self, axis: str, position: int) -> str:
-        """One point of an axis, in words."""
-        value = float(self.variables[axis][position])
-        number = f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        return f"{axis} {number} {self.units(axis)}".strip()
+
+def point(axis: Axis, position: int) -> str:
+    """One point of an axis, in words."""
+    value = float(cast(Any, axis.values)[position])
+    number = f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{axis.name} {number} {axis.units}".strip()
 
 
 def holds_run(folder: Path) -> bool:

@@ -1,17 +1,18 @@
 """Plots of states: against observations, in space, as modes, and of estimated parameters."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.geometry import View
+from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.report import drawing
 from hpc_e4dvar.report.drawing import COLOURS, NAMES, legend, panels, text
 from hpc_e4dvar.report.page import Page
-from hpc_e4dvar.report.run_files import Field, Run, attribute, dates
+from hpc_e4dvar.report.run_files import Field, Run, attribute, dates, point
 from hpc_e4dvar.report.statistics import Columns
 
 MOST_FIELDS = 4
@@ -20,47 +21,24 @@ _ALONG, _ACROSS = 200, 360
 _LAST_STEPS = 150
 
 
-@dataclass(frozen=True)
-class _Cut:
-    """The part of a field that is drawn: its `index`, and the one or two `axes` that are left."""
-
-    index: tuple[int | slice, ...]
-    axes: list[str]
-    points: list[np.ndarray]
-    where: str
+def _where(view: View) -> str:
+    """What a view leaves out, for a title."""
+    notes = [point(axis, 0) for axis in view.fixed]
+    if view.shortened:
+        notes.append(f"the first {_ALONG} of {view.shortened:,} points")
+    return "".join(f", {note}" for note in notes)
 
 
-def _cut(run: Run, field: Field) -> _Cut:
-    lengths = dict(zip(field.axes, field.shape, strict=True))
-    long = [axis for axis in field.axes if lengths[axis] > 1]
-    free = sorted(long, key=lambda axis: _kind(run, axis) != "vertical")[-2:]
-    index: dict[str, Any] = dict.fromkeys(field.axes, 0)
-    notes = [run.at(axis, 0) for axis in long if axis not in free]
-    for axis in free:
-        index[axis] = slice(None, None, math.ceil(lengths[axis] / _ACROSS))
-        if len(free) == 1 and lengths[axis] > _ALONG:
-            index[axis] = slice(_ALONG)
-            notes.append(f"the first {_ALONG} of {lengths[axis]:,} points")
-    axes = [axis for axis in field.axes if axis in free]
-    points = [run.variables[axis][index[axis]] for axis in axes]
-    return _Cut(tuple(index.values()), axes, points, "".join(f", {note}" for note in notes))
+def _label(axis: Axis) -> str:
+    return text(axis.name, 40) + f" ({text(axis.units, 20)})" * bool(axis.units)
 
 
-def _kind(run: Run, axis: str) -> str:
-    return attribute(run.variables[axis], "kind")
-
-
-def _label(name: str, units: str) -> str:
-    return text(name, 40) + f" ({text(units, 20)})" * (units not in ("", "1"))
-
-
-def _map(run: Run, axes: Axes, cut: _Cut, values: np.ndarray, signed: bool, units: str) -> None:
-    (down, along), (y, x) = cut.axes, cut.points
-    if _kind(run, down) == "longitude" or _kind(run, along) == "vertical":
-        down, along, y, x, values = along, down, x, y, values.T
-    image = drawing.colour_map(axes, x, y, values, signed)
+def _map(axes: Axes, view: View, values: np.ndarray, signed: bool, units: str) -> None:
+    y, x = view.axes
+    values = values.T if view.transposed else values
+    image = drawing.colour_map(axes, x.points, y.points, values, signed)
     axes.figure.colorbar(image, ax=axes, label=text(units, 20) * (units != "1"))
-    axes.set(xlabel=_label(along, run.units(along)), ylabel=_label(down, run.units(down)))
+    axes.set(xlabel=_label(x), ylabel=_label(y))
 
 
 def _state_fields(run: Run, suffix: str) -> list[Field]:
@@ -112,21 +90,21 @@ def add_states(page: Page, run: Run) -> None:
     if not fields:
         page.paragraph("The run stored no states. `output.every` says how often it does.")
     for number, field in enumerate(fields, 1):
-        cut = _cut(run, field)
-        if not cut.axes:
+        view = field.geometry.view(_ALONG, _ACROSS)
+        if not view.axes:
             figure, (axes,) = panels(field.name, height=2.4)
             _history(run, axes, field)
             legend(figure)
             page.figure(f"state-{number}", figure)
             continue
         last = {
-            name: stored[(stored.shape[0] - 1, *cut.index)]
+            name: stored[(stored.shape[0] - 1, *view.selection)]
             for name in ("free", "truth", "background", "analysis", "spread")
             if (stored := run.stored(field, name)) is not None
         }
-        title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}{cut.where}"
-        draw = _profile if len(cut.axes) == 1 else _maps
-        page.figure(f"state-{number}", draw(run, title, field, cut, last))
+        title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}{_where(view)}"
+        draw = _profile if len(view.axes) == 1 else _maps
+        page.figure(f"state-{number}", draw(title, field, view, last))
 
 
 def _has_spread(spread: np.ndarray | None) -> bool:
@@ -138,20 +116,20 @@ def _band(axes: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> No
     axes.fill_between(x, lower, upper, color=COLOURS["analysis"], alpha=0.2, lw=0, label=label)
 
 
-def _profile(run: Run, title: str, field: Field, cut: _Cut, last: Columns) -> Any:
+def _profile(title: str, field: Field, view: View, last: Columns) -> Any:
     figure, (axes,) = panels(title, height=2.6)
-    x, spread = cut.points[0], last.pop("spread", None)
+    x, spread = view.axes[0].points, last.pop("spread", None)
     for name, values in last.items():
         dashes, order = ("--", 3) if name == "truth" else ("-", 2)
         axes.plot(x, values, dashes, color=COLOURS[name], label=NAMES.get(name, name), zorder=order)
     if spread is not None and _has_spread(spread):
         _band(axes, x, last["analysis"] - 2 * spread, last["analysis"] + 2 * spread)
-    axes.set(xlabel=_label(cut.axes[0], run.units(cut.axes[0])), ylabel=text(field.units, 20))
+    axes.set(xlabel=_label(view.axes[0]), ylabel=text(field.units, 20))
     legend(figure)
     return figure
 
 
-def _maps(run: Run, title: str, field: Field, cut: _Cut, last: Columns) -> Any:
+def _maps(title: str, field: Field, view: View, last: Columns) -> Any:
     shown = {"analysis": last["analysis"]}
     if _has_spread(last.get("spread")):
         shown["spread"] = last["spread"]
@@ -161,7 +139,7 @@ def _maps(run: Run, title: str, field: Field, cut: _Cut, last: Columns) -> Any:
     shown |= {f"{NAMES.get(a, a)} − {NAMES.get(b, b)}": last[a] - last[b] for a, b in pairs}
     figure, places = panels(title, len(shown), across=2, height=2.6)
     for axes, (name, values) in zip(places, shown.items(), strict=True):
-        _map(run, axes, cut, values, "−" in name, field.units)
+        _map(axes, view, values, "−" in name, field.units)
         axes.set_title(name)
     return figure
 
@@ -169,8 +147,8 @@ def _maps(run: Run, title: str, field: Field, cut: _Cut, last: Columns) -> Any:
 def _history(run: Run, axes: Axes, field: Field) -> None:
     """A field over time. One that has axes is averaged over a few of its points."""
     records = slice(None, None, math.ceil(run.variables["time"].shape[0] / 1000))
-    most = max(int(64 ** (1 / max(len(field.shape), 1))), 1)
-    index = (records, *(slice(None, None, math.ceil(n / most)) for n in field.shape))
+    most = max(int(64 ** (1 / max(len(field.geometry.shape), 1))), 1)
+    index = (records, *(slice(None, None, math.ceil(n / most)) for n in field.geometry.shape))
     x, label = run.times(records)
     means = {
         name: stored[index].reshape(len(x), -1).mean(axis=1)
@@ -201,7 +179,8 @@ def add_parameters(page: Page, run: Run) -> None:
     figure, rows = panels("Estimated parameters", len(fields), height=2.0, sharex=True)
     for axes, field in zip(rows, fields, strict=True):
         _history(run, axes, field)
-        axes.set_title(text(field.name) + ", mean of a sample of its points" * bool(field.axes))
+        sampled = bool(field.geometry.shape)
+        axes.set_title(text(field.name) + ", mean of a sample of its points" * sampled)
     legend(figure)
     page.figure("parameters", figure, "The free run keeps the first guess.")
 
@@ -209,25 +188,25 @@ def add_parameters(page: Page, run: Run) -> None:
 def add_modes(page: Page, run: Run) -> None:
     """The leading modes of the last window that stored them."""
     for number, field in enumerate(_state_fields(run, "modes"), 1):
-        cut, stored = _cut(run, field), run.stored(field, "modes")
+        view, stored = field.geometry.view(_ALONG, _ACROSS), run.stored(field, "modes")
         modes = [
             m
-            for m in stored[(stored.shape[0] - 1, slice(None), *cut.index)]
+            for m in stored[(stored.shape[0] - 1, slice(None), *view.selection)]
             if np.isfinite(m).any()
         ]
-        if not (cut.axes and modes):
+        if not (view.axes and modes):
             continue
         window = run.variables["mode_window"][-1]
-        title = f"Leading modes of {text(field.name, 30)}, window {window}{cut.where}"
-        if len(cut.axes) == 1:
+        title = f"Leading modes of {text(field.name, 30)}, window {window}{_where(view)}"
+        if len(view.axes) == 1:
             figure, (axes,) = panels(title, height=2.4)
             for order, mode in enumerate(modes, 1):
-                axes.plot(cut.points[0], mode, label=f"mode {order}")
-            axes.set_xlabel(_label(cut.axes[0], run.units(cut.axes[0])))
+                axes.plot(view.axes[0].points, mode, label=f"mode {order}")
+            axes.set_xlabel(_label(view.axes[0]))
             legend(figure)
         else:
             figure, places = panels(title, len(modes), across=3, height=2.1)
             for order, (axes, mode) in enumerate(zip(places, modes, strict=True), 1):
-                _map(run, axes, cut, mode, True, "")
+                _map(axes, view, mode, True, "")
                 axes.set_title(f"mode {order}")
         page.figure(f"modes-{number}", figure)

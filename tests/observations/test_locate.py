@@ -181,3 +181,12 @@ def test_no_tables_give_no_observations():
 def test_what_cannot_be_placed_is_explained(given, message):
     with pytest.raises(InputError, match=rf"table\.csv.*{message}"):
         locate([given], LINE, None)
+
+
+def test_no_weight_falls_on_a_masked_row():
+    grid = Grid([Variable("sst", [Axis("x", [0, 1, 2, 3])], mask=[1, 1, 0, 0])])
+    located = by_line(locate([table({"x": [0.25, 1.75, 2.5]})], grid, None))
+    assert located.fate.tolist() == [Fate.ASSIMILATED, Fate.ASSIMILATED, Fate.OUTSIDE_DOMAIN]
+    state = np.array([10.0, 14.0, NAN, NAN])
+    assert (located.weights * state[located.rows]).sum(axis=1)[:2].tolist() == [11, 14]
+    assert located.index[:2].tolist() == [0, 1]
