@@ -1,13 +1,14 @@
 """What every reader returns: a file's observations, still in the file's names and units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpc_e4dvar.config.sources import Reading, Series
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Table
+from hpc_e4dvar.formats.times import TimeScale
 from hpc_e4dvar.grid.names import find, find_axis, find_pattern, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
@@ -77,6 +78,22 @@ def mapped(role: str, reading: Reading) -> list[str]:
     columns = reading.columns or {}
     given = columns.get(find(role, columns) or "", [])
     return [given] if isinstance(given, str) else given
+
+
+def stated_units(name: str, reading: Reading) -> str | None:
+    """The units that `reading.units` gives for `name`."""
+    units = reading.units or {}
+    return units.get(find(name, units) or "")
+
+
+def observed_times(counts: np.ndarray, scale: TimeScale, reading: Reading) -> np.ndarray:
+    """`counts` as real times, on the file's `scale` as `reading` amends it."""
+    fix = (
+        'Set observations.units.time to something like "hours since 2000-01-01 00:00", '
+        "or give the file a 'step'."
+    )
+    units = stated_units("time", reading) or scale.units
+    return replace(scale, units=units, zone=reading.time_zone, fix=fix).real_times(counts)
 
 
 def axes_of(grid: Grid) -> list[Axis]:

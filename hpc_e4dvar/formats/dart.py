@@ -12,6 +12,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import Contents, Label, check_count, mapped
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.names import find, listing
+from hpc_e4dvar.grid.state import Grid
 
 _MISSING = -888888.0
 _EPOCH = np.datetime64("1601-01-01", "us")
@@ -50,12 +51,7 @@ class _Header:
     last: int
 
 
-def is_sequence(text: str) -> bool:
-    """Whether `text` begins as an observation sequence does."""
-    return re.match(r"\s*obs_sequence *\n", text) is not None
-
-
-def read_sequence(path: Path, text: str, reading: Reading) -> Contents:
+def read_sequence(path: Path, text: str, reading: Reading, grid: Grid) -> Contents:
     """The observations in `text`, which was read from `path`.
 
     The value is the first copy with "observation" in its name, as in DART, and the flag is the
@@ -72,7 +68,7 @@ def read_sequence(path: Path, text: str, reading: Reading) -> Contents:
     incoming = (i for i, name in enumerate(header.flags) if "dart quality" not in name.lower())
     flag = _choose(path, header.flags, mapped("flag", reading), None)
     flag = next(incoming, None) if flag is None else flag
-    layout, numbers = _numbers(path, text, header, value or 0, flag)
+    axes, numbers = _numbers(path, text, header, value or 0, flag)
     line, observed, quality, following, kind, seconds, days, variance = numbers[:8]
 
     fate = np.full(header.count, Fate.ASSIMILATED, dtype=np.int8)
@@ -88,7 +84,7 @@ def read_sequence(path: Path, text: str, reading: Reading) -> Contents:
         fate=fate,
         time=_EPOCH + (86400 * days + seconds).astype("timedelta64[s]"),
         index=np.where(kind < 0, -kind - 1, np.nan) if (kind < 0).any() else None,
-        coords=_coordinates(dict(zip(layout, numbers[8:], strict=True))),
+        coords=_coordinates(dict(zip(axes, numbers[8:], strict=True))),
     )
     units = {**_UNITS, "level": "1"}
     return Contents(table, labels, codes, units, quality, list(table.coords))
@@ -144,8 +140,8 @@ def _numbers(
     links = 1 + len(header.copies) + len(header.flags)
     place = links + 5
     quality = 0 if flag is None else 1 + len(header.copies) + flag
-    location, layout = "", _LOCATIONS["loc3d"]
-    numbers = np.empty((0, 8 + len(layout)))
+    location, axes = "", _LOCATIONS["loc3d"]
+    numbers = np.empty((0, 8 + len(axes)))
     count = 0
     for line, words in _records(text):
         if not location and len(words) > place and words[place - 2] == "obdef":
@@ -155,9 +151,9 @@ def _numbers(
                     f"{path}, line {line}: locations of the kind '{location}' cannot be read, "
                     f"only {listing(_LOCATIONS)}. Export the observations as a table."
                 )
-            layout = _LOCATIONS[location]
-            numbers = np.empty((header.count, 8 + len(layout)))
-        kind = place + len(layout)
+            axes = _LOCATIONS[location]
+            numbers = np.empty((header.count, 8 + len(axes)))
+        kind = place + len(axes)
         try:
             if words[place - 2 : place] != ["obdef", location] or len(words) < kind + 5:
                 raise ValueError("it is cut short, or has more or fewer copies than the header")
@@ -181,7 +177,7 @@ def _numbers(
     numbers[numbers == _MISSING] = np.nan
     if flag is None:
         numbers[2] = np.nan
-    return layout, numbers
+    return axes, numbers
 
 
 def _floats(words: list[str]) -> list[float]:

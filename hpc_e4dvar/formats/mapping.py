@@ -7,7 +7,15 @@ import numpy as np
 
 from hpc_e4dvar.config.sources import Reading, Series
 from hpc_e4dvar.errors import InputError, suggest
-from hpc_e4dvar.formats.contents import ROLES, Contents, Label, axes_of, axis_columns, series_for
+from hpc_e4dvar.formats.contents import (
+    ROLES,
+    Contents,
+    Label,
+    axes_of,
+    axis_columns,
+    series_for,
+    stated_units,
+)
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.names import find, find_axis, listing, spellings
 from hpc_e4dvar.grid.state import Grid
@@ -140,8 +148,7 @@ def _convert_values(contents: Contents, group: _Group, reading: Reading) -> None
     if series.scale is not None or series.offset is not None:
         convert = Conversion(series.scale or 1.0, 1.0, series.offset or 0.0)
     elif variable := group.variable:
-        units = reading.units or {}
-        stated = series.units or units.get(find(variable.name, units) or "")
+        stated = series.units or stated_units(variable.name, reading)
         convert = _conversion(table.source, label.name, stated, label.units, variable)
     if convert != Conversion():
         table.value[rows] = convert(table.value[rows])

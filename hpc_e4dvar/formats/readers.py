@@ -1,19 +1,30 @@
 """Reading the files that `[observations]` names, each in the format that its contents show."""
 
 import contextlib
+import re
 from pathlib import Path
+from pkgutil import resolve_name
 
 from hpc_e4dvar.config.sources import Reading, Sources, matches
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import Contents, check_count
-from hpc_e4dvar.formats.dart import is_sequence, read_sequence
 from hpc_e4dvar.formats.mapping import check_keys, to_model
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.text.decoding import read_text
 from hpc_e4dvar.grid.names import listing
 from hpc_e4dvar.grid.state import Grid
 
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# A format is a pattern for the start of its files, and the reader that makes their `Contents`.
+# The first match wins. Readers are imported when needed, as netCDF4 and pandas are slow to load.
+#: Matched against the first bytes, and called with (path, reading, grid).
+BINARY_FORMATS = {
+    rb"CDF[\x01\x02\x05]|\x89HDF": "netcdf.observations:read_netcdf",
+}
+#: Matched against the decoded text, and called with (path, text, reading, grid).
+TEXT_FORMATS = {
+    r"\s*obs_sequence *\n": "dart:read_sequence",
+    r"": "text.delimited:read_delimited",
+}
 
 
 def read_sources(sources: Sources, grid: Grid) -> list[Table]:
@@ -37,23 +48,13 @@ def read_sources(sources: Sources, grid: Grid) -> list[Table]:
 
 
 def _read(path: Path, reading: Reading, grid: Grid) -> Contents:
-    # netCDF4 and pandas are slow to import on many ranks, so each waits until it is needed.
     start = _first_bytes(path)
-    if start.startswith(_NETCDF):
-        from hpc_e4dvar.formats.netcdf.observations import read_netcdf
-
-        return read_netcdf(path, reading, grid)
-    if start[4:16] == b"obs_sequence" and b"\0" in start[:4]:
-        raise InputError(
-            f"{path}: this is a binary observation sequence. Convert it with DART's "
-            "obs_sequence_tool and write_binary_obs_sequence = .false."
-        )
+    for pattern, reader in BINARY_FORMATS.items():
+        if re.match(pattern, start):
+            return resolve_name(f"{__package__}.{reader}")(path, reading, grid)
     text = read_text(path, reading.encoding)
-    if is_sequence(text):
-        return read_sequence(path, text, reading)
-    from hpc_e4dvar.formats.text.delimited import read_delimited
-
-    return read_delimited(path, text, reading, grid)
+    reader = next(reader for pattern, reader in TEXT_FORMATS.items() if re.match(pattern, text))
+    return resolve_name(f"{__package__}.{reader}")(path, text, reading, grid)
 
 
 def _first_bytes(path: Path) -> bytes:
@@ -61,5 +62,5 @@ def _first_bytes(path: Path) -> bytes:
     with contextlib.suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
-                return file.read(16)
+                return file.read(256)
     return b""

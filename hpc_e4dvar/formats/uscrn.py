@@ -125,7 +125,7 @@ class _Cells:
                 if fields[:4] == ["1", "2", "3", "4"]:  # the first line of NOAA's headers.txt
                     continue
             elif "UTC_DATE" in text.upper():
-                pick, width = self._layout(line, fields)
+                pick, width = self._picker(line, fields)
                 continue
             elif not rows or not re.search(r"20\d{6}", text):  # a title, a footer or units
                 continue
@@ -165,7 +165,7 @@ class _Cells:
             else:
                 yield line, text, text.rstrip(" ").split(separator)
 
-    def _layout(self, line: int, header: list[str]) -> tuple[itemgetter, int]:
+    def _picker(self, line: int, header: list[str]) -> tuple[itemgetter, int]:
         """What picks the columns from the rows under `header`, and how many those have."""
         names = [name.strip().upper() for name in header]
         while not names[-1]:

@@ -14,8 +14,9 @@ _DEFINITIONS: tuple[tuple[str, str, dict[str, int]], ...] = (
     ("% pct percent", "0.01", {}),
     ("ppm ppmv", "1e-6", {}),
     ("ppb ppbv", "1e-9", {}),
-    ("m meter metre gpm", "1", {"L": 1}),
+    ("m meter metre gpm geopotentialmeter geopotentialmetre", "1", {"L": 1}),
     ("km kilometer kilometre", "1000", {"L": 1}),
+    ("dam gpdam gpdm", "10", {"L": 1}),
     ("cm centimeter centimetre", "0.01", {"L": 1}),
     ("mm millimeter millimetre", "0.001", {"L": 1}),
     ("in inch inches", "0.0254", {"L": 1}),
@@ -39,9 +40,13 @@ _DEFINITIONS: tuple[tuple[str, str, dict[str, int]], ...] = (
     ("kPa kpa", "1000", {"M": 1, "L": -1, "T": -2}),
     ("dbar decibar", "10000", {"M": 1, "L": -1, "T": -2}),
     ("bar", "100000", {"M": 1, "L": -1, "T": -2}),
-    ("J joule", "1", {"M": 1, "L": 2, "T": -2}),
+    ("J j joule", "1", {"M": 1, "L": 2, "T": -2}),
     ("W watt", "1", {"M": 1, "L": 2, "T": -3}),
-    ("langley", "41840", {"M": 1, "T": -2}),
+    ("kW", "1000", {"M": 1, "L": 2, "T": -3}),
+    ("langley ly Ly LY", "41840", {"M": 1, "T": -2}),
+    ("Wh", "3600", {"M": 1, "L": 2, "T": -2}),
+    ("kWh", "3.6e6", {"M": 1, "L": 2, "T": -2}),
+    ("kJ", "1000", {"M": 1, "L": 2, "T": -2}),
     ("MJ", "1e6", {"M": 1, "L": 2, "T": -2}),
     ("K kelvin degk", "1", {"K": 1}),
     ("° deg degree", "1", {"A": 1}),
@@ -58,6 +63,14 @@ _TEMPERATURES = (
 )
 _BEARING = re.compile(rf"{_DEGREES}(?:n|e|north|east)", re.IGNORECASE)
 _FACTOR = re.compile(r"\s*([/.*·]?)\s*(?:(1(?:e[-+]?\d\d?)?|0\.0*1)|([^\W\d]+|[%°])\^?([-+]?\d)?)")
+_RESPELLINGS = (
+    (r"^-$", "1"),
+    (r"_", " "),
+    (r"(?<=geopotential) ", ""),
+    (r" per ", "/"),
+    # People write metres per second as ms-1 far more often than they mean kilohertz.
+    (r"^([ck]?m|[Jj])(s|h|kg)\^?-1$", r"\1/\2"),
+)
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−", "-1234-")
 
 
@@ -108,8 +121,8 @@ def _parse(text: str) -> _Unit | None:
             return _Unit(size, {"K": 1}, zero)
     if _BEARING.fullmatch(text):
         text = "degree"
-    # People write metres per second as ms-1 far more often than they mean kilohertz.
-    text = {"-": "1", "ms-1": "m/s", "ms^-1": "m/s"}.get(text, text)
+    for pattern, replacement in _RESPELLINGS:
+        text = re.sub(pattern, replacement, text)
     size, position = Fraction(1), 0
     powers: Counter[str] = Counter()
     while position < len(text) <= 64 and (found := _FACTOR.match(text, position)):

@@ -15,9 +15,9 @@ from hpc_e4dvar.coupling.external.state import Exchange, OutOfRange, bounded
 from hpc_e4dvar.coupling.external.template import Template, fill, inside
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, PartialFailure, RunError
-from hpc_e4dvar.formats.netcdf.axes import seconds_between
 from hpc_e4dvar.formats.netcdf.members import find_members, open_member
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
+from hpc_e4dvar.formats.times import seconds_between
 
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: Seconds by which the file systems of two nodes may disagree about the time.

@@ -10,9 +10,9 @@ from hpc_e4dvar.config.files import MembersSection
 from hpc_e4dvar.cycle.soundness import BLOWN_UP, Outlier, Part, find_outliers, suspects
 from hpc_e4dvar.disk.files import replacing, writing
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.netcdf.axes import Times, seconds_between
 from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
+from hpc_e4dvar.formats.times import Times, seconds_between
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
 from hpc_e4dvar.parallel.transpose import Transposer

@@ -12,17 +12,10 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.disk.advice import NotStored
-from hpc_e4dvar.errors import Error, InputError, suggest
-from hpc_e4dvar.formats.netcdf.axes import (
-    is_numeric,
-    is_time,
-    matching_order,
-    read_axis,
-    read_dates,
-    text,
-)
-from hpc_e4dvar.formats.netcdf.classic import least_length
-from hpc_e4dvar.formats.netcdf.packing import Packing
+from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.netcdf.coordinates import is_time, read_axis, read_dates, time_scale
+from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric, open_dataset
+from hpc_e4dvar.formats.netcdf.packing import Packing, read_values
 from hpc_e4dvar.formats.netcdf.writes import Write, lost_step
 from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
@@ -121,8 +114,8 @@ class MemberFile:
         """(levels, rows of `grid`), with NaN where masked. A variable with no time is repeated."""
         values = np.empty((len(range(self.levels)[levels]), grid.size))
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
-            stored = field.stored[_selection(field, levels)]
-            view, order = self._arranged(field, wanted, Packing(field.stored).unpack(stored))
+            found = read_values(field.stored, _selection(field, levels))
+            view, order = self._arranged(field, wanted, found)
             values[:, grid.rows[wanted.name]] = view[order].reshape(len(view), -1)
         return values
 
@@ -147,14 +140,12 @@ class MemberFile:
 
     def set_last_date(self, date: Any, step_seconds: float) -> None:
         """Give the last level the cftime `date`, well within a model's step of `step_seconds`."""
-        import cftime
-
         assert self.times is not None
         own = self._dataset.variables[self.times.variable]
-        packing, scale = Packing(own), (text(own, "units"), self.times.calendar)
+        packing, scale = Packing(own), time_scale(str(self.path), own)
         stored = np.array(own[...])
-        stored.flat[-1] = packing.pack(np.array([cftime.date2num(date, *scale)], float))[0][0]
-        held = cftime.num2date(packing.unpack(stored.ravel())[-1], *scale)
+        stored.flat[-1] = packing.pack(np.array([scale.count(date)]))[0][0]
+        (held,) = scale.dates(packing.unpack(stored.ravel()[-1:]))
         limit = min(step_seconds / 2, 1.0 if packing.whole else np.inf)
         if abs((held - date).total_seconds()) >= limit:
             raise NotStored(
@@ -183,7 +174,7 @@ class MemberFile:
             raise InputError(f"{where} is in '{given}', not '{expected}'. Convert it.")
         orders = []
         for axis in wanted.axes:
-            if (order := matching_order(axes[axis.name], axis)) is None:
+            if (order := _matching_order(axes[axis.name], axis)) is None:
                 raise InputError(
                     f"{where} has {_span(axes[axis.name])} along '{axis.name}', which differ from "
                     f"the expected {_span(axis)}. Use one grid."
@@ -211,9 +202,9 @@ def _field(stored: Any, known: dict[str, Axis], clock: str | None) -> _Field:
     axes = [known[dimensions[position]] for position in positions]
     if {"longitude", "latitude"} <= {axis.kind for axis in axes}:
         axes = [replace(a, kind="vertical") if a.kind == "horizontal" else a for a in axes]
-    variable = Variable(stored.name, axes, text(stored, "units"), text(stored, "long_name"))
+    units, long_name = attribute(stored, "units"), attribute(stored, "long_name")
     time = dimensions.index(clock) if clock in dimensions else None
-    return _Field(variable, stored, time, positions)
+    return _Field(Variable(stored.name, axes, units, long_name), stored, time, positions)
 
 
 def _selection(field: _Field, levels: slice) -> Any:
@@ -223,6 +214,19 @@ def _selection(field: _Field, levels: slice) -> Any:
         for own, length in enumerate(field.stored.shape)
     )
     return tuple(parts) or ...
+
+
+def _matching_order(own: Axis, wanted: Axis) -> np.ndarray | None:
+    """The position on `own` of each point of `wanted`, or None if their points differ."""
+    first, second = own.points, wanted.points
+    if len(first) != len(second):
+        return None
+    tolerance = 1e-3 * np.abs(np.diff(second)).min() if len(second) > 1 else 1e-6 * abs(second[0])
+    if wanted.kind == "longitude" and np.abs(np.sort(first) - np.sort(second)).max() > tolerance:
+        first, second = ((points + tolerance) % 360 for points in (first, second))
+    order = np.empty(len(first), np.int64)
+    order[np.argsort(second)] = np.argsort(first)
+    return order if np.abs(first[order] - second).max() <= tolerance else None
 
 
 def _span(axis: Axis) -> str:
@@ -266,31 +270,13 @@ def open_member(
     A file that cannot be read raises InputError, and one that cannot be written OSError. What
     was written is read back from the closed file.
     """
-    import netCDF4
-
-    try:
-        with netCDF4.Dataset(path.absolute(), "r+" if writable else "r") as dataset:
-            dataset.set_auto_maskandscale(False)
-            # The library reads on past the end of a classic file, and gives zeros.
-            if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < least_length(
-                dataset
-            ):
-                raise OSError("it is shorter than its variables")
-            file = MemberFile(path, dataset, names, key)
-            yield file
-        if file.writes:
-            with netCDF4.Dataset(path.absolute()) as dataset:
-                dataset.set_auto_maskandscale(False)
+    with open_dataset(path, writable=writable) as dataset:
+        file = MemberFile(path, dataset, names, key)
+        yield file
+    if file.writes:
+        try:
+            with open_dataset(path) as dataset:
                 for write in file.writes:
                     write.confirm(dataset)
-    except Error:
-        raise
-    except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        if writable and isinstance(error, OSError):
-            raise
-        if writable:
-            raise OSError(cause) from error
-        raise InputError(
-            f"{path}: this cannot be read as netCDF ({cause}). Check that it was written in full."
-        ) from None
+        except InputError as error:
+            raise NotStored(str(error)) from None

@@ -1,21 +1,24 @@
 """Reading observations from netCDF: points, stations, ragged arrays, grids and JEDI's IODA."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 import pandas as pd
 
-from hpc_e4dvar.config.sources import Reading, parse_zone
+from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.contents import Contents, Label, check_count
-from hpc_e4dvar.formats.netcdf.conventions import Field, attribute, cf_fields, ioda_fields
+from hpc_e4dvar.formats.contents import Contents, Label, check_count, observed_times
+from hpc_e4dvar.formats.netcdf.coordinates import time_scale
+from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset
+from hpc_e4dvar.formats.netcdf.packing import read_values
+from hpc_e4dvar.formats.netcdf.roles import Observed, cf_roles, ioda_roles
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.dates import read_times
-from hpc_e4dvar.formats.text.elapsed import elapsed_times, time_units
 from hpc_e4dvar.formats.text.labels import read_labels
 from hpc_e4dvar.formats.text.sheet import Column
 from hpc_e4dvar.grid.state import Grid
@@ -27,58 +30,39 @@ _MISSING_TEXTS = ("*** MISSING ***", "9996-02-29T23:58:57Z")
 
 def read_netcdf(path: Path, reading: Reading, grid: Grid) -> Contents:
     """The observations in `path`. Each `line` counts a variable's values from 1."""
-    try:
-        with netCDF4.Dataset(path) as dataset, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*not used since it", UserWarning)
-            _check_length(path, dataset)
-            fields, names, is_wide = ioda_fields(path, dataset, reading, grid) or cf_fields(
-                path, dataset, reading, grid
-            )
-            check_count(str(path), sum(math.prod(field.value.shape) for field in fields))
-            reader = _Reader(str(path), dataset, reading)
-            contents = _join([reader.read(field) for field in fields])
-    except InputError:
-        raise
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: this netCDF file cannot be read ({getattr(error, 'strerror', error)}). "
-            "Check that it was copied in full."
-        ) from None
+    with open_dataset(path) as dataset:
+        arguments = path, dataset, reading, grid
+        found, names, is_wide = ioda_roles(*arguments) or cf_roles(*arguments)
+        check_count(str(path), sum(math.prod(observed.value.shape) for observed in found))
+        reader = _Reader(str(path), dataset, reading)
+        contents = _join([reader.read(observed) for observed in found])
     contents.names, contents.is_wide = names, is_wide
     return contents
 
 
-def _check_length(path: Path, dataset: netCDF4.Dataset) -> None:
-    """Refuse a classic file that is cut short, for which the library would return zeros."""
-    if dataset.data_model.startswith("NETCDF3"):
-        needed = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())
-        if path.stat().st_size < needed:
-            raise OSError(0, "it is shorter than its variables")
-
-
 class _Reader:
-    """Reads the variables of a `Field`, each spread to one entry per observed value."""
+    """Reads the variables of an `Observed`, each spread to one entry per observed value."""
 
     def __init__(self, source: str, dataset: netCDF4.Dataset, reading: Reading) -> None:
         self._source, self._dataset, self._reading = source, dataset, reading
 
-    def read(self, field: Field) -> Contents:
-        """The observations of one `field`."""
-        value = field.value
+    def read(self, observed: Observed) -> Contents:
+        """The observations of one variable."""
+        value = observed.value
 
         def spread(variable: netCDF4.Variable) -> np.ndarray:
             return self._spread(self._numbers(variable), variable, value)
 
-        numbers = {role: spread(own) for role, own in field.numbers.items()}
+        numbers = {role: spread(own) for role, own in observed.numbers.items()}
         count = math.prod(value.shape)
         for role in {"step", "index"}.intersection(numbers):
             if (fractional := numbers[role] > np.floor(numbers[role])).any():
                 raise InputError(
-                    f"{self._where(field.numbers[role])}: {numbers[role][fractional][0]} is not "
+                    f"{self._where(observed.numbers[role])}: {numbers[role][fractional][0]} is not "
                     "a whole number. Round it, or give times and coordinates."
                 )
         withheld = numbers.get("withheld", np.zeros(count)) > 0
-        time = field.time
+        time = observed.time
         table = Table(
             source=self._source,
             line=np.arange(1, count + 1),
@@ -86,21 +70,23 @@ class _Reader:
             error=numbers.get("error", np.full(count, np.nan)),
             fate=np.where(withheld, Fate.WITHHELD, Fate.ASSIMILATED).astype(np.int8),
             step=numbers.get("step"),
-            time=None if time is None else self._spread(self._times(time, field), time, value),
+            time=None if time is None else self._spread(self._times(time, observed), time, value),
             index=numbers.get("index"),
-            coords={name: spread(own) for name, own in field.places.items()},
+            coords={name: spread(own) for name, own in observed.places.items()},
         )
-        labels = [Label(field.name, attribute(value, "units"), "error" in numbers, field.is_column)]
+        labels = [
+            Label(observed.name, attribute(value, "units"), "error" in numbers, observed.is_column)
+        ]
         codes = np.zeros(count, dtype=np.int64)
-        if field.variable is not None or field.units is not None:
+        if observed.variable is not None or observed.units is not None:
             variable, units = (
                 None
                 if own is None
                 else self._column(own, self._spread(self._texts(own), own, value))
-                for own in (field.variable, field.units)
+                for own in (observed.variable, observed.units)
             )
             labels, codes = read_labels(labels[0], variable, units)
-        place_units = {name: attribute(own, "units") for name, own in field.places.items()}
+        place_units = {name: attribute(own, "units") for name, own in observed.places.items()}
         return Contents(table, labels, codes, place_units, numbers.get("flag"))
 
     def _where(self, variable: netCDF4.Variable) -> str:
@@ -113,14 +99,14 @@ class _Reader:
                 f"{self._where(variable)}: this does not hold numbers. "
                 "Name a variable that does in observations.columns."
             )
-        numbers = np.ma.filled(np.ma.asarray(variable[...]).astype(float), np.nan)
+        numbers = read_values(variable)
         return np.where(np.abs(numbers) < _LARGEST, numbers, np.nan)
 
     def _texts(self, variable: netCDF4.Variable) -> np.ndarray:
         """Strings, arrays of characters, or numbers under their CF flag meanings."""
         check_count(self._where(variable), math.prod(variable.shape[: len(_dimensions(variable))]))
         variable.set_auto_chartostring(False)
-        stored = np.ma.getdata(variable[...])
+        stored = np.asarray(variable[...])
         if stored.dtype.kind == "S" and stored.ndim:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
         codes, distinct = pd.factorize(stored.astype(object).ravel(), use_na_sentinel=False)
@@ -139,21 +125,14 @@ class _Reader:
         ]
         return np.array(texts, dtype=object)[codes].reshape(stored.shape)
 
-    def _times(self, variable: netCDF4.Variable, field: Field) -> np.ndarray:
+    def _times(self, variable: netCDF4.Variable, observed: Observed) -> np.ndarray:
         reading = self._reading
         if np.dtype(variable.dtype).kind in "iuf":
-            units = time_units(reading) or field.time_units or attribute(variable, "units")
-            calendar = attribute(variable, "calendar") or "standard"
-            counts = self._numbers(variable)
-            times = elapsed_times(
-                self._where(variable), counts.ravel(), units, calendar, reading.time_zone
-            )
-            return times.reshape(counts.shape)
+            scale = time_scale(self._source, variable)
+            scale = replace(scale, units=observed.time_units or scale.units)
+            return observed_times(self._numbers(variable), scale, reading)
         texts = self._texts(variable)
-        zone = parse_zone(reading.time_zone or "UTC")
-        return read_times(self._column(variable, texts), reading.date_order, zone).reshape(
-            texts.shape
-        )
+        return read_times([self._column(variable, texts)], reading).reshape(texts.shape)
 
     def _column(self, variable: netCDF4.Variable, texts: np.ndarray) -> Column:
         codes, cells = pd.factorize(texts.ravel())
@@ -222,24 +201,18 @@ def _join(parts: Sequence[Contents]) -> Contents:
         return parts[0]
     tables = [part.table for part in parts]
 
-    def joined(columns: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    def joined(columns: Sequence[np.ndarray | None]) -> Any:
         if all(column is None for column in columns):
             return None
         pairs = zip(columns, tables, strict=True)
         return np.concatenate([np.full(len(t.line), np.nan) if c is None else c for c, t in pairs])
 
-    names = dict.fromkeys(name for table in tables for name in table.coords)
-    coords = {name: joined([table.coords.get(name) for table in tables]) for name in names}
+    arrays = ("line", "value", "error", "fate", "step", "time", "index")
+    places = dict.fromkeys(name for table in tables for name in table.coords)
     table = Table(
         source=tables[0].source,
-        line=np.concatenate([table.line for table in tables]),
-        value=np.concatenate([table.value for table in tables]),
-        error=np.concatenate([table.error for table in tables]),
-        fate=np.concatenate([table.fate for table in tables]),
-        step=joined([table.step for table in tables]),
-        time=joined([table.time for table in tables]),
-        index=joined([table.index for table in tables]),
-        coords={name: places for name, places in coords.items() if places is not None},
+        coords={name: joined([table.coords.get(name) for table in tables]) for name in places},
+        **{name: joined([getattr(table, name) for table in tables]) for name in arrays},
     )
     # Only a wide file has several parts, and each of those has one label.
     codes = np.repeat(np.arange(len(parts)), [len(table.line) for table in tables])

@@ -129,6 +129,11 @@ class Packing:
         return (numbers.astype(np.int64) + direction).astype(self._type)
 
 
+def read_values(variable: Any, selection: Any = ...) -> np.ndarray:
+    """The values of `variable` at `selection`, as `Packing.unpack` gives them."""
+    return Packing(variable).unpack(variable[selection])
+
+
 def _numbers(variable: Any, name: str) -> np.ndarray:
     """An attribute as a flat array, which is empty if it is absent or holds no numbers."""
     numbers = np.ravel(variable.getncattr(name) if name in variable.ncattrs() else [])

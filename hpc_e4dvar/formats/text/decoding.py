@@ -20,6 +20,7 @@ _MARKS = (
 )
 _EXPORT = "Export it as plain text, such as CSV."
 _UNPACK = "Unpack it first."
+_DART = "Convert it with DART's obs_sequence_tool and write_binary_obs_sequence = .false."
 _SIGNATURES = (
     (rb"PK\x03\x04", "an .xlsx or .ods workbook, or a zip archive", _EXPORT),
     (rb"\xd0\xcf\x11\xe0", "an .xls workbook or another Office document", _EXPORT),
@@ -31,6 +32,7 @@ _SIGNATURES = (
     (rb"\x89HDF", "a netCDF-4 or HDF5 file", _EXPORT),
     (rb"\x93NUMPY", "a NumPy array", _EXPORT),
     (rb"PAR1\x15", "a Parquet file", _EXPORT),
+    (rb"(?s)(?=.{0,3}\x00).{4}obs_sequence", "a binary observation sequence", _DART),
     (rb"%PDF-", "a PDF document", _EXPORT),
     (rb"\{\\rtf", "a rich-text document", _EXPORT),
 )

@@ -5,20 +5,27 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.config.sources import Reading, parse_zone
-from hpc_e4dvar.formats.contents import ROLES, Contents, Label, check_count, mapped
+from hpc_e4dvar.config.sources import Reading
+from hpc_e4dvar.formats.contents import (
+    ROLES,
+    Contents,
+    Label,
+    check_count,
+    mapped,
+    observed_times,
+    stated_units,
+)
+from hpc_e4dvar.formats.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.dates import read_times
-from hpc_e4dvar.formats.text.elapsed import elapsed_times, time_units
-from hpc_e4dvar.formats.text.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.formats.text.labels import read_labels
 from hpc_e4dvar.formats.text.numerals import read_numbers
-from hpc_e4dvar.formats.text.sheet import Column, Sheet, combine, is_missing
+from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
+from hpc_e4dvar.formats.times import TimeScale
 from hpc_e4dvar.grid.state import Grid
 
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
-_TIME_OF_DAY = re.compile(r"\d\d?(?:[:h].*|\.\d\d(?:\.\d\d)?| ?[ap]\.?m\.?)?|\d{3,4}", re.I)
 
 
 def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Contents:
@@ -26,18 +33,15 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
     `step` and `index` come back as whole floats, so that they can be NaN.
     """
-    words = [code for code in reading.missing or () if isinstance(code, str)]
-    sheet = Sheet(str(path), text, _expected(reading, grid), words)
+    sheet = Sheet(str(path), text, _expected(reading, grid), reading.missing or ())
     headings = Headings(f"{path}, line {sheet.header.line}", sheet.names, reading, grid)
     headings.check_slips()
     roles, values = headings.roles, headings.values
     errors = [headings.error_column(name) for name in values]
-    for name in (*roles.values(), *headings.time, *headings.places, *values, *errors):
-        if sheet.names.count(name or "") > 1:
-            raise sheet.error(f"the column '{name}' is repeated. Remove or rename all but one.")
+    sheet.refuse_repeated([*roles.values(), *headings.time, *headings.places, *values, *errors])
     check_count(sheet.source, len(sheet.line) * len(values))
 
-    since = time_units(reading) if len(headings.time) == 1 else None
+    since = stated_units("time", reading) if len(headings.time) == 1 else None
     required = [*values, *filter(None, errors), *(headings.time if since else ())]
     required += [roles[role] for role in ("step", "index", "flag") if role in roles]
     # Beside an index, a column that is named like an axis may be a mere label.
@@ -58,11 +62,10 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         fate[_flags(cells[name])] = Fate.WITHHELD
     time = None
     if since:
-        where = f"{path}, column '{headings.time[0]}'"
-        time = elapsed_times(where, numbers[headings.time[0]], since, zone=reading.time_zone)
+        scale = TimeScale(f"{path}, column '{headings.time[0]}'", since)
+        time = observed_times(numbers[headings.time[0]], scale, reading)
     elif headings.time:
-        column = time_column([cells[name] for name in headings.time])
-        time = read_times(column, reading.date_order, parse_zone(reading.time_zone or "UTC"))
+        time = read_times([cells[name] for name in headings.time], reading)
 
     def each(column: np.ndarray) -> np.ndarray:
         return np.tile(column, len(values)) if len(values) > 1 else column
@@ -123,27 +126,3 @@ def _flags(column: Column) -> np.ndarray:
             raise column.error(position, "is not true or false. Write true/false, yes/no or 1/0.")
         flags[position] = word in _TRUE
     return flags[column.codes]
-
-
-def time_column(columns: list[Column]) -> Column:
-    """One column from a date and a time of day, or from year, month, day and so on."""
-    last = columns[-1]
-    is_clock = (is_missing(cell) or _TIME_OF_DAY.fullmatch(cell) for cell in last.cells)
-    if len(columns) == 1 or (len(columns) == 2 and not all(is_clock)):
-        return last
-    rows, codes = combine(columns)
-    cells = ["" if any(map(is_missing, row)) else _join(row) for row in rows]
-    name = "' and '".join(column.name for column in columns)
-    return Column(last.source, name, cells, codes, last.line)
-
-
-def _join(row: tuple[str, ...]) -> str:
-    if len(row) == 2:
-        date, clock = row
-        if clock.isdecimal() and len(clock) > 2:
-            clock = f"{clock[:-2]}:{clock[-2:]}"
-        return f"{re.sub(r'[ T]0?0:00(:00)?$', '', date)} {clock}"
-    parts = [re.sub(r"[.,]0*$", "", part).zfill(2) for part in row]
-    if len(parts) == 4 and ":" not in parts[3]:
-        parts.append("00")
-    return f"{'-'.join(parts[:3])} {':'.join(parts[3:])}".strip()

@@ -1,4 +1,4 @@
-"""The layout of delimited text: its delimiter, its header, and which lines hold rows."""
+"""The dialect of delimited text: its delimiter, its header, and which lines hold rows."""
 
 import re
 from collections.abc import Collection, Iterator

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,12 +70,12 @@ class Sheet:
     """
 
     def __init__(
-        self, source: str, text: str, expected: Collection[str], missing: Sequence[str] = ()
+        self, source: str, text: str, expected: Collection[str], missing: Iterable[float | str]
     ) -> None:
         if not text.endswith("\n"):
             text += "\n"
         self.source = source
-        self._missing = {word.strip() for word in missing}
+        self._missing = {word.strip() for word in missing if isinstance(word, str)}
         self.header = find_header(self.source, text, expected)
         self.names = [name for name in self.header.names if name]
         self.units, above = find_units(text, self.header, expected)
@@ -84,6 +84,12 @@ class Sheet:
     def error(self, problem: str) -> InputError:
         """An error about the header."""
         return InputError(f"{self.source}, line {self.header.line}: {problem}")
+
+    def refuse_repeated(self, names: Iterable[str | None]) -> None:
+        """Raise if the header has one of `names` twice."""
+        for name in filter(None, names):
+            if self.names.count(name) > 1:
+                raise self.error(f"the column '{name}' is repeated. Remove or rename all but one.")
 
     def may_hold(self, character: str) -> bool:
         """False if no cell can have `character` in it."""

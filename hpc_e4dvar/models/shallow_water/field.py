@@ -1,6 +1,7 @@
 """Read a global height and wind from a netCDF file, and put them on the model's grid."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -9,6 +10,17 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.netcdf.coordinates import (
+    ANGLES,
+    along,
+    kind_of,
+    read_degrees,
+    time_scale,
+    valid_time,
+)
+from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset
+from hpc_e4dvar.formats.netcdf.packing import read_values
+from hpc_e4dvar.grid.units import conversion, is_unit
 from hpc_e4dvar.models.shallow_water.regrid import regrid
 from hpc_e4dvar.models.shallow_water.sphere import Sphere
 
@@ -29,22 +41,6 @@ NAMES = {
 }
 LONG_NAMES = {"eastward wind": "u_component_of_wind", "northward wind": "v_component_of_wind"}
 
-# Factors to the model's units, by the spelling that `_units` gives.
-HEIGHTS = {
-    **dict.fromkeys(("m", "gpm", "meter", "metre", "geopotentialmeter", "geopotentialmetre"), 1.0),
-    **dict.fromkeys(("dam", "gpdam", "gpdm"), 10.0),
-    **dict.fromkeys(("m2s-2", "m2/s2", "jkg-1", "j/kg"), 1 / STANDARD_GRAVITY),
-    "km": 1000.0,
-}
-SPEEDS = {
-    **dict.fromkeys(("ms-1", "m/s", "m/sec", "meter/second", "metre/second", "meter/sec"), 1.0),
-    **dict.fromkeys(("meterpersecond", "metrepersecond", "metersecond-1"), 1.0),
-    **dict.fromkeys(("kt", "kts", "kn", "knot"), 1852 / 3600),
-    **dict.fromkeys(("km/h", "kmh-1"), 1 / 3.6),
-    **dict.fromkeys(("cm/s", "cms-1"), 0.01),
-}
-PRESSURES = {**dict.fromkeys(("hpa", "mb", "mbar", "millibar"), 1.0), "pa": 0.01, "kpa": 10.0}
-
 
 @dataclass(frozen=True)
 class Field:
@@ -57,69 +53,29 @@ class Field:
 
 def read_field(path: Path, sphere: Sphere) -> Field:
     """The file's first time, at 500 hPa if it has several levels."""
-    import netCDF4  # slow to import on many ranks, and analytic flows can do without
-
     if not path.is_file():
         raise InputError(f"model.field: there is no file {path}.")
-    try:
-        with netCDF4.Dataset(path) as dataset:
-            reader = _Reader(path, dataset)
-            reader.check_length(dataset)
-            h = regrid(*reader.read("height"), sphere.latitude, sphere.longitude, 1)
-            u = regrid(*reader.read("eastward wind"), sphere.edge_latitude, sphere.longitude, -1)
-            at = sphere.side_latitude, sphere.side_longitude
-            v = regrid(*reader.read("northward wind"), *at, -1)
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"{path} cannot be read as netCDF ({error}). Convert GRIB to netCDF first, or copy "
-            "the file again if it is damaged."
-        ) from None
+    with open_dataset(path) as dataset:
+        reader = _Reader(path, dataset)
+        h = regrid(*reader.read("height"), sphere.latitude, sphere.longitude, 1)
+        u = regrid(*reader.read("eastward wind"), sphere.edge_latitude, sphere.longitude, -1)
+        v = regrid(*reader.read("northward wind"), sphere.side_latitude, sphere.side_longitude, -1)
     h[[0, -1]] = h[[0, -1]].mean(axis=1, keepdims=True)
     return Field(sphere.join(h, u, v), reader.time, list(dict.fromkeys(reader.notes)))
-
-
-def _text(variable: Any, attribute: str) -> str:
-    return str(getattr(variable, attribute, "")).strip().lower()
-
-
-def _units(variable: Any) -> str:
-    """The units without spaces, exponent marks or plurals: 'm s**-1' becomes 'ms-1'."""
-    text = _text(variable, "units").translate(str.maketrans("²¹⁻", "21-"))
-    return re.sub(r"[\s*^._]", "", re.sub(r"(meter|metre|knot|millibar)s", r"\1", text))
-
-
-def _kind(variable: Any) -> str:
-    """What a coordinate measures: latitude, longitude, time, level, or '' if unknown."""
-    name, units = variable.name.lower(), _units(variable)
-    standard = _text(variable, "standard_name")
-    if standard.startswith("grid_l"):  # about a rotated pole
-        return ""
-    for kind, direction in (("latitude", "n(orth)?"), ("longitude", "e(ast)?")):
-        if standard == kind or re.fullmatch(f"degrees?{direction}", units):
-            return kind
-    for kind in ("latitude", "longitude"):
-        if name.startswith(kind[:3]):
-            return kind
-    if "since" in units or "time" in name:
-        return "time"
-    if units in PRESSURES or re.match("p?lev|pres|isobaric", name):
-        return "level"
-    return ""
 
 
 class _Reader:
     """Finds each quantity in an open file, and notes what it chose."""
 
     def __init__(self, path: Path, dataset: Any) -> None:
-        self.path, self.variables = path, dataset.variables
+        self.path, self.dataset, self.variables = path, dataset, dataset.variables
         self.time: datetime | None = None
         self.notes: list[str] = []
 
     def read(self, quantity: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(latitudes, longitudes) values in SI units, and their increasing axes in radians."""
         variable = self._find(quantity)
-        coordinates = [self._coordinate(dimension) for dimension in variable.dimensions]
-        kinds = ["" if found is None else _kind(found) for found in coordinates]
+        coordinates, kinds = zip(*map(self._coordinate, variable.dimensions), strict=True)
         if kinds.count("latitude") != 1 or kinds.count("longitude") != 1:
             raise self._error(
                 f"'{variable.name}' is on ({', '.join(variable.dimensions)}), which lacks "
@@ -131,7 +87,7 @@ class _Reader:
         )
         if self.time is None:
             self.time = self._valid_time(variable)
-        values = np.ma.filled(variable[index].astype(float), np.nan)
+        values = read_values(variable, index)
         if missing := np.count_nonzero(~np.isfinite(values)):
             raise self._error(
                 f"'{variable.name}' lacks {missing} of its {values.size} values. Fill them in: "
@@ -142,13 +98,6 @@ class _Reader:
         longitude, columns = self._longitudes(coordinates[column])
         values = (values if row < column else values.T)[np.ix_(rows, columns)]
         return self._convert(variable, quantity, values), latitude, longitude
-
-    def check_length(self, dataset: Any) -> None:
-        """Refuse a classic file that ends early, since its missing part would be read as zeros."""
-        if dataset.data_model.startswith("NETCDF3"):
-            needed = sum(found.size * found.dtype.itemsize for found in self.variables.values())
-            if self.path.stat().st_size < needed:
-                raise self._error("the file is shorter than its header says. Copy it again.")
 
     def _error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
@@ -161,7 +110,7 @@ class _Reader:
             matches = [
                 variable
                 for variable in fields
-                if _text(variable, "standard_name") == name
+                if attribute(variable, "standard_name").lower() == name
                 or re.fullmatch(pattern, variable.name.lower().replace("-", "_"))
             ]
             if len(matches) > 1:
@@ -179,31 +128,37 @@ class _Reader:
             f"'{standard[0]}'."
         )
 
-    def _coordinate(self, dimension: str) -> Any:
-        """The variable that labels `dimension`, or None."""
-        along = [found for found in self.variables.values() if found.dimensions == (dimension,)]
-        along.sort(key=lambda found: found.name != dimension)
-        return next((found for found in along if _kind(found)), None)
+    def _coordinate(self, dimension: str) -> tuple[Any, str]:
+        """The variable that labels `dimension`, or None, and its kind."""
+        found = along(self.dataset, dimension)
+        for own in found:
+            is_rotated = attribute(own, "standard_name").startswith("grid_l")
+            if (kind := kind_of(own, own.name)) and not is_rotated:
+                return own, kind
+        return next(iter(found), None), ""
 
     def _select(self, variable: Any, axis: int, coordinate: Any, kind: str) -> int | slice:
         """What to take along one axis."""
         dimension, length = variable.dimensions[axis], variable.shape[axis]
         if length == 0:
             raise self._error(f"'{variable.name}' is empty along '{dimension}'. Write it again.")
-        if kind in ("latitude", "longitude"):
+        if kind in ANGLES:
             return slice(None)
         if length == 1:
             return 0
         if kind == "time" or "time" in dimension.lower():
             self.notes.append(f"The model starts from the first of {length} times in the field.")
             return 0
-        if kind != "level":
+        units, name = attribute(coordinate, "units").lower(), attribute(coordinate, "name").lower()
+        if not is_unit(units) and re.match("p?lev|pres|isobaric", name):
+            units = "Pa" if read_values(coordinate).max() > 2000 else "hPa"
+        if not (to_hpa := conversion(units, "hPa")):
             raise self._error(
                 f"'{variable.name}' has {length} entries along '{dimension}', which is neither "
                 "time nor pressure. Keep only one."
             )
-        levels = np.asarray(coordinate[:], dtype=float)
-        hpa = levels * PRESSURES.get(_units(coordinate), 0.01 if levels.max() > 2000 else 1.0)
+        levels = read_values(coordinate)
+        hpa = to_hpa(levels)
         if not np.isclose(hpa, LEVEL_HPA).any():
             raise self._error(
                 f"'{dimension}' has the levels {', '.join(f'{level:g}' for level in levels)}, "
@@ -214,30 +169,21 @@ class _Reader:
 
     def _valid_time(self, variable: Any) -> datetime | None:
         """The first time of `variable`, if it is a date in the real calendar."""
-        from netCDF4 import num2date
-
-        names = [*variable.dimensions, *str(getattr(variable, "coordinates", "")).split(), "time"]
-        # In converted GRIB, `time` is when the forecast began.
-        for name in ("valid_time", *names):
-            found = self.variables.get(name)
-            if found is None or "since" not in _units(found):
-                continue
-            try:
-                calendar = _text(found, "calendar") or "standard"
-                first = np.ma.filled(np.ravel(found[...])[:1].astype(float), np.nan)
-                date = np.asarray(num2date(first, found.units, calendar))[0]
-                return datetime(*date.timetuple()[:6])
-            except (ValueError, OverflowError, TypeError, AttributeError):
-                self.notes.append(
-                    f"The field's '{name}' is not a date, so it does not set the clock."
-                )
+        names = [*variable.dimensions, *attribute(variable, "coordinates").split()]
+        own = valid_time(self.variables.get(name) for name in (*names, "valid_time", "time"))
+        if own is None:
+            return None
+        with suppress(InputError, ValueError, AttributeError):  # the last is from a missing time
+            (date,) = time_scale(str(self.path), own).dates(read_values(own).ravel()[:1])
+            return datetime(*date.timetuple()[:6])
+        self.notes.append(f"The field's '{own.name}' is not a date, so it does not set the clock.")
         return None
 
     def _degrees(self, coordinate: Any) -> np.ndarray:
-        values = np.ma.filled(coordinate[:].astype(float), np.nan)
+        values = read_degrees(coordinate)
         if len(values) < 4 or not np.isfinite(values).all():
             raise self._error(f"'{coordinate.name}' needs four or more values, with none missing.")
-        return np.degrees(values) if _units(coordinate).startswith("rad") else values
+        return values
 
     def _latitudes(self, coordinate: Any) -> tuple[np.ndarray, np.ndarray]:
         """The latitudes in increasing order, and where each is in the file."""
@@ -266,17 +212,20 @@ class _Reader:
 
     def _convert(self, variable: Any, quantity: str, values: np.ndarray) -> np.ndarray:
         """`values` in m or m/s."""
-        name, units = variable.name, _units(variable)
-        factors = HEIGHTS if quantity == "height" else SPEEDS
+        name, stated = variable.name, attribute(variable, "units")
+        units, wanted = stated.lower(), "m" if quantity == "height" else "m s-1"
         if not units:
-            labels = name.lower(), _text(variable, "standard_name")
+            labels = name.lower(), attribute(variable, "standard_name")
             potential = quantity == "height" and ("geopotential" in labels or values.mean() > 2e4)
-            units = "m2s-2" if potential else next(iter(factors))
+            units = "m2 s-2" if potential else wanted
             self.notes.append(f"The field's '{name}' has no units, and was read as {units}.")
-        if units not in factors:
-            expected = "'m', or 'm2 s-2' for geopotential" if quantity == "height" else "'m s-1'"
-            raise self._error(f"'{name}' has the units '{variable.units}'. Give it in {expected}.")
-        values = values * factors[units]
+        if convert := conversion(units, wanted):
+            values = convert(values)
+        elif quantity == "height" and (convert := conversion(units, "m2 s-2")):
+            values = convert(values) * (1 / STANDARD_GRAVITY)
+        else:
+            other = ", or 'm2 s-2' for geopotential" * (quantity == "height")
+            raise self._error(f"'{name}' has the units '{stated}'. Give it in '{wanted}'{other}.")
         lowest, highest = (0, 1e5) if quantity == "height" else (-300, 300)
         if values.min() <= lowest or values.max() >= highest:
             raise self._error(

@@ -11,8 +11,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from hpc_e4dvar.config.explain import explain
-from hpc_e4dvar.config.sources import Reading, parse_zone
+from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.headings import TIME_NAMES, time_columns
 from hpc_e4dvar.formats.text.decoding import read_text
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.units import conversion
@@ -28,16 +29,8 @@ _QUANTITIES = {
     "radiation": ("W m-2", "J m-2", -50.0, 1500.0),
 }
 _DEFAULT_UNITS = {"precipitation": "mm", "temperature": "degC", "radiation": "W m-2"}
-#: Spellings that weather tables use, as a multiple of units that `conversion` knows.
-_ALIASES = (
-    (r"(?i)^(langleys?|ly)\b", 41_840.0, "J m-2"),
-    (r"^MJ", 1e6, "J"),
-    (r"^kJ", 1e3, "J"),
-    (r"^kWh", 3.6e6, "J"),
-    (r"^Wh", 3600.0, "J"),
-    (r"^kW", 1e3, "W"),
-    (r"^kg[ .]?(/ ?m\^?[2²]|m(\^|\*\*)?-2)", 1.0, "mm"),
-)
+#: A kilogram of water on a square metre is a millimetre deep.
+_WATER_MASS = re.compile(r"^kg[ .]?(/ ?m\^?[2²]|m(\^|\*\*)?-2)")
 _SECOND = np.timedelta64(1, "s")
 _MAX_YEARS = 200
 
@@ -159,11 +152,11 @@ class SoilTable(Columns):
     def _converted(self, name: str, numbers: np.ndarray, units: str, seconds: int) -> np.ndarray:
         """In mm, °C or W/m², with NaN for values that weather cannot have."""
         rate, total, lowest, highest = _QUANTITIES[name]
-        known, factor = _known(units)
+        known = _WATER_MASS.sub("mm", units)
         if convert := conversion(known, rate):
-            values = convert(numbers * factor)
+            values = convert(numbers)
         elif total and (convert := conversion(known, total)):
-            values = convert(numbers * factor) / seconds
+            values = convert(numbers) / seconds
         else:
             raise InputError(
                 f"{self._source}: '{units}' is no unit of {name} that is known here. Set "
@@ -181,21 +174,12 @@ class SoilTable(Columns):
         return np.where(impossible, np.nan, values)
 
 
-def _known(units: str) -> tuple[str, float]:
-    for pattern, factor, replacement in _ALIASES:
-        if re.match(pattern, units):
-            return re.sub(pattern, replacement, units), factor
-    return units, 1.0
-
-
 def _read(
     path: Path, reading: Reading
 ) -> tuple[np.ndarray, np.ndarray, dict[str, tuple[np.ndarray, str]]]:
     """Each row's time and line, and each quantity's numbers with their units."""
     # These load pandas, which the other soil models do without.
     from hpc_e4dvar.formats.text.dates import read_times
-    from hpc_e4dvar.formats.text.delimited import time_column
-    from hpc_e4dvar.formats.text.headings import TIME_NAMES
     from hpc_e4dvar.formats.text.numerals import read_numbers
     from hpc_e4dvar.formats.text.sheet import Sheet
 
@@ -208,11 +192,10 @@ def _read(
         role: np.atleast_1d(given.get(role, role)).tolist() for role in ("time", *_QUANTITIES)
     }
     expected = [name.strip().lower() for names in wanted.values() for name in names]
-    words = [code for code in reading.missing or () if isinstance(code, str)]
-    sheet = Sheet(str(path), read_text(path, reading.encoding), [*expected, *TIME_NAMES], words)
+    text = read_text(path, reading.encoding)
+    sheet = Sheet(str(path), text, [*expected, *TIME_NAMES], reading.missing or ())
     if "time" not in given:
-        present = [name for name in ("date", *TIME_NAMES[:-1]) if name in sheet.names]
-        wanted["time"] = present[:2] if present[:2] == ["date", "time"] else present[:1] or ["time"]
+        wanted["time"] = time_columns(sheet.names) or ["time"]
 
     def column(role: str, name: str) -> str:
         found = find(name, sheet.names)
@@ -220,13 +203,12 @@ def _read(
             hint = suggest(name, sheet.names)
             hint = hint if hint.endswith("?") else f"It has {listing(sheet.names)}."
             raise sheet.error(f"there is no column '{name}'. {hint} Set model.columns.{role}.")
-        if sheet.names.count(found) > 1:
-            raise sheet.error(f"the column '{found}' is repeated. Remove or rename all but one.")
+        sheet.refuse_repeated([found])
         return found
 
     clock = [column("time", name) for name in wanted.pop("time")]
-    cells, zone = sheet.text(clock), parse_zone(reading.time_zone or "UTC")
-    time = read_times(time_column([cells[name] for name in clock]), reading.date_order, zone)
+    cells = sheet.text(clock)
+    time = read_times([cells[name] for name in clock], reading)
     chosen = {role: column(role, name) for role, (name,) in wanted.items()}
     numbers, quantities = read_numbers(sheet, list(chosen.values()), [], reading.decimal), {}
     for role, name in chosen.items():

@@ -9,16 +9,13 @@ import netCDF4
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import axes_of, axis_columns, mapped, series_for
-from hpc_e4dvar.formats.text.headings import Headings
+from hpc_e4dvar.formats.headings import Headings
+from hpc_e4dvar.formats.netcdf.coordinates import is_dated, kind_of
+from hpc_e4dvar.formats.netcdf.dataset import all_variables, attribute
 from hpc_e4dvar.grid.names import find, listing, spellings
 from hpc_e4dvar.grid.state import Grid
 
 _Variables = dict[str, netCDF4.Variable]
-_BY_UNITS = {
-    "time": re.compile(r"\w+ +since .*", re.IGNORECASE),
-    "latitude": re.compile(r"degrees?_?(?:north|n)", re.IGNORECASE),
-    "longitude": re.compile(r"degrees?_?(?:east|e)", re.IGNORECASE),
-}
 _STANDARD_NAMES = ("time", "latitude", "longitude", "depth", "height", "altitude", "air_pressure")
 _IODA_PLACES = {
     "latitude": ("latitude",),
@@ -31,7 +28,7 @@ _IODA_PLACES = {
 
 
 @dataclass
-class Field:
+class Observed:
     """A variable of observed values, and those that describe it.
 
     `numbers` is keyed by role: error, flag, step, index or withheld. `variable` and `units` hold
@@ -49,16 +46,11 @@ class Field:
     is_column: bool = False
 
 
-def attribute(owner: netCDF4.Variable | netCDF4.Dataset, name: str) -> str:
-    """An attribute as text, or "" if there is none."""
-    return str(owner.getncattr(name)).strip() if name in owner.ncattrs() else ""
-
-
-def cf_fields(
+def cf_roles(
     path: Path, dataset: netCDF4.Dataset, reading: Reading, grid: Grid
-) -> tuple[list[Field], list[str], bool]:
-    """The fields of a plain or CF file, the names of its variables, and whether it is wide."""
-    variables = _all_variables(dataset)
+) -> tuple[list[Observed], list[str], bool]:
+    """What a plain or CF file observes, the names of its variables, and whether it is wide."""
+    variables = all_variables(dataset)
     names = list(variables)
     variables.update(_standard_names(variables, grid))
     # Forecast files keep their lead time in a 'step' that has units, and is no model step.
@@ -71,14 +63,12 @@ def cf_fields(
     # A table saved through xarray has its row numbers as a dimension called 'index'.
     if "index" in dataset.dimensions and headings.places and not mapped("index", reading):
         roles.pop("index", None)
-    if len(headings.time) > 1 and not attribute(variables[headings.time[-1]], "units").count(
-        "since"
-    ):
+    if len(headings.time) > 1 and not is_dated(variables[headings.time[-1]]):
         raise InputError(
             f"{path}: the time is split over {listing(headings.time)}. Name one variable that "
             "holds all of it in observations.columns.time."
         )
-    fields = []
+    observed = []
     for name in headings.values:
         value = variables[name]
         numbers: _Variables = {
@@ -88,8 +78,8 @@ def cf_fields(
         if error:
             numbers["error"] = variables[error]
         places = {place: variables[place] for place in headings.places}
-        fields.append(
-            Field(
+        observed.append(
+            Observed(
                 name,
                 value,
                 numbers,
@@ -100,14 +90,7 @@ def cf_fields(
                 is_column=not headings.is_wide,
             )
         )
-    return fields, names, headings.is_wide
-
-
-def _all_variables(group: netCDF4.Dataset, prefix: str = "") -> _Variables:
-    found = {prefix + name: variable for name, variable in group.variables.items()}
-    for name, child in group.groups.items():
-        found.update(_all_variables(child, f"{prefix}{name}/"))
-    return found
+    return observed, names, headings.is_wide
 
 
 def _standard_names(variables: _Variables, grid: Grid) -> _Variables:
@@ -115,9 +98,8 @@ def _standard_names(variables: _Variables, grid: Grid) -> _Variables:
     found = {}
     for name in _STANDARD_NAMES:
         alike = [own for own in variables.values() if attribute(own, "standard_name") == name]
-        if not alike and name in _BY_UNITS:
-            pattern = _BY_UNITS[name]
-            alike = [v for v in variables.values() if pattern.fullmatch(attribute(v, "units"))]
+        if not alike:
+            alike = [own for own in variables.values() if kind_of(own) == name]
             bounds = {attribute(own, "bounds") for own in alike}
             alike = [own for own in alike if own.name not in bounds]
         if len(alike) == 1 and not find(name, [*variables, *grid.variables]):
@@ -143,10 +125,10 @@ def _may_describe(
     )
 
 
-def ioda_fields(
+def ioda_roles(
     path: Path, dataset: netCDF4.Dataset, reading: Reading, grid: Grid
-) -> tuple[list[Field], list[str], bool] | None:
-    """As `cf_fields` for a file of JEDI's IODA, and None for any other."""
+) -> tuple[list[Observed], list[str], bool] | None:
+    """As `cf_roles` for a file of JEDI's IODA, and None for any other."""
     groups = {name: dict(group.variables) for name, group in dataset.groups.items()}
     # The first version of IODA had no groups, and wrote name@Group.
     for full_name, variable in dataset.variables.items():
@@ -168,8 +150,9 @@ def ioda_fields(
             "Name the variable that holds the times in observations.columns.time."
         )
     origin = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\d\d)", attribute(dataset, "date_time"))
-    is_offset = origin and "since" not in attribute(time, "units")
-    time_units = origin.expand(r"hours since \1-\2-\3 \4:00Z") if origin and is_offset else ""
+    time_units = (
+        origin.expand(r"hours since \1-\2-\3 \4:00Z") if origin and not is_dated(time) else ""
+    )
     candidates = dict(_IODA_PLACES)
     for axis in axes_of(grid):
         for name in axis_columns(axis, reading):
@@ -177,7 +160,7 @@ def ioda_fields(
                 candidates.setdefault(name, (name,))
     places = {name: first(names, metadata) for name, names in candidates.items()}
 
-    fields = []
+    observed = []
     for name, value in values.items():
         if value.dtype in (str, "S1"):
             continue
@@ -201,5 +184,5 @@ def ioda_fields(
             for place, own in places.items()
             if own is not None and _may_describe(own, value, dataset)
         }
-        fields.append(Field(name, value, numbers, own_places, time, time_units=time_units))
-    return (fields, list(metadata), True) if fields else None
+        observed.append(Observed(name, value, numbers, own_places, time, time_units=time_units))
+    return (observed, list(metadata), True) if observed else None

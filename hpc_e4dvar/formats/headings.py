@@ -39,7 +39,7 @@ class Headings:
                 self.roles[role] = name
         if given["time"] and not given["step"]:
             self.roles.pop("step", None)
-        self.time = [] if "step" in self.roles else given["time"] or self._time(free)
+        self.time = [] if "step" in self.roles else given["time"] or time_columns(free)
         found = (
             find(name, names if find_axis(axis, reading.columns or {}) else free)
             for axis in axes_of(grid)
@@ -87,18 +87,6 @@ class Headings:
             "Correct the name, or move the key to observations.per_file."
         )
 
-    def _time(self, free: list[str]) -> list[str]:
-        named = [found for name in TIME_NAMES if (found := find(name, free))]
-        parts = []
-        for part in TIME_PARTS:
-            if (found := find(part, free)) is None:
-                break
-            parts.append(found)
-        date, clock = find("date", free), find("time", free) or find("hour", free)
-        if date and clock and (len(named) == 1 or named[0] == clock):
-            return [date, clock]
-        return named[:1] or (parts if len(parts) >= 3 else [])
-
     def _wide(self, grid: Grid) -> list[str]:
         reading = self._reading
         for key in reading.variables or {}:
@@ -108,8 +96,7 @@ class Headings:
         errors = {self.error_column(value) for value in values}
         if not values:
             raise self._absent(
-                "value",
-                "or list the columns of a wide table in observations.variables",
+                "value", "or list the columns of a wide table in observations.variables"
             )
         return [name for name in values if name not in errors]
 
@@ -126,6 +113,20 @@ class Headings:
             f"{self.where}: there is no column '{role}' among {listing(self.names)}. {fix}. "
             f"Otherwise add it, {otherwise}."
         )
+
+
+def time_columns(names: Sequence[str]) -> list[str]:
+    """Those of the columns `names` that make up the time, by their usual names."""
+    named = [found for name in TIME_NAMES if (found := find(name, names))]
+    parts = []
+    for part in TIME_PARTS:
+        if (found := find(part, names)) is None:
+            break
+        parts.append(found)
+    date, clock = find("date", names), find("time", names) or find("hour", names)
+    if date and clock and (len(named) == 1 or named[0] == clock):
+        return [date, clock]
+    return named[:1] or (parts if len(parts) >= 3 else [])
 
 
 def _nearest(name: str, names: Sequence[str], cutoff: float = 0.6) -> str | None:

@@ -1,0 +1,138 @@
+"""Which variables of a netCDF file are times, longitudes, latitudes and levels."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric
+from hpc_e4dvar.formats.netcdf.packing import read_values
+from hpc_e4dvar.formats.times import Times, TimeScale
+from hpc_e4dvar.grid.units import conversion
+from hpc_e4dvar.grid.variables import Axis
+
+ANGLES = ("longitude", "latitude")
+_BEARINGS = {"longitude": r"degrees?[_ ]?e(ast)?", "latitude": r"degrees?[_ ]?n(orth)?"}
+_NAMES = {
+    "longitude": r"lon(g|gitude)?s?(_?\d+)?",
+    "latitude": r"lat(itude)?s?(_?\d+)?",
+    "time": r"times?|t|valid_time|time_counter|step",
+    "vertical": r"z|[mnp]?lev(el)?s?|layers?|depth\w?|height|altitude|pressure|bottom_top",
+}
+
+
+def is_dated(variable: Any) -> bool:
+    """Whether `variable` counts from a date."""
+    return " since " in attribute(variable, "units").lower()
+
+
+def kind_of(variable: Any, name: str = "") -> str:
+    """What `variable` measures: "longitude", "latitude", "time", "vertical", or else "".
+
+    Its attributes decide, and where they are silent so does `name`, its own or its dimension's.
+    `variable` is None for a dimension that has none.
+    """
+    units, standard, axis = (attribute(variable, key) for key in ("units", "standard_name", "axis"))
+    name = name.lower()
+    named = next((kind for kind, usual in _NAMES.items() if re.fullmatch(usual, name)), "")
+    for kind in ANGLES if variable is not None else ():
+        is_called = kind in (standard, named) or (units and name.startswith(kind[:3]))
+        is_angle = is_called and conversion(units or "deg", "deg")
+        if is_angle or re.fullmatch(_BEARINGS[kind], units.lower()):
+            return kind
+    if is_dated(variable) or axis == "T" or standard == "time":
+        return "time"
+    if axis == "Z" or attribute(variable, "positive") or conversion(units, "Pa"):
+        return "vertical"
+    return "" if named in ANGLES else named
+
+
+def along(dataset: Any, dimension: str) -> list[Any]:
+    """The numeric variables on `dimension` alone, with the one that is named after it first."""
+    found = [v for v in dataset.variables.values() if v.dimensions == (dimension,)]
+    return sorted(filter(is_numeric, found), key=lambda own: own.name != dimension)
+
+
+def _coordinate(dataset: Any, dimension: str) -> tuple[Any, Any]:
+    """The variable named after `dimension`, or else its one longitude or latitude, and its kind."""
+    found = along(dataset, dimension)
+    if not found or found[0].name != dimension:
+        found = [own for own in found if kind_of(own, own.name) in ANGLES]
+        if len(found) != 1:
+            return None, kind_of(None, dimension) or "horizontal"
+    return found[0], kind_of(found[0], found[0].name) or "horizontal"
+
+
+def is_time(dataset: Any, dimension: str) -> bool:
+    """Whether `dimension` counts levels in time."""
+    return "time" in (_coordinate(dataset, dimension)[1], kind_of(None, dimension))
+
+
+def read_degrees(variable: Any) -> np.ndarray:
+    """A longitude or latitude in degrees."""
+    values, to_degrees = read_values(variable), conversion(attribute(variable, "units"), "deg")
+    return to_degrees(values) if to_degrees else values
+
+
+def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
+    """`dimension` with its coordinates. One that has none counts from 0."""
+    own, kind = _coordinate(dataset, dimension)
+    units = attribute(own, "units")
+    if own is None:
+        return Axis(dimension, np.arange(len(dataset.dimensions[dimension])), kind=kind)
+    values = read_degrees(own) if kind in ANGLES else read_values(own)
+    if kind in ANGLES and units:
+        units = "degrees_east" if kind == "longitude" else "degrees_north"
+    if kind == "longitude":  # a region may run through 360 or 180 and start again
+        values = np.unwrap(values, period=360)
+    gaps = np.diff(values)
+    if np.isnan(values).any() or not ((gaps > 0).all() or (gaps < 0).all()):
+        raise InputError(
+            f"{where}: the coordinate '{own.name}' has missing values, or does not strictly "
+            "increase or decrease. Sort the file along it."
+        )
+    period = None
+    if kind == "horizontal" and re.fullmatch(r"\d+\.?\d*", attribute(own, "modulo")):
+        period = float(own.modulo) or None
+    # Single precision is kept, since it says how close to a grid point counts as on it.
+    values = values.astype(np.float32) if own.dtype == np.float32 else values
+    return Axis(dimension, values, units, kind, period)
+
+
+def valid_time(variables: Iterable[Any]) -> Any:
+    """The one of `variables` that dates the values, or None.
+
+    A forecast has its reference time as well, often under the name "time".
+    """
+
+    def doubts(own: Any) -> tuple[bool, ...]:
+        is_time = attribute(own, "standard_name") == "time"
+        return own.name != "valid_time", not is_time, own.dimensions != (own.name,)
+
+    return min((v for v in variables if is_dated(v) and is_numeric(v)), key=doubts, default=None)
+
+
+def time_scale(where: str, variable: Any) -> TimeScale:
+    """What `variable`, of the file `where`, counts by its own account."""
+    calendar = attribute(variable, "calendar").lower() or "standard"
+    return TimeScale(f"{where}, variable '{variable.name}'", attribute(variable, "units"), calendar)
+
+
+def read_dates(where: str, dataset: Any, dimension: str | None) -> Times | None:
+    """The dates along the time `dimension`, or with none the file's one date, if it has them."""
+    if dimension:
+        own = valid_time(along(dataset, dimension))
+    else:
+        named = [v for name, v in dataset.variables.items() if "time" in name.lower()]
+        own = valid_time(v for shape in ((), (1,)) for v in named if v.shape == shape)
+    if own is None:
+        return None
+    counts = read_values(own).ravel()
+    if not (np.isfinite(counts).all() and (np.diff(counts) > 0).all()):
+        raise InputError(
+            f"{where}: the times in '{own.name}' have missing values, or do not strictly "
+            "increase. Sort the file in time, and remove repeated or unwritten records."
+        )
+    return Times(own.name, time_scale(where, own).dates(counts))
