@@ -20,14 +20,12 @@ from hpc_e4dvar.parallel.world import World
 
 T = TypeVar("T")
 
-#: Seconds that a failed rank waits for the others to hear of it, before it aborts the job.
+#: Seconds that a failed rank waits for the others to hear of it, before it aborts them all.
 GRACE = 4.0
 #: Objects travel in units of this many bytes, so that counts stay far below 2³¹.
 UNIT = 256
 BULK_BYTES = 1 << 20
 POLLS = 8
-#: Ranks on a core that make a crowd, and the most numbers that it reduces through rank 0.
-CROWD, FEW_VALUES = 4, 16
 #: Seconds of a nap for each rank on the core, and at the most.
 NAP, LONGEST_NAP = 5e-5, 0.03
 _UNIT_TYPE = MPI.BYTE.Create_contiguous(UNIT).Commit()
@@ -73,6 +71,8 @@ class MpiWorld(World):
         self.library = _library()
         # Wait politely until we know how many share a core.
         self.oversubscribed, self._crowding = True, float(min(self.size, 64))
+        # What a failure aborts. Some libraries then end the whole job, as the standard allows.
+        self._given = comm
         self._comm = self._duplicate(comm)
         # Failures have their own channel, where they cannot be mistaken for data.
         self._alarm = self._duplicate(comm)
@@ -96,6 +96,7 @@ class MpiWorld(World):
                 if part:
                     part = crowded = MpiWorld(MPI.Intracomm(comm))
                     crowded.oversubscribed, crowded._crowding = self.oversubscribed, self._crowding
+                    crowded._given = self._given
                     comm.Free()
             if part:
                 part.timer, part._sent = self.timer, self._sent
@@ -182,38 +183,9 @@ class MpiWorld(World):
 
     def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.empty_like(values)
-        self._allreduce(self._comm, values, result, operation)
+        self._wait(self._comm.Iallreduce(values, result, operation), values.nbytes)
         self._sent[0] += values.nbytes
         return result
-
-    def _allreduce(
-        self,
-        comm: MPI.Intracomm,
-        values: np.ndarray,
-        result: np.ndarray,
-        operation: MPI.Op,
-        seconds: float = math.inf,
-    ) -> bool:
-        """Reduce int64 `values` into `result`, unless that takes over `seconds`.
-
-        MPI reduces along a tree, and among napping ranks each level of it costs a nap. So a few
-        numbers go straight to rank 0 and back instead.
-        """
-        if self._crowding < CROWD or values.size > FEW_VALUES:
-            return self._wait(comm.Iallreduce(values, result, operation), values.nbytes, seconds)
-        counts = [values.size] * self.size
-        table = np.empty((self.size, values.size), np.int64) if self.is_root else None
-        if not self._wait(
-            comm.Igatherv(values, [table, counts] if self.is_root else None), seconds=seconds
-        ):
-            return False
-        if table is not None:
-            for row in table[1:]:
-                operation.Reduce_local(row, table[0])
-            table[1:] = table[0]
-        return self._wait(
-            comm.Iscatterv([table, counts] if self.is_root else None, result), seconds=seconds
-        )
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         return self._reduce(values, MPI.SUM)
@@ -251,11 +223,11 @@ class MpiWorld(World):
         lowest = np.empty_like(own)
         # Higher ranks wait longer, so that only one speaks when several have failed.
         patience = math.inf if error is None else GRACE + 0.5 * math.log2(1 + self.rank)
-        if not self._allreduce(self._alarm, own, lowest, MPI.MIN, patience):
+        if not self._wait(self._alarm.Iallreduce(own, lowest, MPI.MIN), seconds=patience):
             assert error is not None
             print(describe(error), file=sys.stderr, flush=True)
             time.sleep(0.05)  # an abort can overtake output on its way through the launcher
-            MPI.COMM_WORLD.Abort(error.status if isinstance(error, Error) else 1)
+            self._given.Abort(error.status if isinstance(error, Error) else 1)
         if (speaker := int(lowest[0])) < self.size:
             shared = self._broadcast(self._alarm, error and _portable(error, self.rank), speaker)
             assert shared is not None

@@ -86,3 +86,33 @@ def test_check_tries_the_ranks(tmp_path):
     done = command("check", ranks=2, cwd=tmp_path, limit=60)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("ok: 2 ranks") == 1
+
+
+ABORT = """
+import sys, time
+from pathlib import Path
+from mpi4py import MPI
+from hpc_e4dvar.parallel import mpi
+from hpc_e4dvar.parallel.connect import connect
+
+class Noted(MPI.Intracomm):
+    def Abort(self, status):
+        Path("aborted").write_text(f"{self.size} ranks, status {status}")
+        super().Abort(status)
+
+mpi.GRACE, rank = 0.2, MPI.COMM_WORLD.rank
+three = Noted(MPI.COMM_WORLD.Split(rank // 3))
+if rank < 3:
+    with connect(three) as world:
+        with (world.leading(int(sys.argv[1])) or world).together():
+            time.sleep(600) if rank else 1 / 0
+"""
+
+
+@pytest.mark.parametrize("leading", [3, 2])
+def test_a_failure_aborts_the_communicator_that_was_given(tmp_path, leading):
+    """Whether the fourth rank outlives the abort is up to the MPI library and its launcher."""
+    done = python("-c", ABORT, leading, ranks=4, cwd=tmp_path, limit=60)
+    assert done.returncode != 0
+    assert done.stderr.count("ZeroDivisionError") == 1
+    assert (tmp_path / "aborted").read_text() == "3 ranks, status 1"

@@ -62,8 +62,7 @@ _step_columns = _complex_kernel()
 def tangent_step(state: np.ndarray, directions: np.ndarray, arguments: tuple) -> np.ndarray:
     """(count, size) `directions`, one step later. `arguments` are the kernel's, ks to drains."""
     states = state + 1j * IMAGINARY_STEP * directions
-    scratch = np.empty((richards.ROWS, richards.LANES), complex), np.empty((richards.LANES, 2), int)
-    _step_columns(states, *arguments, np.empty((0, 0, 0)), *scratch)
+    _step_columns(states, *arguments, np.empty((0, 0, 0)))
     return states.imag / IMAGINARY_STEP
 
 

@@ -3,17 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from ctypes import c_double, c_int64, c_void_p
 from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
-from hpc_e4dvar.machine_code import c_function
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
+from hpc_e4dvar.models.soil.richards import step_columns
 from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
 from hpc_e4dvar.models.stepwise import Stepwise
 
@@ -22,14 +19,6 @@ VARIABLE = "soil_moisture"
 #: Diffusivity at real sites, m²/s, that stands for the movement of vapour. Liquid water all but
 #: stops in dry soil, so without it a layer between two sensors keeps any error for months.
 VAPOUR = 1e-8
-
-_step = c_function(
-    [Path(__file__).with_name(f"{name}.py") for name in ("entry", "richards", "power", "layers")],
-    lambda: import_module("hpc_e4dvar.models.soil.entry").entry,
-    *[c_void_p] * 6,
-    *[c_int64] * 6,
-    c_double,
-)
 
 
 @dataclass(frozen=True)
@@ -68,13 +57,8 @@ class Columns(Stepwise):
         ]
         self._drains = drains
         self._defaults = {"ks": np.array([[texture.ks]]), "b": np.array([[texture.b]])}
-        self._soil = (
-            texture.porosity,
-            texture.suction,
-            texture.moisture_at(AIR_DRY_SUCTION),
-            texture.moisture_at(FIELD_CAPACITY_SUCTION),
-            vapour,
-        )
+        dry, moist = map(texture.moisture_at, (AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION))
+        self._soil = np.array([texture.porosity, texture.suction, dry, moist, vapour])
 
     @abstractmethod
     def forcing(self, step: int) -> tuple[np.ndarray, float]:
@@ -123,16 +107,13 @@ class Columns(Stepwise):
             raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
         constants = dict(self._defaults)
         for name, values in (parameters or {}).items():
-            constants[name] = np.require(values, float, ["C", "A"]).reshape(
+            constants[name] = np.require(values, float, ["C", "A", "W"]).reshape(
                 len(states), self._columns
             )
-        ks, b, soil = constants["ks"], constants["b"], np.array(self._soil, float)
-        rain = np.empty(self._columns)
-        pointers = [array.ctypes.data for array in (states, ks, b, rain, soil, losses)]
-        counts = len(states), self._columns, ks.size, b.size, losses.size, self._drains
+        ks, b, rain = constants["ks"], constants["b"], np.empty(self._columns)
         for now in range(step, step + count):
             rain[:], demand = self.forcing(now)
-            _step(*pointers, *counts, demand)
+            step_columns(states, ks, b, rain, demand, self._soil, self._drains, losses)
         if states is not given:
             given[...] = states
         return given

@@ -12,7 +12,6 @@ own sub-step and is refilled when its column is done. No arithmetic crosses lane
 
 import math
 
-import numba
 import numpy as np
 
 from hpc_e4dvar.compiled import kernel
@@ -42,13 +41,11 @@ THETA, HEAD, SLOPE, UPTAKE, FLUX, BY_UPPER, BY_LOWER, FIXED, SHARE, LIMIT, CROSS
 )
 LOST, KEPT, CHANGE, ROWS = range(KNEE + 1, KNEE + 5)
 
-Soil = tuple[float, float, float, float, float]
-
 
 @kernel(inline="always")
-def _retention(work: np.ndarray, lanes: int, soil: Soil, demand: float) -> None:
+def _retention(work: np.ndarray, lanes: int, soil: tuple[float, ...], demand: float) -> None:
     """Find each layer's pressure head, its derivative, and the uptake by roots."""
-    porosity, suction, dry, moist, _ = soil
+    porosity, suction, dry, moist = soil
     for i in range(lanes):
         work[KNEE, i] = porosity * power(suction / TANGENT_SUCTION, 1 / work[B, i])
     for j in range(LAYERS):
@@ -159,18 +156,16 @@ def _accept_or_shorten(work: np.ndarray, lanes: int, porosity: float) -> None:
             work[SECONDS, i], work[ALLOWED, i] = work[SECONDS, i] / work[CHANGE, i], 2.0
 
 
-@numba.njit(error_model="numpy", forceinline=True)
+@kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8[::1], b1, f8[:, :, ::1])")
 def step_columns(
     states: np.ndarray,
     ks: np.ndarray,
     b: np.ndarray,
     rain: np.ndarray,
     demand: float,
-    soil: Soil,
+    soil: np.ndarray,
     drains: bool,
     losses: np.ndarray,
-    work: np.ndarray,
-    origin: np.ndarray,
 ) -> None:
     """Take (members, columns·layers) `states` forward by one step, in place.
 
@@ -178,10 +173,10 @@ def step_columns(
     evapotranspiration `demand` are in m/s. `soil` is the porosity, the suction at saturation,
     the moistures at which evapotranspiration stops and is unstressed, and the diffusivity of
     vapour in m²/s. Runoff, drainage and evaporation, in m, are added to `losses`,
-    (members, columns, 3), unless it is empty. `work`, (ROWS, LANES), and the integers `origin`,
-    (LANES, 2), are scratch space.
+    (members, columns, 3), unless it is empty.
     """
-    porosity = soil[0]
+    work, origin = np.empty((ROWS, LANES), states.dtype), np.empty((LANES, 2), np.int64)
+    porosity, suction, dry, moist, vapour = soil
     lanes = next_member = next_column = 0
     while lanes or next_member < len(states):
         while lanes < LANES and next_member < len(states):
@@ -202,8 +197,8 @@ def step_columns(
             if next_column == len(rain):
                 next_member, next_column = member + 1, 0
 
-        _retention(work, lanes, soil, demand)
-        _fluxes(work, lanes, porosity, soil[4], drains)
+        _retention(work, lanes, (porosity, suction, dry, moist), demand)
+        _fluxes(work, lanes, porosity, vapour, drains)
         _solve(work, lanes, porosity)
         _accept_or_shorten(work, lanes, porosity)
 
