@@ -7,14 +7,20 @@ OPEN_BIN = $(abspath $(VENV))-openmpi/bin
 # The tests that make ranks talk, whichever library carries the messages.
 PARALLEL_TESTS = tests/parallel/test_mpi.py tests/experiment/test_restart_stops.py -m launched -k 'not 64_ranks'
 
-.PHONY: demo test test-openmpi lint install
+.PHONY: demo test test-quick test-long test-openmpi lint install
 
 demo: $(VENV)/.demo
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m hpc_e4dvar
 
 test: install
 	"$(BIN)/python" -m compileall -q hpc_e4dvar
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile $(TESTS)
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m 'not long' $(TESTS)
+
+test-quick: install
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m 'not (long or slow or launched)' $(TESTS)
+
+test-long: install
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m long $(TESTS)
 
 test-openmpi: $(VENV)-openmpi/.dev
 	"$(OPEN_BIN)/python" -m mpi4py --mpi-library | grep -F -e -openmpi/

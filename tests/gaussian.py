@@ -47,7 +47,7 @@ class Problem:
         rows = [(step, row, repr(value), repr(error)) for step, row, value, error in self.rows]
         model = {"matrix": self.matrix, "members": self.members, "copies": COPIES}
         return {
-            "model": {"name": f"{TESTS / 'toys.py'}:Given"} | model,
+            "model": {"name": f"{TESTS / 'toys/linear.py'}:Given"} | model,
             "window": {"steps": self.steps, "shift": self.shift, "count": self.count},
             "ensemble": {
                 "size": len(self.members),

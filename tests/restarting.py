@@ -17,7 +17,7 @@ import hpc_e4dvar
 def ring(**sections):
     """A twin experiment on the ring. Each keyword adds keys to its section."""
     keys = {
-        "model": {"name": f"{TESTS / 'restart_toys.py'}:Ring"},
+        "model": {"name": f"{TESTS / 'toys/ring.py'}:Ring"},
         "window": {"steps": 2, "count": 6},
         "ensemble": {"size": 6, "spread": 0.1, "noise": 0.01},
         "twin": {"error": 0.1, "initial_error": 0.1},

@@ -18,7 +18,7 @@ from hpc_e4dvar import Error, RunError, run
 from hpc_e4dvar.boundary import sentry
 from hpc_e4dvar.cli.main import main
 
-TOYS = TESTS / "fatal_toys.py"
+TOYS = TESTS / "toys/fatal.py"
 CONFIG = f"""
 model.name = "{TOYS}:Fatal"
 window = {{ steps = 1, count = 4 }}

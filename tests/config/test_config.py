@@ -76,7 +76,7 @@ def test_modes_from_outside_replace_the_energy_and_back():
         ({"model.size": "many"}, "model.size: 'many' cannot be used"),
         ({"model.name": "soyl"}, "Did you mean 'soil'?"),
         ({"model.name": "absent.py:Model"}, "there is no file"),
-        ({"model.name": f"{TESTS}/toys.py:Linaer"}, "Did you mean 'Linear'?"),
+        ({"model.name": f"{TESTS}/toys/linear.py:Linaer"}, "Did you mean 'Linear'?"),
         ({"model.name": "no_such_package:Model"}, "does not load"),
         ({"model.name": "fractions:Fraction"}, "has no 'size'"),
         ({"model.name": "soil", "localization.radius": 2}, "no horizontal axes"),

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 import tomli_w
 from launching import MPIRUN, command, finish, load, start_python
+from member_files import line, save
 from numpy.testing import assert_allclose, assert_array_equal
 from setups import write_table
-from test_member_files import line, save
 
 import hpc_e4dvar
 from hpc_e4dvar.coupling.external import External

@@ -5,7 +5,7 @@ import pytest
 from launching import load
 from scipy.optimize import brentq
 from setups import toy, write_table
-from toys import Linear
+from toys.linear import Linear
 
 from hpc_e4dvar import InputError, RunError, read_ensemble, read_modes, run
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import tomli_w
 from launching import TESTS, assert_same_bits, command, load
-from member_toys import Tagged
 from numpy.testing import assert_allclose, assert_array_equal
+from offline import MEMBERS, analysed, case
 from setups import write_table
-from test_offline import MEMBERS, analysed, case
+from toys.members import Tagged
 
 import hpc_e4dvar
 from hpc_e4dvar.analysis.outliers import blown_up, find_peaks
@@ -18,7 +18,7 @@ def config(folder, name="Tagged", minimum=None, rows=((3, 3, 4.0, 0.5),), **mode
     table = write_table(folder / "table.csv", "step,index,value,error", rows)
     ensemble = {"size": model.get("count", 8), "spread": 1.0}
     return {
-        "model": {"name": f"{TESTS / 'member_toys.py'}:{name}", **model},
+        "model": {"name": f"{TESTS / 'toys/members.py'}:{name}", **model},
         "window": {"steps": 3, "count": 1},
         "ensemble": ensemble | ({"minimum": minimum} if minimum else {}),
         "method": {"name": "pod", "energy": 1.0},

@@ -16,7 +16,7 @@ def config(folder, members, observed=OBSERVED, method=None, steps=12, **model):
     rows = [(step, 0, value, 0.5) for step, value in observed.items()]
     table = write_table(folder / "table.csv", "step,index,value,error", rows)
     return {
-        "model": {"name": f"{TESTS / 'member_toys.py'}:Decay", **model},
+        "model": {"name": f"{TESTS / 'toys/members.py'}:Decay", **model},
         "window": {"steps": steps, "count": 2},
         "ensemble": {"size": members, "spread": 0.2, "step_noise": 0.3, "update": "transform"},
         "method": method or {"name": "etkf"},
@@ -74,7 +74,7 @@ def test_the_true_run_gets_its_own_noise_whatever_the_windows(tmp_path):
     truths = []
     for shift in (4, 2):
         keys = toy(window={"steps": 4, "shift": shift, "count": 3}, twin={"step_noise": 0.3})
-        keys["model"] = {"name": f"{TESTS / 'member_toys.py'}:Decay", "size": 500}
+        keys["model"] = {"name": f"{TESTS / 'toys/members.py'}:Decay", "size": 500}
         truths.append(run(keys, tmp_path / str(shift)).q_truth.values[:9])
     assert_allclose(truths[0], truths[1], rtol=0)
     assert_allclose(np.std(truths[0][1:] - 0.9 * truths[0][:-1]), 0.3, rtol=0.05)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from launching import load
+from setups import long
 
 from hpc_e4dvar import run
 from hpc_e4dvar.cli.main import main
@@ -20,7 +21,7 @@ def summary(case, overrides):
         ({"ensemble.size": 40, "ensemble.inflation": 1.02**2}, 0.185),
         ({"ensemble.size": 40, "ensemble.inflation": 1.06**2, "method.name": "enkf"}, 0.22),
         ({"ensemble.size": 7, "ensemble.inflation": 1.04**2, "localization.radius": 14.56}, 0.22),
-        ({}, 0.18),
+        long({}, 0.18),
     ],
     ids=["etkf", "enkf", "local", "adaptive"],
 )

@@ -168,7 +168,7 @@ def case(tmp_path):
     """A user's folder with every kind of input, and a run of three windows in it."""
     folder = tmp_path / "case"
     folder.mkdir()
-    source = (TESTS / "restart_toys.py").read_text()
+    source = (TESTS / "toys/ring.py").read_text()
     (folder / "ring.py").write_text(f"{source}\nimport ring_constants\n")
     (folder / "ring_constants.py").write_text("A = 1\n")
     (folder / "push.txt").write_text("0.01")

@@ -35,7 +35,7 @@ def one_analysis(entry, local, folder, members, rows, **method):
     keys["localization"] = {"radius": 1e9 if local else None}
     if entry == "run":
         model = {"matrix": np.eye(members.shape[1]), "members": members, "copies": 1}
-        keys["model"] = {"name": f"{TESTS / 'toys.py'}:Given"} | model
+        keys["model"] = {"name": f"{TESTS / 'toys/linear.py'}:Given"} | model
         keys |= {"window": {"steps": 1}, "ensemble": {"size": len(members), "spread": 1}}
         summary = run(keys, folder / "out").summary
         return load(folder / "out").state_analysis.values[0], summary["warnings"]

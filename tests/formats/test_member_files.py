@@ -3,34 +3,11 @@
 import netCDF4
 import numpy as np
 import pytest
+from member_files import COORDINATES, FIELD, line, save
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.netcdf.members import find_members, open_member
-
-COORDINATES = {
-    "time": ([0, 6], {"units": "hours since 2001-02-28 12:00"}),
-    "lat": ([-10, 0, 10], {"units": "degrees_north"}),
-    "lon": ([0, 90, 180, 270], {"units": "degrees_east"}),
-}
-FIELD = np.arange(24.0).reshape(2, 3, 4)
-
-
-def save(path, values=FIELD, *, kind="f8", form="NETCDF4", axes=COORDINATES, **attributes):
-    """A file whose variable `v` stores `values` as they are, beside others that must survive."""
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        file.title = "kept"
-        for name, (points, own) in axes.items():
-            file.createDimension(name, len(points))
-            file.createVariable(name, "f8", [name]).setncatts(own)
-            file[name][:] = points
-        fill = attributes.pop("_FillValue", None)
-        variable = file.createVariable("v", kind, list(axes), fill_value=fill)
-        variable.set_auto_maskandscale(False)
-        variable.setncatts(attributes)
-        variable[...] = values
-        file.createVariable("other", "i2")[...] = 7
-    return path
 
 
 def read(path, like=None):
@@ -43,10 +20,6 @@ def read(path, like=None):
 def write(path, values):
     with open_member(path, ["v"], "key", writable=True) as file:
         return file.write(file.grid, np.reshape(values, (file.levels, -1)))
-
-
-def line(count):
-    return {"x": (range(count), {})}
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])

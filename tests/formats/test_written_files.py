@@ -7,6 +7,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
+from member_files import copier, save_records
 from numpy.testing import assert_allclose, assert_array_equal
 from setups import write_table
 
@@ -35,31 +36,6 @@ STORAGES = [
     ("i1", {"_Unsigned": "true", "scale_factor": 0.1}, 0.05),
 ]
 NEW = np.array([14.321, 15.678, 20.04])
-
-
-def save(path, form="NETCDF4", records=1, unlimited=("time",), kind="f8", clock="f8", **keys):
-    """u = 1, 2, 3 at each of `records` hours, or with no time if that is None."""
-    options, order = keys.pop("options", {}), keys.pop("order", ("time", "x"))
-    with netCDF4.Dataset(path, "w", format=form) as file:
-        for name, length in {"time": records, "x": 3}.items():
-            if length is not None:
-                file.createDimension(name, None if name in unlimited else length)
-        u = file.createVariable("u", kind, ("x",) if records is None else order, **options)
-        u.setncatts(keys)
-        if records is None:
-            u[:3] = [1, 2, 3]
-        elif records:
-            file.createVariable("time", clock, "time").units = "hours since 2020-01-01"
-            file["time"][:records] = range(records)
-            values = np.tile([1.0, 2, 3], (records, 1))
-            values = values if order[0] == "time" else values.T
-            u[: len(values), : values.shape[1]] = values
-    return path
-
-
-def copier(folder, **keys):
-    command = ["cp", "input.nc", "output.nc"]
-    return {"command": command, "template": folder, "variables": ["u"]} | keys
 
 
 def case(folder, spread=1.0):
@@ -91,7 +67,7 @@ def write_last(path, values):
 )
 def test_the_library_reads_what_was_written(tmp_path, form, records, unlimited):
     for kind, attributes, precision in STORAGES:
-        path = save(tmp_path / "m.nc", form, records, unlimited, kind, **attributes)
+        path = save_records(tmp_path / "m.nc", form, records, unlimited, kind, **attributes)
         write_last(path, NEW)
         with netCDF4.Dataset(path) as file:
             found = file["u"][:].reshape(-1, 3)
@@ -114,7 +90,7 @@ def test_the_library_reads_what_was_written(tmp_path, form, records, unlimited):
     ],
 )
 def test_what_only_netcdf4_can_store(tmp_path, keys, precision):
-    path = save(tmp_path / "m.nc", records=2, **keys)
+    path = save_records(tmp_path / "m.nc", records=2, **keys)
     write_last(path, NEW)
     with netCDF4.Dataset(path) as file:
         found = file["u"][:, 1] if "order" in keys else file["u"][1]
@@ -124,7 +100,7 @@ def test_what_only_netcdf4_can_store(tmp_path, keys, precision):
 def test_a_run_with_unlimited_time_equals_one_with_fixed_time(tmp_path, template):
     fits = []
     for unlimited in (["time"], []):
-        save(template / "input.nc", "NETCDF3_CLASSIC", unlimited=unlimited)
+        save_records(template / "input.nc", "NETCDF3_CLASSIC", unlimited=unlimited)
         result = hpc_e4dvar.run(case(template), tmp_path / "out", overwrite=True)
         fits.append(result.summary["fit"]["assimilated"])
     assert fits[0] == fits[1]
@@ -132,20 +108,20 @@ def test_a_run_with_unlimited_time_equals_one_with_fixed_time(tmp_path, template
 
 
 def test_a_file_with_no_records_is_refused(template):
-    save(template / "input.nc", records=0)
+    save_records(template / "input.nc", records=0)
     with pytest.raises(InputError, match="'u' has no records"):
         External(**copier(template))
 
 
 def test_a_write_that_the_library_drops_ends_the_run(tmp_path, template, monkeypatch):
-    save(template / "input.nc")
+    save_records(template / "input.nc")
     monkeypatch.setattr(Write, "make", lambda *_: None)
     with pytest.raises(RunError, match=r"input\.nc .* 'u' does not read back .* 3 of 3 points"):
         hpc_e4dvar.run(case(template), tmp_path / "out")
 
 
 def test_the_valid_range_bounds_the_state_and_no_value_is_clipped_unseen(template):
-    save(template / "input.nc", kind="i2", scale_factor=0.1, valid_min=np.int16(5))
+    save_records(template / "input.nc", kind="i2", scale_factor=0.1, valid_min=np.int16(5))
     model = External(**copier(template, lower={"u": -1}))
     assert (model.variables[0].lower, model.variables[0].upper) == (0.5, np.inf)
     assert_allclose(model.advance(np.array([[0.5, 2, 3000]]), 0, 1), [[0.5, 2, 3000]])
@@ -155,7 +131,7 @@ def test_the_valid_range_bounds_the_state_and_no_value_is_clipped_unseen(templat
 
 
 def test_a_date_is_stored_or_refused(tmp_path):
-    path = save(tmp_path / "m.nc", records=2, clock="i4")
+    path = save_records(tmp_path / "m.nc", records=2, clock="i4")
 
     def set_date(**parts):
         with writing(path), open_member(path, ["u"], "key", writable=True) as file:
@@ -174,7 +150,7 @@ def test_a_date_is_stored_or_refused(tmp_path):
 def test_storage_that_spoils_the_perturbations_is_named(
     tmp_path, template, capsys, kind, spread, told
 ):
-    save(template / "input.nc", kind=kind)
+    save_records(template / "input.nc", kind=kind)
     notes = hpc_e4dvar.run(case(template, spread), tmp_path / "out").summary["notes"]
     assert capsys.readouterr().err.count("'u' is stored in steps of") == told
     assert any("stored as integers" in note for note in notes) == (kind == "i4")
@@ -182,7 +158,7 @@ def test_storage_that_spoils_the_perturbations_is_named(
 
 @pytest.mark.parametrize(("change", "coarse"), [(0.3, {"u": 1}), (30.3, {}), (1e-15, {})])
 def test_a_change_that_rounding_spoils_is_recorded(tmp_path, change, coarse):
-    path = save(tmp_path / "m.nc", kind="i2")
+    path = save_records(tmp_path / "m.nc", kind="i2")
     assert write_last(path, np.array([1, 2, 3]) + change).coarse == coarse
 
 
@@ -240,7 +216,9 @@ def test_real_failures_get_their_own_advice(tmp_path):
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
 def test_analysed_copies_with_unlimited_time_hold_the_kalman_mean(tmp_path, form):
     for number in range(3):
-        with netCDF4.Dataset(save(tmp_path / f"m{number}.nc", form, records=2), "r+") as file:
+        with netCDF4.Dataset(
+            save_records(tmp_path / f"m{number}.nc", form, records=2), "r+"
+        ) as file:
             file["u"][:2] = np.full((2, 3), number)
     table = write_table(tmp_path / "o.csv", "time,x,value,error", [("2020-01-01T01:00", 1, 5, 1)])
     keys = {

@@ -6,23 +6,24 @@ import numpy as np
 import pytest
 import tomli_w
 from launching import TESTS, assert_same_bits, command, python
-from setups import toy, write_table
+from setups import long, toy, write_table
 
 import hpc_e4dvar
 
 pytestmark = pytest.mark.launched
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5, 7])
+@pytest.mark.parametrize("ranks", [3, *(long(ranks) for ranks in (2, 5, 7))])
 def test_parallel_suite(ranks):
-    chosen = [] if ranks in (2, 5) else ["-k", "column or tables"]
+    chosen = ["-k", "column or tables"] if ranks == 7 else []
     words = "-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider"
-    done = python(*words, TESTS / "ranks", *chosen, ranks=ranks, limit=220)
+    done = python(*words, TESTS / "parallel/ranks", *chosen, ranks=ranks, limit=220)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout
 
 
+@pytest.mark.long
 def test_64_ranks_give_the_bits_of_one(tmp_path):
     grid = {"model.columns": 2000, "window.count": 2, "ensemble.size": 10, "localization": None}
     script = (
@@ -40,7 +41,7 @@ def test_64_ranks_give_the_bits_of_one(tmp_path):
 
 @pytest.mark.parametrize(
     ("fault", "delay", "ranks"),
-    [("raise", 0, 3), ("nan", 0, 3), ("raise", 600, 3), ("nan", 0, 8), ("raise", 600, 8)],
+    [("raise", 0, 3), ("nan", 0, 3), ("raise", 600, 3), long("nan", 0, 8), long("raise", 600, 8)],
 )
 def test_one_failing_member_ends_every_rank_with_one_message(tmp_path, fault, delay, ranks):
     config = toy("Faulty", model={"fault": fault, "limit": 1e9}, output={"ensemble": True})

@@ -16,10 +16,15 @@ from restarting import ring, write_config
 
 import hpc_e4dvar
 
-SCRIPT = TESTS / "slurm_cluster.sh"
+pytestmark = pytest.mark.long
+
+SCRIPT = TESTS / "parallel/slurm_cluster.sh"
 PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "unshare", "nsenter", "ip")
 #: A name that a careless script would split, expand or run.
 AWKWARD = "my results; $(touch oops) *"
+#: MPICH 5.0's UCX network reads past its address, and now and then sends Slurm too much of the
+#: heap. The wheel's other network does not. One job keeps UCX, to try the driver's precaution.
+STEADY = {"MPICH_CH4_NETMOD": "ofi"}
 
 
 def obstacle():
@@ -45,7 +50,7 @@ class Cluster:
         return subprocess.run(
             ["bash", SCRIPT, "run", self.folder, *words],
             cwd=self.home,
-            env={**os.environ, **(env or {})},
+            env={**os.environ, **STEADY, **(env or {})},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -87,7 +92,7 @@ def submit_all(cluster):
     requeue = *nodes, "--time", "1", "jobs/requeue.sbatch", "ring.toml", "-o"
     submit("requeue", *requeue, "requeue", env={"RING_PAUSE": "20"})
     submit("stopped", *requeue, "stopped", env=mpirun | {"RING_SIGNAL": "SIGUSR1"})
-    dirty_heap = {"MALLOC_PERTURB_": "1"}  # which MPICH alone does not survive under srun
+    dirty_heap = {"MALLOC_PERTURB_": "1", "MPICH_CH4_NETMOD": "ucx"}
     submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD, env=dirty_heap)
     sweep = "--vary", "ensemble.size=4,6", "--seeds", "2", "-o", "sweep"
     submit("sweep", "--array", "1-2", "jobs/sweep.sbatch", "ring.toml", *sweep)

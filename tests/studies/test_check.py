@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from launching import EXAMPLES
-from test_written_files import copier, save
+from member_files import copier, save_records
 
 from hpc_e4dvar import Axis, Parameter, Variable
 from hpc_e4dvar.errors import InputError
@@ -185,21 +185,21 @@ def external(folder, spread, **keys):
 
 def test_an_external_model_is_launched_a_few_times_and_land_is_no_finding(tmp_path):
     (template := tmp_path / "template").mkdir()
-    save(template / "input.nc", options={"fill_value": 2.0})
+    save_records(template / "input.nc", options={"fill_value": 2.0})
     command = ["sh", "-c", 'echo >> "$0"; cp input.nc output.nc', str(tmp_path / "log")]
     assert not warnings(external(template, 1.0, command=command))
     assert len((tmp_path / "log").read_text()) == 9 + 3 + 24 + 1
 
 
 def test_an_external_model_that_never_reads_its_input_fails(tmp_path):
-    save(tmp_path / "input.nc")
+    save_records(tmp_path / "input.nc")
     keys = external(tmp_path, 1.0, command=["cp", "{template}/input.nc", "output.nc"])
     with pytest.raises(InputError, match="ignores 'u'"):
         findings(keys, {"window.count": 1, "window.steps": 2})
 
 
 def test_coarse_storage_is_named_and_not_taken_for_a_deaf_model(tmp_path):
-    save(tmp_path / "input.nc", kind="i2")
+    save_records(tmp_path / "input.nc", kind="i2")
     (line,) = warnings(external(tmp_path, 0.01), {"window.count": 1, "window.steps": 2})
     assert "'u' is stored in steps of 1," in line
 

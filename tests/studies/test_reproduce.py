@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from launching import command, load
+from setups import long
 
 import hpc_e4dvar
 from hpc_e4dvar.cli.main import main
@@ -29,7 +30,7 @@ def tables(folder):
         (lorenz96.ETKF, "window_end", 0.386, 0.015),
         (lorenz96.ENVAR, "window_start", 0.310, 0.03),
         (lorenz96.DRP, "window_start", 0.253, 0.015),
-        (lorenz96.DRP_75, "window_start", 0.300, 0.03),
+        long(lorenz96.DRP_75, "window_start", 0.300, 0.03),
     ],
     ids=["etkf", "4denvar", "drp-30", "drp-75"],
 )

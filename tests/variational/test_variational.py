@@ -5,8 +5,8 @@ import pytest
 from launching import assert_same_bits, load, python
 from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
-from setups import toy, write_table
-from test_variational_models import Linear, analysis, setup
+from setups import analysis, setup, toy, write_table
+from toys.linear import Linear
 
 import hpc_e4dvar
 from hpc_e4dvar.experiment.load import dump_config, load_config

@@ -5,132 +5,22 @@ import sys
 import numpy as np
 import pytest
 from launching import load
-from setups import toy
-from toys import Linear, Sheet
+from setups import DERIVATIVES, analysis, setup, toy
+from toys.derivatives import (
+    Complete,
+    CubesWithAdjoint,
+    Mirrored,
+    MirroredWithTangent,
+    Scaled,
+    Transposed,
+    WrongCubes,
+    WronglySmoothed,
+)
 
 import hpc_e4dvar
 from hpc_e4dvar import InputError, RunError
 from hpc_e4dvar.coupling.model import System
 from hpc_e4dvar.studies.check.conformance import check_model
-
-
-class Transposed(Linear):
-    """The least that 4D-Var needs."""
-
-    def adjoint(self, state, sensitivity, step, count):
-        for _ in range(count):
-            ahead, behind = np.roll(sensitivity, -1), np.roll(sensitivity, 1)
-            sensitivity = 0.7 * sensitivity + 0.4 * ahead - 0.1 * behind
-        return sensitivity
-
-
-class Complete(Transposed):
-    def tangent(self, state, perturbation, step, count):
-        return Linear.advance(self, perturbation[None], step, count)[0]
-
-
-class TransposedSheet(Sheet, Transposed):
-    pass
-
-
-class Still(Linear):
-    def advance(self, states, step, count):
-        return states
-
-    def adjoint(self, state, sensitivity, step, count):
-        return sensitivity
-
-
-class Mirrored(Transposed):
-    """A common mistake: the tangent in the adjoint's place."""
-
-    adjoint = Complete.tangent
-
-
-class MirroredWithTangent(Mirrored, Complete):
-    pass
-
-
-class Scaled(Complete):
-    """Derivatives that agree with each other, but not with the model."""
-
-    def advance(self, states, step, count):
-        return 1.001**count * super().advance(states, step, count)
-
-
-class Cubes(Transposed):
-    def observe(self, states, step, index):
-        return states[:, index] ** 3
-
-
-class CubesWithAdjoint(Cubes):
-    def observe_adjoint(self, state, sensitivity, step, index):
-        return np.bincount(index, 3 * state[index] ** 2 * sensitivity, self.size)
-
-
-class WrongCubes(Cubes):
-    def observe_adjoint(self, state, sensitivity, step, index):
-        return np.bincount(index, sensitivity, self.size)
-
-
-class Smoothed(Transposed):
-    def correlate(self, noise):
-        return noise + np.roll(noise, 1, 1)
-
-
-class WronglySmoothed(Smoothed):
-    correlate_adjoint = Smoothed.correlate
-
-
-class Silent(Linear):
-    def adjoint(self, state, sensitivity, step, count):
-        sensitivity *= 2
-
-
-class Raising(Linear):
-    def adjoint(self, state, sensitivity, step, count):
-        raise KeyError("tape")
-
-
-class Fragile(Transposed):
-    """Fails beyond a limit that the observations pull it towards."""
-
-    def advance(self, states, step, count):
-        return np.where(np.abs(states).max() > 3, np.nan, super().advance(states, step, count))
-
-
-class InJax:
-    size = 6
-
-    def initial_state(self):
-        return np.sin(np.arange(self.size))
-
-    def jax_step(self, state, step):
-        import jax.numpy as jnp
-
-        return 0.7 * state + 0.4 * jnp.roll(state, 1) - 0.1 * jnp.roll(state, -1)
-
-
-def cubed(states, step, index):
-    return states[:, index] ** 3
-
-
-cubed_adjoint = CubesWithAdjoint().observe_adjoint
-
-
-def opaque(states, step, index):
-    return np.sinh(states[:, index])
-
-
-def setup(name="Transposed", method="4dvar", model=(), **sections):
-    """A twin experiment on a model of this file, minimised to round-off."""
-    keys = toy(model={"name": f"{__file__}:{name}", **dict(model)}, **sections)
-    return keys | {"method": {"name": method, "tolerance": 1e-7} | keys.get("method", {})}
-
-
-def analysis(keys, folder):
-    assert not hpc_e4dvar.run(keys, folder).summary["warnings"]
-    return load(folder).state_analysis.values
 
 
 def test_a_model_in_jax_needs_neither_advance_nor_adjoint(tmp_path):
@@ -143,14 +33,14 @@ def test_an_operator_takes_its_adjoint_from_the_model_its_file_or_jax(tmp_path):
     pytest.importorskip("jax")
     short = {"window": {"count": 1}, "twin": {"every": 3}}
     supplied = analysis(setup("CubesWithAdjoint", **short), tmp_path / "model")
-    beside = setup(observations={"operator": f"{__file__}:cubed"}, **short)
+    beside = setup(observations={"operator": f"{DERIVATIVES}:cubed"}, **short)
     np.testing.assert_array_equal(analysis(beside, tmp_path / "file"), supplied)
     derived = analysis(setup("Cubes", **short), tmp_path / "jax")
     np.testing.assert_allclose(derived, supplied, atol=1e-6)
 
 
 def test_an_operator_with_no_adjoint_is_refused(tmp_path):
-    keys = setup(observations={"operator": f"{__file__}:opaque"})
+    keys = setup(observations={"operator": f"{DERIVATIVES}:opaque"})
     with pytest.raises(InputError, match=r"opaque_adjoint\(state, sensitivity, step, index\)"):
         hpc_e4dvar.run(keys, tmp_path)
 
@@ -194,7 +84,7 @@ def test_what_cannot_work_is_refused(keys, message, tmp_path):
 
 
 def test_a_failing_adjoint_is_located(tmp_path):
-    with pytest.raises(RunError, match=r"adjoint\(\) failed: KeyError.*test_variational_models"):
+    with pytest.raises(RunError, match=r"adjoint\(\) failed: KeyError.*toys/derivatives"):
         hpc_e4dvar.run(setup("Raising"), tmp_path)
 
 

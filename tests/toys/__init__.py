@@ -1,0 +1,1 @@
+"""Small models that the tests run as a user's own."""
