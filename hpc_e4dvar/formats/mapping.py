@@ -1,6 +1,7 @@
 """Turning a file's names and units into the model's, as the configuration directs."""
 
 import contextlib
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,7 +64,7 @@ def check_keys(reading: Reading, grid: Grid, section: str) -> None:
 def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     """The table of `contents`, whose arrays it reuses, in the model's names and units."""
     table = contents.table
-    _blank_codes(table, reading)
+    blank_missing(reading, (table.value, table.error), table.coords.values())
     if contents.flag is not None:
         limit = DEFAULT_MAX_FLAG if reading.max_flag is None else reading.max_flag
         table.fate[contents.flag > limit] = Fate.FLAGGED_BY_SOURCE
@@ -86,13 +87,15 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     return table
 
 
-def _blank_codes(table: Table, reading: Reading) -> None:
+def blank_missing(
+    reading: Reading, values: Collection[np.ndarray], places: Collection[np.ndarray] = ()
+) -> None:
+    """Put NaN for the numbers that `reading.missing` lists, in double or single precision."""
     for given in reading.missing or ():
         with contextlib.suppress(ValueError), np.errstate(over="ignore"):
             code = float(given)
             # A small code such as 0 or -99 is also a real depth or longitude.
-            places = table.coords.values() if abs(code) > 360 else ()
-            for numbers in (table.value, table.error, *places):
+            for numbers in (*values, *(places if abs(code) > 360 else ())):
                 numbers[(numbers == code) | (numbers == float(np.float32(code)))] = np.nan
 
 

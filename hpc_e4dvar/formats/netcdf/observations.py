@@ -110,19 +110,9 @@ class _Reader:
         if stored.dtype.kind == "S" and stored.ndim:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
         codes, distinct = pd.factorize(stored.astype(object).ravel(), use_na_sentinel=False)
-        words = attribute(variable, "flag_meanings").split()
-        meanings = dict(zip(np.ravel(getattr(variable, "flag_values", [])), words, strict=False))
-        texts = [
-            (
-                one.decode(errors="replace")
-                if isinstance(one, bytes)
-                else str(meanings.get(one, one))
-            )
-            for one in distinct
-        ]
-        texts = [
-            "" if text in _MISSING_TEXTS else " ".join(text.strip("\0").split()) for text in texts
-        ]
+        flags = np.ravel(getattr(variable, "flag_values", []))
+        meanings = dict(zip(flags, attribute(variable, "flag_meanings").split(), strict=False))
+        texts = [_text(meanings.get(one, one)) for one in distinct]
         return np.array(texts, dtype=object)[codes].reshape(stored.shape)
 
     def _times(self, variable: netCDF4.Variable, observed: Observed) -> np.ndarray:
@@ -188,6 +178,11 @@ class _Reader:
                 )
                 dimension = link.dimensions[0]
         return array, [dimension]
+
+
+def _text(entry: object) -> str:
+    text = entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+    return "" if text in _MISSING_TEXTS else " ".join(text.strip("\0").split())
 
 
 def _dimensions(variable: netCDF4.Variable) -> tuple[str, ...]:

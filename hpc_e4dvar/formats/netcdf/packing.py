@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.formats.netcdf.dataset import attribute
+
 
 class Packing:
     """One variable's type, scale and offset, codes for missing values, and valid range.
@@ -17,7 +19,7 @@ class Packing:
         from netCDF4 import default_fillvals
 
         self._stored = self._type = np.dtype(variable.dtype).newbyteorder("=")
-        if self._type.kind == "i" and str(getattr(variable, "_Unsigned", "")).lower() == "true":
+        if self._type.kind == "i" and attribute(variable, "_Unsigned").lower() == "true":
             self._type = np.dtype(f"u{self._type.itemsize}")
         self._scale = float(next(iter(_numbers(variable, "scale_factor")), 1.0)) or 1.0
         self._offset = float(next(iter(_numbers(variable, "add_offset")), 0.0))

@@ -68,6 +68,7 @@ def cf_roles(
             f"{path}: the time is split over {listing(headings.time)}. Name one variable that "
             "holds all of it in observations.columns.time."
         )
+    places = {place: variables[place] for place in headings.places}
     observed = []
     for name in headings.values:
         value = variables[name]
@@ -77,13 +78,12 @@ def cf_roles(
         error = headings.error_column(name) or _standard_error(value, variables)
         if error:
             numbers["error"] = variables[error]
-        places = {place: variables[place] for place in headings.places}
         observed.append(
             Observed(
                 name,
                 value,
                 numbers,
-                {place: own for place, own in places.items() if _may_describe(own, value, dataset)},
+                _places_of(value, places, dataset),
                 time=variables[headings.time[-1]] if headings.time else None,
                 variable=None if headings.is_wide else roles.get("variable"),
                 units=None if headings.is_wide else roles.get("units"),
@@ -114,15 +114,16 @@ def _standard_error(value: netCDF4.Variable, variables: _Variables) -> str | Non
     return None
 
 
-def _may_describe(
-    place: netCDF4.Variable, value: netCDF4.Variable, dataset: netCDF4.Dataset
-) -> bool:
-    """False for an axis that `value` lacks, as a surface field lacks the depths of a profile."""
-    sizes = zip(place.dimensions, place.shape, strict=True)
-    return all(name in value.dimensions or size == 1 for name, size in sizes) or any(
-        {"sample_dimension", "instance_dimension"}.intersection(own.ncattrs())
-        for own in dataset.variables.values()
-    )
+def _places_of(value: netCDF4.Variable, places: _Variables, dataset: netCDF4.Dataset) -> _Variables:
+    """`places` without the axes that `value` lacks, as a surface lacks the depths of a profile."""
+    links = {"sample_dimension", "instance_dimension"}
+    is_ragged = any(links.intersection(own.ncattrs()) for own in dataset.variables.values())
+
+    def fits(place: netCDF4.Variable) -> bool:
+        sizes = zip(place.dimensions, place.shape, strict=True)
+        return all(name in value.dimensions or size == 1 for name, size in sizes)
+
+    return {name: own for name, own in places.items() if is_ragged or fits(own)}
 
 
 def ioda_roles(
@@ -139,11 +140,11 @@ def ioda_roles(
         return None
     metadata = {**groups.get("", {}), **groups.get("VarMetaData", {}), **groups.get("MetaData", {})}
 
-    def first(names: list[str] | tuple[str, ...], among: _Variables) -> netCDF4.Variable | None:
-        return next((among[found] for name in names if (found := find(name, among))), None)
+    def first(names: list[str] | tuple[str, ...]) -> netCDF4.Variable | None:
+        return next((metadata[key] for name in names if (key := find(name, metadata))), None)
 
     wanted = mapped("time", reading) or ["dateTime", "time"]
-    time = first(wanted, metadata)
+    time = first(wanted)
     if time is None:
         raise InputError(
             f"{path}: the group MetaData has no '{wanted[0]}' among {listing(metadata)}. "
@@ -158,7 +159,8 @@ def ioda_roles(
         for name in axis_columns(axis, reading):
             if name not in spellings(axis)[1:]:
                 candidates.setdefault(name, (name,))
-    places = {name: first(names, metadata) for name, names in candidates.items()}
+    found = {name: first(names) for name, names in candidates.items()}
+    places = {name: own for name, own in found.items() if own is not None}
 
     observed = []
     for name, value in values.items():
@@ -179,10 +181,6 @@ def ioda_roles(
                     f"{path}: there is no group '{given[0]}' for the {role} of '{name}'. "
                     f"Choose from: {listing(filter(None, groups))}."
                 )
-        own_places = {
-            place: own
-            for place, own in places.items()
-            if own is not None and _may_describe(own, value, dataset)
-        }
+        own_places = _places_of(value, places, dataset)
         observed.append(Observed(name, value, numbers, own_places, time, time_units=time_units))
     return (observed, list(metadata), True) if observed else None

@@ -1,7 +1,6 @@
 """The soil column under the weather in a user's own table."""
 
 import re
-from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,6 +13,7 @@ from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.headings import TIME_NAMES, time_columns
+from hpc_e4dvar.formats.mapping import blank_missing
 from hpc_e4dvar.formats.text.decoding import read_text
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.units import conversion
@@ -211,13 +211,10 @@ def _read(
     time = read_times([cells[name] for name in clock], reading)
     chosen = {role: column(role, name) for role, (name,) in wanted.items()}
     numbers, quantities = read_numbers(sheet, list(chosen.values()), [], reading.decimal), {}
+    blank_missing(reading, numbers.values())
     for role, name in chosen.items():
-        values = numbers[name].copy()
-        for code in reading.missing or ():
-            with suppress(ValueError):
-                values[values == float(code)] = np.nan
         stated = units.get(role) or sheet.units.get(name) or _units_in(wanted[role][0])
-        quantities[role] = values, stated or _DEFAULT_UNITS[role]
+        quantities[role] = numbers[name], stated or _DEFAULT_UNITS[role]
     return time, sheet.line, quantities
 
 
