@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -99,6 +100,7 @@ def is_unit(text: str) -> bool:
     return _parse(text) is not None
 
 
+@lru_cache(maxsize=1024)
 def conversion(source: str, target: str) -> Conversion | None:
     """From `source` to `target` units, or None if either is unknown or they are unlike."""
     if source.split() == target.split():
