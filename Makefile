@@ -6,6 +6,8 @@ BIN = $(abspath $(VENV))/bin
 OPEN_BIN = $(abspath $(VENV))-openmpi/bin
 # The tests that make ranks talk, whichever library carries the messages.
 PARALLEL_TESTS = tests/parallel/test_mpi.py tests/experiment/test_restart_stops.py -m launched -k 'not 64_ranks'
+# The tests start hundreds of processes, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-quick test-long test-openmpi lint install
 
@@ -13,7 +15,6 @@ demo: $(VENV)/.demo
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m hpc_e4dvar
 
 test: install
-	"$(BIN)/python" -m compileall -q hpc_e4dvar
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m 'not long' $(TESTS)
 
 test-quick: install
