@@ -279,6 +279,7 @@ def filter_error(members, radius, inflation, steps=2000, seed=0):
     return np.mean(errors[200:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("members", "radius", "inflation", "limit"),
     [(7, 14.56, 1.04**2, 0.235), (10, 14.56, None, 0.22), (24, 30.0, None, 0.21)],

@@ -64,6 +64,7 @@ def sentries():
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fatal", "status", "words", "line"),
     [
@@ -94,6 +95,7 @@ def test_a_fortran_stop_fails_every_rank_and_keeps_what_the_model_wrote():
     assert "CFL" in Path("log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "check", "sweep"])
 @pytest.mark.parametrize(
     "place", ["constructor", "initial_state", "step", "correlate", "close", "adjoint"]
@@ -113,6 +115,7 @@ def test_sys_exit_is_an_error_of_the_library(monkeypatch, place):
         run("c.toml", "out")
 
 
+@pytest.mark.slow
 def test_a_hang_in_python_raises_after_the_time_limit(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("FATAL", "observe:sleep")
@@ -140,6 +143,7 @@ def test_a_second_sigterm_names_only_the_rank_that_hangs_with_the_lock():
     assert not sentries()
 
 
+@pytest.mark.slow
 def test_one_request_that_comes_twice_is_a_clean_stop():
     process = start_python(*RUN, env={"FATAL": "advance:nap"})
     try:
@@ -163,6 +167,7 @@ def test_slow_calls_that_return_are_not_hung():
     assert not patience.verdict(100, 104)
 
 
+@pytest.mark.slow
 def test_a_run_leaves_the_process_as_it_was(monkeypatch):
     def state():
         actions = [ctypes.create_string_buffer(512) for _ in range(31)]
@@ -180,6 +185,7 @@ def test_a_run_leaves_the_process_as_it_was(monkeypatch):
     assert not sentries()
 
 
+@pytest.mark.slow
 def test_a_script_keeps_its_own_status():
     script = (
         "import ctypes, faulthandler, hpc_e4dvar; hpc_e4dvar.run('c.toml', 'out');"

@@ -16,6 +16,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_no_arguments_run_the_soil_case_without_loading_mpi(tmp_path):
     script = "import sys; sys.modules['mpi4py'] = None; import hpc_e4dvar.__main__"
     done = python("-c", script)
@@ -42,6 +43,7 @@ def test_help_loads_no_numerical_library():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_earlier_results_are_never_replaced_unasked(tmp_path, capsys):
     assert main(SHORT) == main(SHORT) == 0
     assert "Results are in output-2" in capsys.readouterr().out
@@ -55,6 +57,7 @@ def test_earlier_results_are_never_replaced_unasked(tmp_path, capsys):
     assert (tmp_path / "output" / "mine.txt").exists()
 
 
+@pytest.mark.slow
 def test_init_and_the_stored_configuration_both_repeat_the_case(capsys):
     assert main(["init", "soil", "my case"]) == 0
     assert main(["init", "soil", "my case"]) == 2

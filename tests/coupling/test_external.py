@@ -86,6 +86,7 @@ def wait_until(condition):
     pytest.fail("the condition never came to hold")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "cause"),
     [
@@ -241,6 +242,7 @@ def test_no_process_outlives_an_advance(tmp_path, keys, ending):
     assert not alive(tmp_path)
 
 
+@pytest.mark.slow
 @linux
 @pytest.mark.parametrize(
     ("ranks", "number"),

@@ -26,6 +26,7 @@ def example(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_gives_the_analysis_of_its_twin(example):
     fit = hpc_e4dvar.run(example / "python.toml", example / "twin", overrides=SHORT).summary["fit"]
     assert fit["withheld"]["analysis"] < fit["withheld"]["free"]

@@ -51,6 +51,7 @@ def assert_moments(members, expected):
     np.testing.assert_allclose(np.cov(members.T), expected[1], rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -127,6 +128,7 @@ def test_a_state_far_from_zero_gives_the_same_analysis(tmp_path):
     np.testing.assert_allclose(*results, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pod", "svd", "drp", "4denvar", "etkf", "enkf"])
 def test_zero_spread_warns_and_two_members_run(tmp_path, method):
     flat = run(toy(method={"name": method}, ensemble={"spread": 0}), tmp_path / "flat")
@@ -148,6 +150,7 @@ def test_a_window_without_observations_keeps_its_background(tmp_path, snapshots)
     assert done.summary["observations"] == {"assimilated": 2, "outside_time": 1}
 
 
+@pytest.mark.slow
 def test_withheld_and_rejected_observations_have_no_influence(tmp_path):
     rows = [(*row, "no") for row in readings()]
     extra = [(2, 1, 0.5, 0.1, "yes"), (4, 3, 500, 1, "no")]
@@ -195,6 +198,7 @@ def test_relaxation_takes_the_spread_part_of_the_way_back(tmp_path):
     np.testing.assert_allclose(result.state_analysis[0], mean, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "value"), [("update", "redraw"), ("noise", 0.3)])
 def test_new_perturbations_are_centred_on_the_analysis(tmp_path, key, value):
     rows = [(1, 0, 2.0, 0.1), (9, 0, 2.0, 0.1)]
@@ -206,6 +210,7 @@ def test_new_perturbations_are_centred_on_the_analysis(tmp_path, key, value):
     np.testing.assert_allclose(after.var(axis=0), variance, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("localised", [False, True])
 def test_iterations_find_the_minimum_under_a_nonlinear_operator(tmp_path, localised):
     sections = {"model": {"size": 1, "offset": 1.0}, "ensemble": {"spread": 0.01, "size": 4}}
@@ -242,6 +247,7 @@ def test_a_parameter_is_learnt_through_its_logarithm(tmp_path):
     assert float(result.source_analysis[-1]) == pytest.approx(0.25, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_dropped_member_leaves_the_analysis_of_the_survivors(tmp_path):
     rows, prior = [(4, 1, 2.0, 0.5), (6, 2, -1.0, 0.5)], first_members(tmp_path)
     lost = prior[:, 0].argmax()

@@ -26,6 +26,7 @@ def config(folder, name="Tagged", minimum=None, rows=((3, 3, 4.0, 0.5),), **mode
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [[1], [8], [2, 5, 8]])
 @pytest.mark.parametrize(
     ("name", "fault", "row"),
@@ -86,6 +87,7 @@ def test_a_code_in_half_of_the_members(tmp_path):
         hpc_e4dvar.run(config(tmp_path, "Dry", rows=[(1, 1, 6, 0.1)]), tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "start", "windows"), [(1e5, 0, 1), (1e5, 1, 1), (3, 1, 12)])
 def test_growth_land_and_a_drifting_free_run_are_sound(tmp_path, factor, start, windows):
     rows = [(3 * n, 0, 0.0, 1.0) for n in range(1, windows + 1)]
@@ -95,6 +97,7 @@ def test_growth_land_and_a_drifting_free_run_are_sound(tmp_path, factor, start, 
     assert_allclose(load(tmp_path / "out").state_free[-1], [start * factor ** (3 * windows), -1e30])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "fault"), [("Tagged", "1e12"), ("Observed", "raise")])
 def test_three_ranks_drop_the_same_members(tmp_path, name, fault):
     rows = [(3, 3, 4.0, 0.5), (3, 500, 4.0, 0.5)]
@@ -136,6 +139,7 @@ def verdict(members, **options):
     return blown_up(find_peaks(members[:, None], 0), len(members), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 4, 10, 40])
 def test_long_tails_are_sound(count):
     random, shape = np.random.default_rng(count), (count, 50)

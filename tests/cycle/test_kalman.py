@@ -14,12 +14,14 @@ from hpc_e4dvar.experiment.run import evaluate
 pytestmark = pytest.mark.filterwarnings("ignore:The (dropped modes|innovations)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_runs(tmp_path, seed):
     problem = draw(seed)
     problem.check(problem.run(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", np.arange(300).reshape(6, -1), ids=lambda seeds: seeds[0])
 def test_arrays(seeds):
     for seed in seeds:
@@ -55,6 +57,7 @@ def test_tapered_iterations_repeat_the_analysis_of_a_model_that_stands_still(tmp
         assert abs((results[0][name] - results[1][name]) / prior).max() < problem.tolerance
 
 
+@pytest.mark.slow
 def test_local_iterations_with_no_taper_match_global_ones_on_a_chaotic_model():
     keys = {"window.steps": 8, "twin.every": 8, "window.count": 100, "window.spin_up": 20}
     keys |= {"ensemble.size": 20, "ensemble.inflation": 1.44, "method.iterations": 10}

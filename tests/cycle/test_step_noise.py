@@ -29,6 +29,7 @@ def run(keys, folder):
     return load(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["etkf", "4denvar"])
 def test_window_ends_match_the_kalman_filter(tmp_path, method):
     result = run(config(tmp_path, 500, method={"name": method}), tmp_path / "out")
@@ -51,6 +52,7 @@ def test_the_mean_stays_and_the_variance_grows_by_q(tmp_path, size):
     assert_allclose((result.q_spread[2] ** 2).mean(), 0.04 * 0.81**2 + 0.09 * 1.81, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("localization", [{}, {"radius": 2.0}])
 @pytest.mark.parametrize("method", ["etkf", "4denvar"])
 def test_iterations_change_nothing_on_a_linear_model(tmp_path, method, localization):
@@ -80,6 +82,7 @@ def test_the_true_run_gets_its_own_noise_whatever_the_windows(tmp_path):
     assert_allclose(np.std(truths[0][1:] - 0.9 * truths[0][:-1]), 0.3, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_three_ranks_give_the_same_bits(tmp_path):
     keys = config(
         tmp_path, 7, {2: 1.0, 3: 2.0}, {"name": "4denvar", "iterations": 2}, 2, size=20_000
@@ -91,6 +94,7 @@ def test_three_ranks_give_the_same_bits(tmp_path):
     assert_same_bits(tmp_path / "one", tmp_path / "three")
 
 
+@pytest.mark.slow
 def test_a_resumed_run_draws_the_same_noise(tmp_path):
     keys = config(tmp_path, 6, size=3)
     hpc_e4dvar.run(keys, tmp_path / "whole")

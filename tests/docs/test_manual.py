@@ -61,6 +61,7 @@ def test_the_python_reference_is_current():
     assert text(script["PAGE"]) == script["page"](), "Run: python docs/reference/generate.py"
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     """Everything after the installation, in this process and so without mpirun."""
     monkeypatch.chdir(tmp_path)

@@ -15,6 +15,7 @@ def summary(case, overrides):
     return evaluate(load_config(case, {"output.every": 0} | overrides))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "published"),
     [
@@ -31,12 +32,14 @@ def test_filters_score_as_dapper_lists(overrides, published):
     assert not scores["diverged"]
 
 
+@pytest.mark.slow
 def test_iterations_follow_sparse_observations():
     sparse = {"window.steps": 12, "twin.every": 12, "window.count": 300, "window.spin_up": 20}
     scores = summary("lorenz96-standard", sparse | {"ensemble.size": 25, "method.iterations": 10})
     assert scores["rmse"]["window_end"] <= 0.48
 
 
+@pytest.mark.slow
 def test_estimating_the_forcing_beats_the_paper(tmp_path):
     scores = run("lorenz96-adaptive", tmp_path).summary["rmse"]
     assert scores["window_start"] <= 0.15
@@ -44,6 +47,7 @@ def test_estimating_the_forcing_beats_the_paper(tmp_path):
     assert float(load(tmp_path).forcing_analysis[-1]) == pytest.approx(8, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_large_state_needs_localisation_and_says_so_without():
     size = {"model.size": 1500}
     assert summary("lorenz96-large", size)["rmse"]["window_end"] <= 0.23
@@ -52,6 +56,7 @@ def test_a_large_state_needs_localisation_and_says_so_without():
     assert "divergence" in lost["warnings"][0]
 
 
+@pytest.mark.slow
 def test_unobserved_soil_columns_beat_the_free_run(tmp_path):
     run("soil-grid", tmp_path, overrides={"model.columns": 256, "output.every": 7})
     last = load(tmp_path).isel(time=slice(-10, None))
@@ -65,6 +70,7 @@ def test_unobserved_soil_columns_beat_the_free_run(tmp_path):
     assert analysis < 0.5 * free
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2025-NV_Mercury_3_SSW", "2021-NM_Socorro_20_N"])
 def test_real_stations(data, name):
     fit = summary("soil-station", {"model.station": data / f"stations/CRNH0203-{name}.txt"})["fit"]

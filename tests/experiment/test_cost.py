@@ -40,6 +40,7 @@ def test_the_shape_is_that_of_the_built_problem(source):
         assert shape.at(number).stored == len(window.stored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

@@ -18,6 +18,7 @@ from hpc_e4dvar.experiment.files.analyze import analyze_files
 from hpc_e4dvar.formats.table import Fate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pod", "svd", "drp", "4denvar", "etkf", "enkf"])
 @pytest.mark.filterwarnings("ignore:The dropped modes", "ignore:drp's prior")
 def test_it_is_the_analysis_of_the_interpolated_members(tmp_path, method):

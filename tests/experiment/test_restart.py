@@ -40,6 +40,7 @@ def out(unbroken, tmp_path):
     return shutil.copytree(unbroken, tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sections",
     [
@@ -67,6 +68,7 @@ def test_resuming_a_finished_run_changes_nothing(out):
     assert contents(out) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("every", "interval", "windows"),
     [(None, 1e9, [6, 0]), (None, -1.0, [6, 5]), (4, -1.0, [6, 4]), (0, -1.0, [0])],
@@ -88,6 +90,7 @@ def flip(path):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harm"),
     [
@@ -179,6 +182,7 @@ def case(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "old", "new", "key"),
     [
@@ -196,6 +200,7 @@ def test_a_changed_input_is_named(case, name, old, new, key):
         run(case / "c.toml", case / "out", resume=True)
 
 
+@pytest.mark.slow
 def test_a_moved_run_takes_later_observations(case, tmp_path):
     moved = case.rename(tmp_path / "moved")
     write_table(moved / "o.csv", HEADER, rows(6) + [row for row in rows(9) if row[0] > 6])
@@ -206,6 +211,7 @@ def test_a_moved_run_takes_later_observations(case, tmp_path):
     assert_same_bits(run(moved / "c.toml", moved / "b", overrides=longer).directory, moved / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["overwrite", "resume"])
 @pytest.mark.parametrize("name", ["observations.nc", "modes/o.csv"])
 def test_an_input_under_one_of_our_names_is_never_removed(case, how, name):
@@ -218,6 +224,7 @@ def test_an_input_under_one_of_our_names_is_never_removed(case, how, name):
     assert path.read_bytes() == (case / "o.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_external_model_may_get_more_time_but_no_other_template(tmp_path):
     template, out = tmp_path / "template", tmp_path / "out"
     template.mkdir()
@@ -234,6 +241,7 @@ def test_an_external_model_may_get_more_time_but_no_other_template(tmp_path):
         run(keys, out, overrides=changes, resume=True)
 
 
+@pytest.mark.slow
 def test_a_users_own_config_toml_is_kept(out):
     run(out, out, overwrite=True)
     text = "# mine\n" + (out / "config.toml").read_text().replace("count = 6", "count = 7")

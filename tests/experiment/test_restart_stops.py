@@ -26,6 +26,7 @@ CRAMPED = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1"])
 def test_a_signal_stops_at_the_windows_end(tmp_path, monkeypatch, name):
     monkeypatch.setenv("RING_SIGNAL", name)

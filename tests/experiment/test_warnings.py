@@ -48,6 +48,7 @@ def one_analysis(entry, local, folder, members, rows, **method):
     return np.mean(analysed, axis=0), summary["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("entry", "local"), ENTRIES)
 @pytest.mark.parametrize("energy", [None, 0.99])
 def test_a_value_of_little_variance_moves_another_by_the_kalman_gain(
@@ -65,6 +66,7 @@ def test_a_value_of_little_variance_moves_another_by_the_kalman_gain(
         assert not warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("entry", "local"), ENTRIES)
 def test_a_precise_observation_leaves_the_others_their_weight(tmp_path, entry, local):
     members, rows = np.column_stack([ONE, OTHER]), [(0, 1, 1e-10), (1, 1, 1)]
@@ -92,6 +94,7 @@ def test_a_sharp_observation_with_no_spread_changes_nothing():
     np.testing.assert_allclose(analysis.members.mean(axis=0), [1e8, 4 / 7], rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["run", "files", "arrays"])
 @pytest.mark.parametrize(
     ("fault", "words"),
@@ -179,6 +182,7 @@ def test_pooled_innovations_show_errors_far_below_the_observations(seed):
     assert pooled([0.1] * 900 + [0.5] * 100)[0] >= 750
 
 
+@pytest.mark.slow
 def test_a_filter_that_is_lost_within_the_observation_error_says_so():
     keys = {"window.count": 400, "window.spin_up": 100, "ensemble.inflation": 1.1}
     keys |= {"twin.model.forcing": 8.8, "ensemble.size": 40}

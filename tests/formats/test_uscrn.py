@@ -225,6 +225,7 @@ def test_bad_arguments_are_refused_by_name(rows, save, key, value, message):
         SoilStation(**{"station": save(rows), key: value})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "separator"), [("2025-NV_Mercury_3_SSW", None), ("2021-NM_Socorro_20_N", ",")]
 )

@@ -60,6 +60,7 @@ def write_last(path, values):
     return file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("records", "unlimited"),
@@ -97,6 +98,7 @@ def test_what_only_netcdf4_can_store(tmp_path, keys, precision):
     assert_allclose(found.filled(np.nan), NEW, rtol=0, atol=precision)
 
 
+@pytest.mark.slow
 def test_a_run_with_unlimited_time_equals_one_with_fixed_time(tmp_path, template):
     fits = []
     for unlimited in (["time"], []):
@@ -144,6 +146,7 @@ def test_a_date_is_stored_or_refused(tmp_path):
         assert_array_equal(file["time"][:], [0, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "spread", "told"), [("i4", 0.2, 1), ("f4", 1e-7, 1), ("f4", 0.2, 0), ("i4", 500, 0)]
 )

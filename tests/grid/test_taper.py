@@ -89,6 +89,7 @@ def test_observation_exactly_one_radius_away_is_out_of_reach(radius):
     np.testing.assert_array_equal(inflation, [np.nan, 2])
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(st.sampled_from(list(SPACES)), st.integers(0, 200), st.integers(0, 2**32))
 def test_near_holds_every_point_within_reach(space, count, seed):

@@ -46,6 +46,7 @@ def test_adjoint_is_the_transpose(model, count):
     assert backward == pytest.approx(forward, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_second_adjoint_matches_differences_of_adjoints(model):
     up, down = (model.adjoint(STATE + e * PERTURBATION, SENSITIVITY, 5, 40) for e in (1e-5, -1e-5))
     second = model.second_adjoint(STATE, PERTURBATION, SENSITIVITY, 5, 40)
@@ -110,6 +111,7 @@ def test_threads_follow_the_ranks_share(monkeypatch, settings, threads):
     assert os.environ["PJRT_NPROC"] == threads
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads are counted in /proc")
 def test_jax_starts_one_worker_by_default():
     script = (

@@ -68,6 +68,7 @@ def test_converges_at_fourth_order():
     assert_allclose(np.log2(errors[:-1] / errors[1:]), 4, atol=0.15)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(st.sampled_from([5, 40, 300, 2000]), st.integers(0, 30), st.integers(0, 11))
 def test_bits_do_not_depend_on_how_members_or_steps_are_split(size, members, steps):

@@ -36,6 +36,7 @@ def steady_errors(model):
     return np.array([l2, np.abs(h - exact).max() / exact.max()])
 
 
+@pytest.mark.slow
 def test_steady_flow_across_the_poles_converges():
     coarse, fine = (
         steady_errors(ShallowWater(resolution=degrees, flow="williamson-2", rotation_degrees=90))
@@ -45,12 +46,14 @@ def test_steady_flow_across_the_poles_converges():
     assert (fine < coarse / 2.5).all()
 
 
+@pytest.mark.slow
 def test_steady_zonal_flow_stays(standard):
     start = ShallowWater(flow="williamson-2").initial_state()
     exact, h = (standard.sphere.split(x)[0] for x in (start, forecast(standard, start, 5)))
     assert np.abs(h / exact - 1).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["jets", "williamson-6"])
 def test_unsteady_flows_move_and_keep_their_mass(standard, flow):
     start = ShallowWater(flow=flow).initial_state()
@@ -71,6 +74,7 @@ def test_rossby_haurwitz_wave_travels_east(standard):
     assert abs(after / before) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_real_field_runs_for_ten_days(standard, data):
     model = ShallowWater(field=data / "fields" / "gfs_500hPa_2p5deg_20110115T12.nc")
     assert model.start_time == datetime(2011, 1, 15, 12)
@@ -120,6 +124,7 @@ def test_variables_describe_the_state_and_its_energy(standard):
     assert totals == pytest.approx([GRAVITY / 5650 / 2, 0.5, 0.5], rel=0.02)
 
 
+@pytest.mark.slow
 def test_perturbations_are_uniform_smooth_and_balanced(standard):
     sphere = standard.sphere
     parts = zip(*map(sphere.split, standard.correlate(noise(standard, 150))), strict=True)

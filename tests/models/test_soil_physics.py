@@ -170,6 +170,7 @@ def test_follows_an_accurate_stiff_solver(soil, start, rain, demand, steps, tole
     assert_allclose(model.advance(theta[None].copy(), 0, steps)[0], exact.y[:, -1], atol=tolerance)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=25)
 @given(any_soil, st.lists(st.integers(0, 150), max_size=4), st.integers(0, 3))
 def test_bits_do_not_depend_on_how_members_or_steps_are_split(soil, cuts, steps):

@@ -102,6 +102,7 @@ def test_bad_input_is_named(table, rows, keys, message):
         SoilTable(table(rows), **keys)
 
 
+@pytest.mark.slow
 def test_scan_drives_ten_years(data, tmp_path):
     path = data / "stations" / "scan-2136-daily.csv"
     changes = {"model.forcing": path, "observations.files": [path], "ensemble.size": 6}

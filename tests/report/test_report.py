@@ -75,6 +75,7 @@ def all_rejected(tmp_path_factory):
     return hpc_e4dvar.run(keys, folder / "run").directory
 
 
+@pytest.mark.slow
 def test_a_run_shows_everything_and_its_names_stay_text(tmp_path):
     (tmp_path / "globe.py").write_text(GLOBE, encoding="utf-8")
     keys = toy(parameters={"estimate": ["rate"]}) | {
@@ -89,6 +90,7 @@ def test_a_run_shows_everything_and_its_names_stay_text(tmp_path):
     assert "<script>alert(1)</script>" in report.text
 
 
+@pytest.mark.slow
 def test_a_method_with_no_ensemble(tmp_path):
     keys = {"method.name": "4dvar", "method.modes": None, "window.count": 3, "output.every": 0}
     report = Report(hpc_e4dvar.run("lorenz96", tmp_path, overrides=keys).directory)
@@ -96,6 +98,7 @@ def test_a_method_with_no_ensemble(tmp_path):
     assert "σo diagnosed" in report.text
 
 
+@pytest.mark.slow
 def test_no_states_nothing_assimilated_and_then_unfinished(all_rejected, tmp_path):
     folder = shutil.copytree(all_rejected, tmp_path / "run")
     report = Report(folder)
@@ -135,6 +138,7 @@ def test_other_folders_are_refused_and_other_ranks_do_nothing(tmp_path, capsys, 
     assert not (tmp_path / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_a_study_draws_every_kind_of_figure(tmp_path):
     rows = [
         {"x": x, "y": y, ODD: None if x == 2 else x - y, "se": 0.1, "who": who, "none": None}

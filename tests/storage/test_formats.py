@@ -30,6 +30,7 @@ def test_the_results_open():
     assert_allclose(np.square(modes).sum(axis=(1, 2)), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [1, 2])
 def test_it_resumes_from_either_checkpoint(out, window):
     if window == 1:

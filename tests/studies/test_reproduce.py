@@ -24,6 +24,7 @@ def tables(folder):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "end", "published", "tolerance"),
     [
@@ -40,6 +41,7 @@ def test_published_lorenz96_scores(setup, end, published, tolerance):
     assert not summary["diverged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 41])
 @pytest.mark.parametrize(("error", "limit"), [(0, 0.01), (0.3, 0.03), (0.5, 0.03), (-0.5, 0.03)])
 def test_the_soil_case_meets_the_published_error_ratio(seed, error, limit):
@@ -50,6 +52,7 @@ def test_the_soil_case_meets_the_published_error_ratio(seed, error, limit):
     assert np.mean(ratios < limit) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contender", [soil.CONTENDERS[0], soil.CONTENDERS[-1]], ids=["pod1", "enkf"]
 )
@@ -74,6 +77,7 @@ def test_every_soil_method_gets_an_equal_search():
     assert {len(contender.candidates(quick=False)) for contender in soil.CONTENDERS} == {12}
 
 
+@pytest.mark.slow
 def test_quick_soil_tunes_on_another_seed_and_resumes(tmp_path, monkeypatch, capsys):
     seeds = []
     monkeypatch.setattr(sweep_runs, "evaluate", lambda c: seeds.append(c.seed) or evaluate(c))

@@ -56,6 +56,7 @@ def test_it_refuses_to_run_under_mpirun(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_failed_point_keeps_the_earlier_ones(config, tmp_path, capsys):
     script = tmp_path / "one process.py"
     script.write_text(

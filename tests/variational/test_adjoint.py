@@ -69,6 +69,7 @@ def case(request):
     return model, model.initial_state() + noise[0], noise[1], noise[2]
 
 
+@pytest.mark.slow
 def test_the_adjoint_is_the_tangents_transpose(case):
     model, state, direction, weights = case
     forward = model.tangent(state, direction, STEP, COUNT) @ weights
@@ -76,6 +77,7 @@ def test_the_adjoint_is_the_tangents_transpose(case):
     assert forward == pytest.approx(backward, rel=1e-11, abs=0)
 
 
+@pytest.mark.slow
 def test_the_taylor_remainder_is_of_second_order(case):
     model, state, direction, _ = case
     slope = model.tangent(state, direction, STEP, COUNT)
@@ -85,6 +87,7 @@ def test_the_taylor_remainder_is_of_second_order(case):
     assert order == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [None, Squares()], ids=["linear", "squares"])
 def test_gradient_and_hessian_match_differences(case, operator):
     model, state, direction, offset = case
@@ -135,6 +138,7 @@ def test_checkpoints_leave_the_adjoint_as_it_is(monkeypatch):
     np.testing.assert_array_equal(model.adjoint(*arguments), stored)
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction(tmp_path):
     pytest.importorskip("jax")
     from hpc_e4dvar.studies.papers.shallow_water.study import reproduce

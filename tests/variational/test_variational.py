@@ -63,6 +63,7 @@ PERSISTENCE = np.tile(np.eye(SIZE), (STEPS + 1, STEPS + 1))
 ALL_MODES = {"name": "reduced-4dvar", "energy": 1.0, "tolerance": 1e-7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [
@@ -103,6 +104,7 @@ def test_with_no_background_term_the_fit_is_least_squares(tmp_path):
     np.testing.assert_allclose(result[0], np.linalg.lstsq(design, seen.value)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [{}, {"shift": 1}])
 def test_the_ensembles_covariance_gives_pod_with_all_modes(window, tmp_path):
     keys = {"ensemble": {"size": 5, "inflation": 1.1}, "window": window}
@@ -111,6 +113,7 @@ def test_the_ensembles_covariance_gives_pod_with_all_modes(window, tmp_path):
     np.testing.assert_allclose(adjoint, pod, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["4dvar", "3dvar"])
 @pytest.mark.parametrize("shift", [1, 3])
 def test_each_window_starts_from_the_analysis(method, shift, tmp_path):
@@ -170,6 +173,7 @@ def test_modes_are_the_weighted_pod_of_the_trajectory(trajectory, tmp_path):
     assert any("upper bound" in note for note in summary["notes"]) == (trajectory == "truth")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("intervals", "variance", "listed"), [(1, 0.2, 0.46), (2, 0.1, 0.39), (4, 0.02, 0.37)]
 )
@@ -181,6 +185,7 @@ def test_lorenz96_scores_as_dapper_lists(intervals, variance, listed):
     assert summary["rmse"]["window_end"] < listed + 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["soil", "lorenz96"])
 @pytest.mark.parametrize("method", ["4dvar", "3dvar", "reduced-4dvar"])
 def test_a_case_needs_only_the_methods_name(case, method):
@@ -191,6 +196,7 @@ def test_a_case_needs_only_the_methods_name(case, method):
     assert (windows["cost_analysis"] < windows["cost_background"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["4dvar", "3dvar", "reduced-4dvar"])
 def test_a_window_with_no_observations_keeps_its_background(method, tmp_path):
     hpc_e4dvar.run(setup("Transposed", method, twin={"every": 9}), tmp_path)
@@ -200,6 +206,7 @@ def test_a_window_with_no_observations_keeps_its_background(method, tmp_path):
     np.testing.assert_allclose(result.state_analysis[4:7], result.state_background[4:7], atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["4dvar", "reduced-4dvar"])
 def test_no_spread_leaves_the_background_and_warns(method, tmp_path):
     keys = setup("Transposed", method, ensemble={"spread": 0.0})
@@ -223,6 +230,7 @@ def test_the_analysis_keeps_to_the_bounds(tmp_path):
     assert -1.2 <= load(tmp_path / "out").a_analysis.min() < -1.19
 
 
+@pytest.mark.slow
 def test_a_resumed_run_has_the_same_bits(tmp_path):
     keys = setup("Transposed", "reduced-4dvar")
     hpc_e4dvar.run(keys, tmp_path / "whole")

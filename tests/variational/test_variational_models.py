@@ -23,12 +23,14 @@ from hpc_e4dvar.coupling.model import System
 from hpc_e4dvar.studies.check.conformance import check_model
 
 
+@pytest.mark.slow
 def test_a_model_in_jax_needs_neither_advance_nor_adjoint(tmp_path):
     pytest.importorskip("jax")
     by_hand = analysis(setup(), tmp_path / "hand")
     np.testing.assert_allclose(analysis(setup("InJax"), tmp_path / "jax"), by_hand, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_operator_takes_its_adjoint_from_the_model_its_file_or_jax(tmp_path):
     pytest.importorskip("jax")
     short = {"window": {"count": 1}, "twin": {"every": 3}}
@@ -88,6 +90,7 @@ def test_a_failing_adjoint_is_located(tmp_path):
         hpc_e4dvar.run(setup("Raising"), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
