@@ -5,6 +5,8 @@ import runpy
 import shlex
 from pathlib import Path
 
+import pytest
+
 from hpc_e4dvar.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[2]
