@@ -63,6 +63,7 @@ def test_unsteady_flows_move_and_keep_their_mass(standard, flow):
     assert 20 < np.std(after - before) < np.std(before)
 
 
+@pytest.mark.slow
 def test_rossby_haurwitz_wave_travels_east(standard):
     start = ShallowWater(flow="williamson-6").initial_state()
     before, after = (

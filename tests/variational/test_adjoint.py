@@ -105,6 +105,7 @@ def test_gradient_and_hessian_match_differences(case, operator):
     assert np.linalg.norm(product - (upper - lower) / (2 * h)) < 1e-5 * np.linalg.norm(product)
 
 
+@pytest.mark.slow
 def test_shallow_water_derivatives_in_a_flow_across_the_poles():
     model = shallow_water()
     tilted = type(model)(resolution=15, flow="williamson-2", rotation_degrees=80)
