@@ -32,12 +32,8 @@ class StoppedEarly(Error):
     status = 75
 
 
-class PartialFailure(Exception):
-    """A model advanced its states in place, except those whose positions `messages` has as keys."""
-
-    def __init__(self, messages: dict[int, str]) -> None:
-        super().__init__(next(iter(messages.values())))
-        self.messages = messages
+class ModelFailure(Exception):
+    """Why a coupled model gave no state for one run, in words that need no traceback."""
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
@@ -64,6 +60,8 @@ def describe(error: BaseException) -> str:
 
 def locate_cause(error: BaseException) -> str:
     """The type and text of an exception from a user's code, and the line that raised it."""
+    if isinstance(error, ModelFailure):
+        return str(error)
     text = f"{type(error).__name__}: {error}"
     frames = [
         frame

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, span
 from hpc_e4dvar.analysis.frames import on_frame
 from hpc_e4dvar.analysis.information import Information, spectrum
-from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.errors import suggest
 
 
 def pod_basis(moments: Moments, truncation: Truncation) -> Basis:
@@ -85,20 +85,12 @@ def full_basis(moments: Moments, truncation: Truncation) -> Basis:
     return Basis(moments.centre(), *span(moments, None), n_modes=moments.runs - 1)
 
 
-def no_basis(moments: Moments, truncation: Truncation) -> Basis:
-    """An adjoint method cannot work from members alone."""
-    raise InputError(
-        "method: 4dvar, 3dvar and reduced-4dvar run the model and its adjoint, so they cannot "
-        "analyse members that are given. Use pod, or call `run` with the model."
-    )
-
-
 @dataclass(frozen=True)
 class Method:
     """How a method differs from the others."""
 
     title: str
-    basis: Callable[[Moments, Truncation], Basis]
+    basis: Callable[[Moments, Truncation], Basis] | None
     fit: Literal["square root", "perturbed observations", "least squares", "adjoint"] = (
         "square root"
     )
@@ -117,7 +109,7 @@ class Method:
         return Truncation(None if modes else energy or self.energy, modes)
 
     @property
-    def variational(self) -> bool:
+    def square_root(self) -> bool:
         """Whether it can be localised and iterated."""
         return self.fit == "square root"
 
@@ -144,9 +136,60 @@ METHODS = {
     "4denvar": Method("4DEnVar", full_basis, control=True, update="redraw"),
     "etkf": Method("ETKF", full_basis),
     "enkf": Method("EnKF", full_basis, "perturbed observations"),
-    "4dvar": Method("4D-Var", no_basis, "adjoint", control=True),
-    "3dvar": Method("3D-Var", no_basis, "adjoint", control=True),
+    "4dvar": Method("4D-Var", None, "adjoint", control=True),
+    "3dvar": Method("3D-Var", None, "adjoint", control=True),
     "reduced-4dvar": Method(
-        "Reduced 4D-Var", no_basis, "adjoint", truncates=True, energy=0.99, control=True
+        "Reduced 4D-Var", None, "adjoint", truncates=True, energy=0.99, control=True
     ),
 }
+
+
+def conflict(
+    name: str,
+    energy: float | None,
+    modes: int | None,
+    members: int,
+    inflation: float | str,
+    localised: bool,
+    iterations: int = 1,
+) -> str | None:
+    """Why the method `name` cannot work with these settings, in the configuration's terms."""
+    if name not in METHODS:
+        return f"method.name: '{name}' is unknown. {suggest(str(name), METHODS)}"
+    method, instead = METHODS[name], "Use pod, drp, 4denvar or etkf"
+    rules = (
+        (energy and modes, "method.modes: method.energy is also set. Keep one of them."),
+        (
+            method.truncates and (modes or 0) > members,
+            f"method.modes: {modes} modes cannot come from {members} members. Lower it, or use "
+            "more members.",
+        ),
+        (
+            localised and method.adjoint,
+            f"localization: method '{name}' cannot be localised, since B sets how far an "
+            "observation reaches. Remove the section (--set localization=none), or use pod.",
+        ),
+        (
+            localised and not method.square_root,
+            f"localization: method '{name}' cannot be localised. {instead}.",
+        ),
+        (
+            iterations > 1 and not (method.square_root or method.adjoint),
+            f"method.iterations: method '{name}' cannot iterate. {instead}.",
+        ),
+        (
+            method.fit == "least squares" and inflation != 1,
+            f"ensemble.inflation: method '{name}' has no prior to inflate. Set it to 1.",
+        ),
+    )
+    return next((message for broken, message in rules if broken), None)
+
+
+def needs_model(name: str) -> str | None:
+    """Why the method `name` cannot analyse members that are given, if it cannot."""
+    if name in METHODS and METHODS[name].adjoint:
+        return (
+            f"method.name: '{name}' needs a model and its adjoint, so it cannot analyse members "
+            "that are given. Use pod, or `run` with the model."
+        )
+    return None

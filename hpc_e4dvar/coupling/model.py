@@ -1,96 +1,168 @@
-"""A model as the driver sees it: checked, with its estimated parameters appended to the state."""
+"""What a model offers, found once. Nothing else in the package looks into a user's object.
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from datetime import UTC, datetime
+A model needs `size`, `initial_state()` and `advance(states, step, count)`, and no base class.
+The manual's page on Python models describes the optional attributes that are read here.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
-from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.coupling.calls import called, unmasked
+from hpc_e4dvar.coupling.declarations import (
+    as_variable,
+    check_variables,
+    checked_clock,
+    checked_coordinates,
+    chosen_parameters,
+)
+from hpc_e4dvar.coupling.observer import Observer
+from hpc_e4dvar.coupling.registry import build_model, find_class
+from hpc_e4dvar.coupling.roster import Run
+from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
+from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
-
-#: Names that result files use for their own dimensions and coordinates.
-RESERVED = ("time", "step", "window", "mode", "member", "leading_mode", "mode_window")
+from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.models.autodiff import Derivatives, load_jax
 
 
-class System:
-    """`model`, with the parameters to `estimate`. `spreads` replaces their prior spreads.
+class Model:
+    """The object `given`, with the parameters to `estimate`. `spreads` replaces their priors.
 
     `grid` is the model's own state of `size` rows. `augmented` adds rows for the parameters,
-    as logarithms where they ask for that.
+    as logarithms where they ask for that. A function that the model lacks is None.
     """
 
     def __init__(
-        self, model: Any, estimate: Sequence[str] = (), spreads: Mapping[str, float] | None = None
+        self, given: Any, estimate: Sequence[str] = (), spreads: Mapping[str, float] | None = None
     ) -> None:
-        for name in ("size", "initial_state", "advance"):
-            if not hasattr(model, name):
+        self._offer: Callable[[str], Any] = lambda name: getattr(given, name, None)
+        offer, self.title = self._offer, type(given).__name__
+        self._advance: Any = offer("advance") or (offer("jax_step") and self._by_jax.advance)
+        for name, found in (
+            ("size", offer("size")),
+            ("initial_state", offer("initial_state")),
+            ("advance", self._advance),
+        ):
+            if found is None:
                 raise InputError(
-                    f"model: {type(model).__name__} has no '{name}'. A model needs size, "
-                    "initial_state() and advance(states, step, count)."
+                    f"model: {self.title} has no '{name}'. A model needs size, initial_state() "
+                    "and advance(states, step, count)."
                 )
-        if not isinstance(model.size, Integral) or int(model.size) < 1:
-            raise InputError(f"model: size is {model.size!r}, not a positive whole number.")
-        self.model = model
-        self.size = int(model.size)
-        #: Whether the model names its variables. If not, its one axis only counts rows.
-        self.named = getattr(model, "variables", None) is not None
-        variables = (
-            list(model.variables)
-            if self.named
-            else [Variable("state", [Axis("index", np.arange(self.size))])]
+        if not isinstance(given.size, Integral) or int(given.size) < 1:
+            raise InputError(f"model: size is {given.size!r}, not a positive whole number.")
+        self.size = int(given.size)
+        self.parameters = chosen_parameters(offer("parameters"), estimate, spreads or {})
+        self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
+        self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
+        self.last_step: int | None = offer("last_step")
+        self.coupling = given if isinstance(given, Coupling) else None
+        #: How many members it has of its own, in place of perturbations.
+        self.member_count: int | None = given.member_count if offer("initial_members") else None
+        self.correlate: Callable | None = offer("correlate")
+        self.correlate_adjoint: Callable | None = offer("correlate_adjoint")
+        self.differentiable = bool(offer("adjoint") or offer("jax_step"))
+
+    @classmethod
+    def build(cls, name: str, arguments: Mapping[str, Any], *estimated: Any) -> Self:
+        """The model of the resolved `name`. One that is written in JAX gets 64-bit floats."""
+        if hasattr(find_class(name), "jax_step"):
+            load_jax()
+        return cls(build_model(name, arguments), *estimated)
+
+    def _grids(self, declared: Any, coordinates: Any) -> tuple[Grid, Grid]:
+        named = declared is not None
+        own = (
+            list(declared) if named else [Variable("state", [Axis("index", np.arange(self.size))])]
         )
-        self.parameters = _chosen(getattr(model, "parameters", ()), estimate, spreads or {})
-        everything = variables + [_as_variable(p) for p in self.parameters.values()]
-        _check_variables(everything)
-        coordinates = _coordinates(getattr(model, "coordinates", None), self.size)
-        self.grid = Grid(variables, coordinates, self.named)
-        self.augmented = Grid(everything, coordinates, self.named)
-        if self.grid.size != self.size:
-            raise InputError(
-                f"model: size is {self.size}, but its variables hold {self.grid.size} values."
-            )
-        self.clock = _clock(model)
-        self.last_step: int | None = getattr(model, "last_step", None)
+        everything = own + [as_variable(parameter) for parameter in self.parameters.values()]
+        check_variables(everything)
+        if (size := sum(variable.size for variable in own)) != self.size:
+            raise InputError(f"model: size is {self.size}, but its variables hold {size} values.")
+        places = checked_coordinates(coordinates, self.size)
+        return Grid(own, places, named), Grid(everything, places, named)
+
+    @cached_property
+    def _by_jax(self) -> Derivatives:
+        return Derivatives(self._offer("jax_step"))
+
+    @cached_property
+    def derivatives(self) -> dict[str, Callable]:
+        """Those of `tangent`, `adjoint` and `second_adjoint` that it has, or that JAX derives."""
+        derived = self._offer("jax_step") and not self._offer("adjoint")
+        find = partial(getattr, self._by_jax) if derived else self._offer
+        return {name: find(name) for name in ("tangent", "adjoint", "second_adjoint") if find(name)}
+
+    @cached_property
+    def observer(self) -> Observer | None:
+        """Its own observation operator."""
+        if (observe := self._offer("observe")) is None:
+            return None
+        if not callable(observe):
+            raise InputError("the model: `observe` must be a function of (states, step, index).")
+        return Observer("observe", observe, self._offer("observe_adjoint"))
+
+    @property
+    def notes(self) -> list[str]:
+        """Its sentences for the run's summary."""
+        notes = self._offer("notes")
+        return (
+            [notes]
+            if isinstance(notes, str)
+            else [str(note) for note in (() if notes is None else notes)]
+        )
+
+    def tables(self) -> list[Table]:
+        """Its own observations."""
+        if (own := self._offer("own_observations")) is None:
+            return []
+        try:
+            with Inside("the model's own_observations()"):
+                return [_table(**{"source": self.title, **own()})]
+        except (TypeError, ValueError) as error:
+            raise InputError(f"model: own_observations() gives no table: {error}") from error
 
     def initial_state(self) -> np.ndarray:
         """The first guess, with the parameters' rows."""
-        try:
-            with Inside("the model's initial_state()"):
-                state = np.asarray(self.model.initial_state(), dtype=float)
-        except (Error, MemoryError):
-            raise
-        except Exception as error:
-            raise InputError(f"model: initial_state() failed: {locate_cause(error)}") from error
-        if state.shape != (self.size,):
-            raise InputError(f"model: initial_state() has shape {state.shape}, not ({self.size},).")
-        if not (good := np.isfinite(state)).all():
+        parts = [self._first("initial_state", (self.size,))]
+        if not (good := np.isfinite(parts[0])).all():
             raise InputError(f"model: initial_state() is not finite in row {good.argmin()}.")
-        parts = [state]
         for name, parameter in self.parameters.items():
             values = np.broadcast_to(parameter.value, self.augmented.variables[name].shape).ravel()
             parts.append(np.log(values) if parameter.log else values)
         return np.concatenate(parts)
 
-    def advance(
-        self, states: np.ndarray, step: int, count: int, names: Iterable[str] | None = None
-    ) -> None:
-        """Take (members, augmented rows) forward in place. A model may ask for their `names`."""
-        own = states[:, : self.size]
-        keywords: dict[str, Any] = {}
-        if names is not None and getattr(self.model, "names_runs", False):
-            keywords["runs"] = list(names)
-        if self.parameters:
+    def initial_members(self, numbers: range) -> np.ndarray:
+        """(len(numbers), size): those of its own members."""
+        return self._first("initial_members", (len(numbers), self.size), numbers)
+
+    def _first(self, name: str, shape: tuple[int, ...], *arguments: Any) -> np.ndarray:
+        try:
+            return called(f"the model's {name}", self._offer(name), shape, *arguments)
+        except RunError as error:  # nothing has run yet
+            raise InputError(str(error)) from error.__cause__
+
+    def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
+        """The `runs` at step 0, whose (runs, augmented rows) `values` are filled in afterwards."""
+        return (
+            self.coupling.start(runs, values)
+            if self.coupling
+            else Batch(runs, values, self.advance)
+        )
+
+    def advance(self, states: np.ndarray, step: int, count: int) -> None:
+        """Take (runs, rows) forward in place. Parameters with no rows keep their first guess."""
+        own, keywords = states[:, : self.size], {}
+        if states.shape[1] > self.size:
             keywords["parameters"] = {name: self._values(name, states) for name in self.parameters}
         with Inside("the model's advance()", step, count):
             try:
-                result = self.model.advance(own, step, count, **keywords)
+                result = self._advance(own, step, count, **keywords)
             except SystemExit as error:  # one member's failure, like any other exception
                 failure = RuntimeError(f"it called sys.exit({error.code!r})")
                 raise failure.with_traceback(error.__traceback__) from None
@@ -98,104 +170,33 @@ class System:
             if np.shape(result) != own.shape:
                 got = "None" if result is None else f"shape {np.shape(result)}"
                 raise InputError(f"model: advance() returned {got}. Return the {own.shape} states.")
-            own[...] = result
+            own[...] = unmasked(result)
 
     def _values(self, name: str, states: np.ndarray) -> np.ndarray:
         values = states[:, self.augmented.rows[name]].copy()
         values = np.exp(values) if self.parameters[name].log else values
         return values.reshape(len(states), *self.augmented.variables[name].shape)
 
+    def place(self, row: int) -> str:
+        """What to call a row in a message."""
+        named = self.grid.named or row >= self.size
+        return f"{self.augmented.place(row)} (row {row})" if named else f"row {row}"
 
-def _coordinates(given: Any, size: int) -> np.ndarray | None:
-    if given is None:
-        return None
-    coords = np.asarray(given, dtype=float)
-    coords = coords[:, None] if coords.ndim == 1 else coords
-    if coords.ndim != 2 or len(coords) != size or not np.isfinite(coords).all():
-        raise InputError(f"model: coordinates must be ({size}, dimensions) finite numbers.")
-    return coords
-
-
-def _chosen(
-    declared: Any, estimate: Sequence[str], spreads: Mapping[str, float]
-) -> dict[str, Parameter]:
-    listed = declared if isinstance(declared, list | tuple) else ()
-    known = {item.name: item for item in listed if isinstance(item, Parameter)}
-    for key, names in (("estimate", estimate), ("spread", spreads)):
-        for name in names:
-            if name not in known:
-                raise InputError(
-                    f"parameters.{key}: the model declares no '{name}'. {suggest(name, known)}"
-                )
-    chosen = {n: replace(known[n], spread=spreads.get(n, known[n].spread)) for n in estimate}
-    for name, parameter in chosen.items():
-        if parameter.log and not np.all(np.asarray(parameter.value) > 0):
-            raise InputError(f"model: parameter '{name}' has a log transform, so must be positive.")
-    return chosen
+    def close(self) -> None:
+        """Let it clean up."""
+        if callable(close := self._offer("close")):
+            with Inside("the model's close()"):
+                close()
 
 
-def _as_variable(parameter: Parameter) -> Variable:
-    lower, upper = parameter.lower, parameter.upper
-    if parameter.log:
-        lower, upper = np.log(lower) if lower > 0 else -np.inf, np.log(upper)
-    # A parameter shapes the modes through its effect on the state, so it has no weight itself.
-    return Variable(parameter.name, parameter.axes, parameter.units, "", lower, upper, weight=0.0)
+def _table(source: str, value: Any, coords: Any = None, **columns: Any) -> Table:
+    """Columns with the names of a `Table`'s fields. One number may stand for a whole column."""
+    count = len(value)
+    kinds = {"line": np.int64, "fate": np.int8, "time": "M8[us]", "variable": object, "group": int}
+    given = {"value": value, "line": np.arange(count) + 1, "fate": Fate.ASSIMILATED} | columns
 
+    def column(values: Any, kind: Any = float) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values, kind), count).copy()
 
-def _check_variables(variables: list[Variable]) -> None:
-    names: set[str] = set()
-    axes: dict[str, Axis] = {}
-    for variable in variables:
-        if not isinstance(variable, Variable):
-            raise InputError(f"model: variables must be hpc_e4dvar.Variable, not {variable!r}.")
-        _check_name(variable.name)
-        if variable.name in names:
-            raise InputError(f"model: two variables or parameters are called '{variable.name}'.")
-        names.add(variable.name)
-        for axis in variable.axes:
-            _check_axis(axis, axes.setdefault(axis.name, axis))
-        try:
-            parts = [
-                np.asarray(v, float) for v in (variable.lower, variable.upper, variable.weight)
-            ]
-            for part in parts:
-                np.broadcast_to(part, variable.shape)
-        except ValueError:
-            raise InputError(
-                f"model: the bounds and weight of '{variable.name}' must fit its {variable.shape}."
-            ) from None
-        if not (np.all(parts[0] <= parts[1]) and np.all(parts[2] >= 0)):
-            raise InputError(f"model: '{variable.name}' needs lower <= upper, and weight >= 0.")
-
-
-def _check_axis(axis: Axis, namesake: Axis) -> None:
-    _check_name(axis.name)
-    if axis.name in RESERVED:
-        raise InputError(f"model: result files need the axis name '{axis.name}'. Choose another.")
-    points = axis.points
-    gaps = np.diff(points) if points.ndim == 1 and len(points) else np.zeros(1)
-    if not ((gaps > 0).all() or (gaps < 0).all()):
-        raise InputError(f"model: axis '{axis.name}' must strictly increase or decrease.")
-    if namesake is not axis and not np.array_equal(points, namesake.points):
-        raise InputError(f"model: two different axes are called '{axis.name}'. Rename one.")
-
-
-def _check_name(name: object) -> None:
-    if not (isinstance(name, str) and re.fullmatch(r"\w[^/\x00-\x1f\x7f]{0,199}(?<! )", name)):
-        raise InputError(
-            f"model: netCDF does not allow the name {name!r}. Start with a letter, and use no '/'."
-        )
-
-
-def _clock(model: Any) -> Clock | None:
-    start, seconds = getattr(model, "start_time", None), getattr(model, "step_seconds", None)
-    if start is None:
-        return None
-    if isinstance(start, datetime) and start.tzinfo:
-        start = start.astimezone(UTC).replace(tzinfo=None)
-    try:
-        if seconds is not None and seconds > 0:
-            return Clock(np.datetime64(start, "us"), float(seconds))
-    except (TypeError, ValueError):
-        pass
-    raise InputError("model: a clock needs a datetime start_time and a positive step_seconds.")
+    arrays = {name: column(v, kinds.get(name, float)) for name, v in given.items() if v is not None}
+    return Table(source, coords={n: column(v) for n, v in (coords or {}).items()}, **arrays)

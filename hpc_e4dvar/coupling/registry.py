@@ -43,7 +43,7 @@ def find_class(name: str, key: str = "model.name") -> Callable[..., Any]:
     """What the resolved `name` refers to."""
     place, _, attribute = MODELS.get(name, name).rpartition(":")
     preset_jax()
-    if name not in MODELS or name == "external":
+    if not place.startswith("hpc_e4dvar.models."):
         arm()
     with Inside(f"the import for {key}"):
         try:

@@ -1,93 +1,106 @@
-"""The window loop, which every ensemble method shares."""
+"""An ensemble on its way through the windows."""
 
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
+from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Perturber
-from hpc_e4dvar.cycle.reconstruct import Reconstruction
-from hpc_e4dvar.cycle.record import Tables, record_window
-from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
-from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.cycle.pipeline import assimilate
+from hpc_e4dvar.cycle.reconstruct import Reconstructor
+from hpc_e4dvar.cycle.record import Recorder, Tables
+from hpc_e4dvar.cycle.solver import Share, Solver
+from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.cycle.windows import Stops, Window
 
 
+@dataclass
 class Cycle:
-    """An ensemble on its way through the windows.
+    """The runs of `ensemble` are all that passes from one window to the next.
 
-    `states`, this rank's (runs, rows) at the next window's start, is all that passes from one
-    window to the next.
+    `plan` gives a window's stops, and `observe` its observations. `clipped` counts the values that
+    were clipped as the first members were drawn.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        with problem.world.together():
-            self._perturber = Perturber(problem)
-        self._forecaster, self._solver = Forecaster(problem), _solver(problem)
-        with problem.world.timer.phase("perturbation"):
-            self.states, self._first_clipped = self._perturber.first_states()
+    ensemble: Ensemble
+    plan: Callable[[Window], Stops]
+    observe: Callable[[Window], Innovations]
+    forecaster: Forecaster
+    solver: Solver
+    reconstructor: Reconstructor
+    perturber: Perturber
+    recorder: Recorder
+    clipped: int
 
-    def assimilate(self, window: Window, folder: Path | None = None) -> Tables:
+    def run(self, window: Window, folder: Path | None = None) -> Tables:
         """Run one window. Rank 0 gets its records; with no `folder`, only the scores."""
-        problem, states, timer = self.problem, self.states, self.problem.world.timer
-        with timer.phase("observations"):
-            innovations = Innovations(problem, window)
-        reconstruction, update = Reconstruction(problem, window, folder), None
-        while update is None or not update.last:
-            # Forecast by member; transpose and sum each level as it comes.
-            forecast = self._forecaster.run(states, window, innovations.observations)
-            with timer.phase("observations"):
-                observed = innovations.compare(forecast.predicted)
-            # Allreduce, solve on rank 0, broadcast.
-            update = self._solver.solve(
-                forecast.gram, observed, window.number, update, forecast.repair
-            )
-            # Rebuild the analysis by rows, and transpose back.
-            with timer.phase("reconstruction"):
-                renew = None if forecast.dropped else self._perturber.by_rows(window.number + 1)
-                reconstruction.apply(states, forecast, update, innovations, renew)
-                if noise := self._forecaster.noise:
-                    noise.analyse(update)
-        fields = reconstruction.fields
-        fields.clipped += noise.clipped if noise else 0
-        for cause in fields.dropped.values() if problem.world.is_root else ():
+        world, source = self.ensemble.world, Integrated(self, window, folder)
+        update = assimilate(source, self.solver, window.number)
+        fields = self.reconstructor.fields
+        for cause in fields.dropped.values() if world.is_root else ():
             print(f"warning: a member is dropped: {cause}", file=sys.stderr, flush=True)
-        with timer.phase("perturbation"):
-            if renew is None:
+        with world.timer.phase("perturbation"):
+            if not source.renewed:
                 analysis = fields.analysis[fields.steps.index(window.next_start)]
-                following = window.number + 1
-                fields.clipped += self._perturber.renew(states, analysis, following, fields.dropped)
-            fields.clipped += 0 if window.number else self._first_clipped
-        with timer.phase("output"):
-            return record_window(problem, window, fields, innovations, update, folder is not None)
+                fields.clipped += self.perturber.renew(analysis, window.number + 1, fields.dropped)
+            fields.clipped += 0 if window.number else self.clipped
+            fields.clipped += self.forecaster.noise.clipped if self.forecaster.noise else 0
+        with world.timer.phase("output"):
+            return self.recorder.window(
+                window, fields, source.innovations, update, folder is not None
+            )
 
 
-def start_cycle(problem: Problem) -> Cycle:
-    """The problem's method, ready for its first window."""
-    if problem.method.adjoint:
-        from hpc_e4dvar.variational.cycle import AdjointCycle
+class Integrated:
+    """A window that the runs of `cycle` are taken through.
 
-        return AdjointCycle(problem)
-    return Cycle(problem)
+    If it `renews`, the next window's members are drawn in the same pass where that is possible.
+    """
 
+    def __init__(
+        self, cycle: Cycle, window: Window, folder: Path | None, renews: bool = True
+    ) -> None:
+        self._cycle, self._window, self._renews = cycle, window, renews
+        self._timer, self._stops = cycle.ensemble.world.timer, cycle.plan(window)
+        self._returns = {window.next_start} - {window.end}
+        self._returns |= {window.start} if cycle.solver.iterations > 1 else set()
+        with self._timer.phase("observations"):
+            self.innovations = cycle.observe(window)
+        cycle.reconstructor.begin(window, folder)
+        self.renewed = False
 
-def _solver(problem: Problem) -> Solver:
-    config, local = problem.config, None
-    if positions := problem.positions:
-        regions = problem.world.allgather(positions.geometry.region(positions(problem.rows.own)))
-        local = Neighbourhoods(positions.geometry, positions, regions)
-    inflation = config.ensemble.inflation
-    return Solver(
-        world=problem.world,
-        method=problem.method,
-        members=problem.members,
-        runs=problem.runs,
-        truncation=config.method.truncation,
-        inflation=None if inflation == "adaptive" else inflation,
-        seed=config.seed,
-        local=local,
-        iterations=config.method.iterations,
-        tolerance=config.method.tolerance,
-        owners=problem.rows.owners,
-    )
+    def integrate(self) -> None:
+        """Leave the `latest` forecast."""
+        observations = self.innovations.observations
+        self.latest = self._cycle.forecaster.run(
+            self._window, self._stops, observations, self._returns
+        )
+
+    def forecast(self) -> Share:
+        """Integrate, and compare with the observations."""
+        self.integrate()
+        with self._timer.phase("observations"):
+            observed = self.innovations.compare(self.latest.predicted)
+        return Share(self.latest.gram, observed, self.latest.repair)
+
+    def reconstruct(self, update: Update) -> None:
+        """Leave the runs where they start next: for another iteration, or for the next window."""
+        cycle, window = self._cycle, self._window
+        with self._timer.phase("reconstruction"):
+            wanted = self._renews and not self.latest.dropped
+            renew = cycle.perturber.by_rows(window.number + 1) if wanted else None
+            cycle.reconstructor.apply(self.latest, update, self.innovations, renew)
+            self.renewed = renew is not None
+            if cycle.forecaster.noise:
+                cycle.forecaster.noise.analyse(update)
+        self.go_back(window.next_start if update.last else window.start)
+
+    def go_back(self, step: int) -> None:
+        """Take the runs' hidden state from the window's end to `step`."""
+        if step != self._window.end:
+            with self._cycle.ensemble.world.together():
+                for group in self._cycle.ensemble.groups:
+                    group.recall(step)

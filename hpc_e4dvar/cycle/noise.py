@@ -1,23 +1,60 @@
-"""Random fields with the correlations of the ensemble's perturbations."""
+"""Random fields for the runs: their correlations, and their size in each variable."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from hpc_e4dvar.coupling.model import System
-from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.grid.correlation import Correlation
+from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
+
+#: A standard deviation for each variable.
+Sizes = Mapping[str, float]
 
 
 class Noise:
-    def __init__(self, system: System, lengths: float | dict[str, float]) -> None:
-        self._model = system.model if hasattr(system.model, "correlate") else None
-        if self._model and lengths:
+    """Fields on the rows of `model`, with correlation `lengths` or else shaped by the model."""
+
+    def __init__(self, model: Model, lengths: float | dict[str, float], seed: int) -> None:
+        if model.correlate and lengths:
             raise InputError(
                 "ensemble.correlation: the model shapes its own noise. Remove the key."
             )
-        self._size, self._correlation = system.size, Correlation(system.augmented, lengths)
+        self.model, self.seed, self._grid = model, seed, model.augmented
+        self._correlation = Correlation(self._grid, lengths)
 
-    def apply(self, noise: np.ndarray, *, transpose: bool = False) -> None:
-        if self._model:
-            shape = self._model.correlate_adjoint if transpose else self._model.correlate
-            noise[:, : self._size] = shape(noise[:, : self._size])
-        self._correlation.apply(noise, transpose=transpose)
+    def sizes(self, key: str, given: float | dict[str, float], complete: bool = False) -> Sizes:
+        """What `key` gives for each variable. One left out gets 0, unless `complete`."""
+        names = self.model.grid.variables
+        if not isinstance(given, dict):
+            return dict.fromkeys(names, given)
+        for name in given:
+            if name not in names:
+                raise InputError(f"{key}.{name}: no such variable. {suggest(name, names)}")
+        if complete and (missing := [name for name in names if name not in given]):
+            raise InputError(f"{key}: add a value for '{missing[0]}', even if it is 0.")
+        return {name: given.get(name, 0.0) for name in names}
+
+    def group(self, members: int) -> int:
+        """How many of the `members` are drawn from one stream."""
+        return min(max(GROUP_VALUES // self._grid.size, 1), members)
+
+    def correlate(self, white: np.ndarray, *, transpose: bool = False) -> None:
+        """Multiply each of (fields, rows) by the correlation's root, in place."""
+        model = self.model
+        if shape := model.correlate and (model.correlate_adjoint if transpose else model.correlate):
+            white[:, : model.size] = shape(white[:, : model.size])
+        self._correlation.apply(white, transpose=transpose)
+
+    def draw(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
+        """(count, rows) fields of unit variance, from the stream of this `purpose` and `key`."""
+        fields = stream(self.seed, purpose, *key).standard_normal((count, self._grid.size))
+        self.correlate(fields)
+        return fields
+
+    def scaled(self, fields: np.ndarray, sizes: Sizes) -> np.ndarray:
+        """Multiply (..., rows) `fields` by their `sizes`, in place. One with none becomes 0."""
+        for name, rows in self._grid.rows.items():
+            fields[..., rows] *= sizes.get(name, 0.0)
+        return fields

@@ -6,137 +6,116 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
-from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.cycle.noise import Noise
-from hpc_e4dvar.cycle.soundness import BLOWN_UP, Part, find_outliers, suspects
+from hpc_e4dvar.config.sections import TwinSection
+from hpc_e4dvar.coupling.roster import Role
+from hpc_e4dvar.cycle.ensemble import Ensemble
+from hpc_e4dvar.cycle.noise import Noise, Sizes
+from hpc_e4dvar.cycle.soundness import Part, first_unsound
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.experiment.parts import Problem
-from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
+from hpc_e4dvar.parallel.streams import Purpose
 
 #: Takes (members, rows), those rows and their analysis. Returns how many values it clipped.
 Renewal = Callable[[np.ndarray, slice, np.ndarray], int]
 
 
 class Perturber:
-    """Noise is drawn by member and centred by row, so it never moves the ensemble's mean."""
+    """Noise is drawn by member and centred by row, so it never moves the ensemble's mean.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._correlation = Noise(problem.system, problem.config.ensemble.correlation)
-        self._group = min(max(GROUP_VALUES // problem.grid.size, 1), problem.members)
-        self._prior = {name: p.spread for name, p in problem.system.parameters.items()}
-        self._sizes = {name: problem.config.parameters.drift * s for name, s in self._prior.items()}
-        for name, spread in problem.spread.items():
-            self._sizes[name] = math.hypot(spread * problem.config.redraws, problem.noise[name])
+    Members are drawn with `spread`, and if it `redraws`, anew for each window. They get `added`
+    noise after each window, and parameters a share, `drift`, of their prior spread.
+    """
 
-    def first_states(self) -> tuple[np.ndarray, int]:
-        """This rank's runs at step 0, and how many values were clipped."""
-        problem, own = self._problem, self._problem.layout.own
-        with problem.world.together():
-            guess = problem.system.initial_state()
-            if twin := problem.config.twin:
-                guess[: problem.system.size] += twin.bias
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        noise: Noise,
+        spread: Sizes,
+        added: Sizes,
+        drift: float,
+        redraws: bool,
+    ) -> None:
+        self._ensemble, self._noise, self._spread, self._redraws = ensemble, noise, spread, redraws
+        self._members, self._size = ensemble.roster.members, ensemble.model.size
+        self._group = noise.group(self._members)
+        self._prior = {name: p.spread for name, p in ensemble.model.parameters.items()}
+        self._sizes = {name: drift * size for name, size in self._prior.items()}
+        self._sizes |= {name: math.hypot(s * redraws, added[name]) for name, s in spread.items()}
+
+    def start(self, twin: TwinSection | None) -> int:
+        """Give the runs their values at step 0. Returns how many were clipped."""
+        ensemble, model, size = self._ensemble, self._ensemble.model, self._size
+        with ensemble.world.together():
+            guess = model.initial_state()
+            if twin:
+                guess[:size] += twin.bias
                 if twin.initial_error:
-                    error = self._noise(1, Purpose.TWIN_FIRST_GUESS)[0, : problem.system.size]
-                    guess[: problem.system.size] += twin.initial_error * error
-            states = np.tile(guess, (len(own), 1))
-            if problem.truth and problem.total - 1 in own:
-                states[-1] = problem.truth.initial_state()
-            sizes = {**problem.spread, **self._prior}
-            if given := getattr(problem.system.model, "initial_members", None):
-                numbers = own[: max(problem.members - own.start, 0)]
-                if numbers:
-                    with Inside("the model's initial_members()"):
-                        states[: len(numbers), : problem.system.size] = given(numbers)
-                sizes |= dict.fromkeys(problem.spread, 0.0)
-                for number, state in zip(numbers, states, strict=False):
-                    if not (good := np.isfinite(state)).all():
-                        raise self._refusal(number, int(good.argmin()), state[good.argmin()])
-            self._add(states, 0, sizes)
-        if given:  # centring would pass one member's fault on to all
-            world, held, mixed = problem.world, states[:, None], not problem.system.named
-            parts = [Part(rows, mixed=mixed) for rows in problem.system.grid.rows.values()]
-            parts, members = suspects(world, held, parts), range(problem.members)
-            blocks = problem.transposer.blocks(held)
-            found = find_outliers(world, blocks, parts, members, problem.members)
-            with world.together():
-                for _, run, row, value in found:
-                    raise self._refusal(run, row, value, f", {BLOWN_UP}")
-        return states, self._centre(states, guess[problem.rows.own])
+                    error = self._noise.draw(1, Purpose.TWIN_FIRST_GUESS)[0, :size]
+                    guess[:size] += twin.initial_error * error
+            ensemble.values[:] = guess
+            for state in ensemble.of(Role.TRUTH):
+                state[:] = ensemble.truth.initial_state()
+            if model.member_count and (numbers := ensemble.numbers(Role.MEMBER)):
+                ensemble.of(Role.MEMBER)[:, :size] = model.initial_members(numbers)
+            self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
+        if model.member_count:  # centring would pass one member's fault on to all
+            parts = [Part(rows, mixed=not model.grid.named) for rows in model.grid.rows.values()]
+            bad = first_unsound(ensemble.transposer, ensemble.values[:, None], parts, self._members)
+            with ensemble.world.together():
+                if bad:
+                    where = f"{bad.value:g} in {model.place(bad.row)}{bad.remark}"
+                    raise InputError(f"model: member {bad.run} starts as {where}.")
+        return self._centre(guess[ensemble.rows.own])
 
-    def _refusal(self, member: int, row: int, value: float, why: str = "") -> InputError:
-        place = self._problem.place(row)
-        return InputError(f"model: member {member} starts as {value:g} in {place}{why}.")
-
-    def renew(
-        self, states: np.ndarray, analysis: np.ndarray, window: int, dropped: Collection[int] = ()
-    ) -> int:
-        """Ready the analysed `states` to start `window`, about this rank's rows of `analysis`.
+    def renew(self, analysis: np.ndarray, window: int, dropped: Collection[int] = ()) -> int:
+        """Ready the analysed members to start `window`, about this rank's rows of `analysis`.
 
         Parameters are never redrawn, since that would forget what has been learnt of them.
         `dropped` members are. Returns how many values were clipped.
         """
-        problem = self._problem
-        for member in () if problem.config.redraws else dropped:
-            if member in problem.layout.own:
-                noise = self._noise(1, Purpose.REPLACEMENT, window, member)[0]
-                for name, rows in problem.system.grid.rows.items():
-                    states[member - problem.layout.own.start, rows] += (
-                        problem.spread[name] * noise[rows]
-                    )
-        if problem.config.redraws:
-            states[: max(problem.members - problem.layout.own.start, 0), : problem.system.size] = 0
+        ensemble, members = self._ensemble, self._ensemble.of(Role.MEMBER)
+        if self._redraws:
+            members[:, : self._size] = 0
+        for member in () if self._redraws else set(dropped).intersection(ensemble.own):
+            field = self._noise.draw(1, Purpose.REPLACEMENT, window, member)[0]
+            members[member - ensemble.own.start] += self._noise.scaled(field, self._spread)
         if any(self._sizes.values()):
-            self._add(states, window, self._sizes)
-        elif not (problem.config.redraws or problem.method.control or dropped):
+            self._add(window, self._sizes)
+        elif not (self._redraws or ensemble.roster.control is not None or dropped):
             return 0
-        return self._centre(states, analysis)
+        return self._centre(analysis)
 
     def by_rows(self, window: int) -> Renewal | None:
         """`renew` for row blocks of an ensemble so small that one stream draws all of it.
 
         The same numbers come out, and no second pair of transposes is needed.
         """
-        problem = self._problem
-        if self._group < problem.members or not any(self._sizes.values()):
+        if self._group < self._members or not any(self._sizes.values()):
             return None
-        if problem.rows.count:
-            noise = self._noise(problem.members, Purpose.PERTURBATION, window, 0)
-            for name, own in problem.grid.rows.items():
-                noise[:, own] *= self._sizes[name]
+        if self._ensemble.rows.count:
+            fields = self._noise.draw(self._members, Purpose.PERTURBATION, window, 0)
+            self._noise.scaled(fields, self._sizes)
 
         def renew(members: np.ndarray, rows: slice, analysis: np.ndarray) -> int:
-            if problem.config.redraws:
-                members[:, : max(problem.system.size - rows.start, 0)] = 0
-            members += noise[:, rows]
+            if self._redraws:
+                members[:, : max(self._size - rows.start, 0)] = 0
+            members += fields[:, rows]
             members += analysis - mean(members)
-            return problem.clip(members, rows)
+            return self._ensemble.bounds.clip(members, rows)
 
         return renew
 
-    def _noise(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
-        random = stream(self._problem.config.seed, purpose, *key)
-        noise = random.standard_normal((count, self._problem.grid.size))
-        self._correlation.apply(noise)
-        return noise
+    def _add(self, window: int, sizes: Sizes) -> None:
+        own, size = self._ensemble.numbers(Role.MEMBER), self._group
+        for first in range(own.start - own.start % size, own.stop, size) if own else ():
+            low, high = max(first, own.start), min(first + size, own.stop)
+            fields = self._noise.draw(size, Purpose.PERTURBATION, window, first)
+            scaled = self._noise.scaled(fields[low - first : high - first], sizes)
+            self._ensemble.values[low - own.start : high - own.start] += scaled
 
-    def _add(self, states: np.ndarray, window: int, sizes: dict[str, float]) -> None:
-        problem, size = self._problem, self._group
-        start, stop = problem.layout.own.start, min(problem.layout.own.stop, problem.members)
-        for first in range(start - start % size, stop, size) if start < stop else ():
-            noise = self._noise(size, Purpose.PERTURBATION, window, first)
-            low, high = max(first, start), min(first + size, stop)
-            for name, rows in problem.grid.rows.items():
-                part = noise[low - first : high - first, rows]
-                part *= sizes[name]
-                states[low - start : high - start, rows] += part
-
-    def _centre(self, states: np.ndarray, centre: np.ndarray) -> int:
-        problem, clipped = self._problem, 0
-        if not problem.members:  # an adjoint method with no ensemble
-            return 0
-        for rows, block in problem.transposer.blocks(states[:, None], write=True):
-            members = block[: problem.members, 0]
-            members += centre[problem.rows.local(rows)] - mean(members)
-            clipped += problem.clip(members, rows)
+    def _centre(self, centre: np.ndarray) -> int:
+        ensemble, clipped = self._ensemble, 0
+        for rows, block in ensemble.blocks() if self._members else ():
+            members = block[: self._members, 0]
+            members += centre[ensemble.rows.local(rows)] - mean(members)
+            clipped += ensemble.bounds.clip(members, rows)
         return clipped

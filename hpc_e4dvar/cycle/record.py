@@ -1,15 +1,16 @@
 """What each window adds to the results, gathered on rank 0 and summed in row order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.reconstruct import Fields
-from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.cycle.updates import LocalUpdate, Update
 from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.quality import innovation_sums
 
@@ -20,49 +21,93 @@ ESTIMATES = ("free", "background", "analysis")
 GROUPS = {"assimilated": Fate.ASSIMILATED, "withheld": Fate.WITHHELD}
 
 
-def record_window(
-    problem: Problem,
-    window: Window,
-    fields: Fields,
-    innovations: Innovations,
-    update: Update,
-    whole: bool,
+@dataclass(frozen=True)
+class Recorder:
+    """Scores are weighted by the `metric` of this rank's rows. Windows may be `overlapping`."""
+
+    ensemble: Ensemble
+    metric: np.ndarray | None
+    overlapping: bool
+    iterates: bool
+
+    def window(
+        self, window: Window, fields: Fields, innovations: Innovations, update: Update, whole: bool
+    ) -> Tables:
+        """The window's records on rank 0. Unless `whole`, states and observations are left out."""
+        rows = self.ensemble.rows
+        if (team := self.ensemble.world.leading(rows.owners)) is None:
+            return {}
+        tables: Tables = {}
+        for table, name, values in _states(window, fields, self.overlapping) if whole else ():
+            # One by one, so that only one is in memory as a message too.
+            if pieces := team.gather(values):
+                tables.setdefault(table, {})[name] = _joined(pieces)
+            del pieces
+        squares = [self._squares(fields, rows.local(block)) for block in rows.blocks()]
+        own = squares, fields.inflation, fields.clipped, innovations.record(window.fresh.start)
+        if not (parts := team.gather(own)):
+            return {}
+        all_squares, factors, clipped, observations = zip(*parts, strict=True)
+        if "time" in tables:
+            tables["time"]["step"] = np.array(window.stored, np.int64)
+        if "modes" in tables:
+            tables["modes"]["window"] = np.array([window.number])
+        scores = self._solution(update, [pair for part in factors for pair in part])
+        scores |= {"start_step": window.start, "end_step": window.end, "clipped": sum(clipped)}
+        scores |= _errors(np.sum([block for part in all_squares for block in part], axis=0))
+        scores["dropped"] = np.zeros(self.ensemble.roster.members, np.int8)
+        scores["dropped"][list(fields.dropped)] = 1
+        prior = scores["inflation"] * update.basis.widening
+        return tables | observation_tables(
+            observations, scores, prior, window.number if whole else None
+        )
+
+    def _squares(self, fields: Fields, own: slice) -> np.ndarray:
+        """(quantities, levels) weighted sums over one block: weight, spread², and each error²."""
+        values = [np.ones_like(fields.spread[:, own]), fields.spread[:, own]]
+        if fields.truth is not None:
+            values += [getattr(fields, name)[:, own] - fields.truth[:, own] for name in ESTIMATES]
+        squares = np.square(values)
+        if self.metric is not None:
+            squares *= self.metric[own]
+        return squares.sum(axis=2)
+
+    def _solution(self, update: Update, factors: list[tuple[float, int]]) -> dict[str, Any]:
+        solution, used = update.solution, sum(count for _, count in factors)
+        eigenvalues = np.zeros(self.ensemble.roster.members)
+        eigenvalues[: len(solution.eigenvalues)] = solution.eigenvalues
+        scores = {
+            "n_observations": update.count,
+            "n_modes": update.basis.n_modes,
+            "eigenvalues": eigenvalues,
+            "cost_background": update.first_cost,
+            "cost_analysis": np.nan if isinstance(update, LocalUpdate) else solution.cost[1],
+            "iterations": update.iteration,
+            "converged": np.int8(update.converged or not update.count or not self.iterates),
+            "inflation": sum(total for total, _ in factors) / used if used else 1.0,
+        }
+        return (
+            scores if update.basis.modes is None else scores | {"unused_share": update.basis.unused}
+        )
+
+
+def observation_tables(
+    parts: Sequence[dict[str, np.ndarray]],
+    scores: dict[str, Any],
+    inflation: float,
+    window: int | None,
 ) -> Tables:
-    """The window's records on rank 0. Unless `whole`, states are left out."""
-    team = problem.world.leading(problem.rows.owners)
-    if team is None:
-        return {}
-    overlapping = problem.config.shift < problem.config.window.steps
-    own: dict[str, Any] = {
-        "squares": [_squares(problem, fields, rows) for rows in problem.rows.blocks()],
-        "inflation": fields.inflation,
-        "clipped": fields.clipped,
-        "observation": innovations.record(),
-    }
-    tables: Tables = {}
-    for table, name, values in _states(window, fields, overlapping) if whole else ():
-        # One by one, so that only one is in memory as a message too.
-        if pieces := team.gather(values):
-            tables.setdefault(table, {})[name] = _joined(pieces)
-        del pieces
-    parts = team.gather(own)
-    if not parts:
-        return {}
-    if "time" in tables:
-        tables["time"]["step"] = np.array(window.stored, np.int64)
-    if "modes" in tables:
-        tables["modes"]["window"] = np.array([window.number])
-    observations = {n: _joined([p["observation"][n] for p in parts]) for n in own["observation"]}
-    scores = _solution(problem, window, update, parts)
-    scores |= _fit(observations, scores["inflation"] * update.basis.widening)
-    scores |= _errors(problem, np.sum([b for part in parts for b in part["squares"]], axis=0))
-    scores["dropped"] = np.zeros(problem.members, np.int8)
-    scores["dropped"][list(fields.dropped)] = 1
-    tables["window"] = {name: np.asarray(value)[None] for name, value in scores.items()}
-    if whole:
-        order = np.argsort(observations["step"], kind="stable")
-        tables["observation"] = {name: column[order] for name, column in observations.items()}
-        tables["observation"]["window"] = np.full(len(order), window.number)
+    """A window's `scores` with its fit to the ranks' observations, and with a `window` those too.
+
+    `inflation` takes the members' variance to that of the prior.
+    """
+    columns = {name: _joined([part[name] for part in parts]) for name in parts[0]}
+    scores = scores | _fit(columns, inflation)
+    tables = {"window": {name: np.asarray(value)[None] for name, value in scores.items()}}
+    if window is not None:
+        order = np.argsort(columns["step"], kind="stable")
+        tables["observation"] = {name: column[order] for name, column in columns.items()}
+        tables["observation"]["window"] = np.full(len(order), window)
     return tables
 
 
@@ -84,22 +129,10 @@ def _states(
         yield "modes", "values", fields.modes[None]
 
 
-def _squares(problem: Problem, fields: Fields, rows: slice) -> np.ndarray:
-    """(quantities, levels) weighted sums over one block: weight, spread², and each error²."""
-    own = problem.rows.local(rows)
-    values = [np.ones_like(fields.spread[:, own]), fields.spread[:, own]]
-    if fields.truth is not None:
-        values += [getattr(fields, name)[:, own] - fields.truth[:, own] for name in ESTIMATES]
-    squares = np.square(values)
-    if problem.metric is not None:
-        squares *= problem.metric[own]
-    return squares.sum(axis=2)
-
-
-def _errors(problem: Problem, sums: np.ndarray) -> dict[str, Any]:
+def _errors(sums: np.ndarray) -> dict[str, Any]:
     roots = np.sqrt(sums[1:] / sums[0])
     scores = {"rms_spread": roots[0, -1]}
-    if problem.truth:
+    if len(roots) > 1:
         free, background, analysis = roots[1:]
         scores |= {
             "rmse_free": free[-1],
@@ -109,30 +142,6 @@ def _errors(problem: Problem, sums: np.ndarray) -> dict[str, Any]:
             "error_ratio": sums[4, 1:].sum() / sums[2, 1:].sum(),
         }
     return scores
-
-
-def _solution(problem: Problem, window: Window, update: Update, parts: list[Any]) -> dict[str, Any]:
-    solution, factors = update.solution, [pair for part in parts for pair in part["inflation"]]
-    used = sum(count for _, count in factors)
-    iterates = problem.config.method.iterations > 1
-    eigenvalues = np.zeros(problem.members)
-    eigenvalues[: len(solution.eigenvalues)] = solution.eigenvalues
-    truncated: dict[str, Any] = (
-        {"unused_share": update.basis.unused} if update.basis.modes is not None else {}
-    )
-    return truncated | {
-        "start_step": window.start,
-        "end_step": window.end,
-        "n_observations": update.count,
-        "n_modes": update.basis.n_modes,
-        "eigenvalues": eigenvalues,
-        "cost_background": update.first_cost,
-        "cost_analysis": np.nan if problem.positions else solution.cost[1],
-        "iterations": update.iteration,
-        "converged": np.int8(update.converged or not update.count or not iterates),
-        "inflation": sum(total for total, _ in factors) / used if used else 1.0,
-        "clipped": sum(part["clipped"] for part in parts),
-    }
 
 
 def _fit(observations: dict[str, np.ndarray], inflation: float) -> dict[str, Any]:

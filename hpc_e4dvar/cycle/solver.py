@@ -1,9 +1,7 @@
 """From the ranks' Gram matrices to the update that each applies: Allreduce, solve, broadcast."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,31 +15,38 @@ from hpc_e4dvar.analysis.information import (
 )
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
-from hpc_e4dvar.cycle.updates import Bystander, GlobalUpdate, LocalUpdate, ObservedBlock, Update
+from hpc_e4dvar.cycle.updates import (
+    Bystander,
+    GlobalUpdate,
+    LocalUpdate,
+    Neighbourhoods,
+    ObservedBlock,
+    Update,
+)
 from hpc_e4dvar.errors import DivergenceError
-from hpc_e4dvar.grid.taper import Taper as Geometry
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World
 
 
-@dataclass(frozen=True)
-class Neighbourhoods:
-    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover."""
+class Share(NamedTuple):
+    """This rank's share of a forecast: of the snapshots' `gram` matrix, and of the observations.
 
-    geometry: Geometry
-    coords: Callable[[slice], np.ndarray]
-    regions: list[Any]
+    `repair` is a transform of the runs that came after their snapshots were summed.
+    """
+
+    gram: ExactSum
+    observed: list[ObservedBlock]
+    repair: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A method with its settings, for `members` perturbed runs out of `runs`."""
+    """A method with its settings, for so many `members`. An `inflation` of None is adaptive."""
 
     world: World
     method: Method
     members: int
-    runs: int
     truncation: Truncation
     inflation: float | None
     seed: int
@@ -51,58 +56,52 @@ class Solver:
     #: How many of the first ranks hold rows, if not all do. The rest stay out of the solve.
     owners: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.local:  # compiled by rank 0, and loaded from its cache by the rest
-            self.world.root_first(lambda: import_module("hpc_e4dvar.analysis.local").__name__)
+    @property
+    def _team(self) -> World | None:
+        return self.world.leading(self.owners or self.world.size)
+
+    def reduce(self, share: Share) -> Moments | None:
+        """The sums over all ranks' shares, on those ranks that hold rows."""
+        if (team := self._team) is None:
+            return None
+        runs = share.gram.digits.shape[-1]
+        fit, count = ExactSum((runs + 1, runs + 1)), ExactSum((1,))
+        with team.timer.phase("gram"):
+            for block in share.observed:
+                fit.add(observation_gram(block.predicted, block.value, block.scale))
+            count.add(np.array([float(sum(np.count_nonzero(b.scale) for b in share.observed))]))
+        state, stack, used = allreduce(team, [share.gram, fit, count])
+        if share.repair is not None:
+            state = frame(share.repair) @ state @ frame(share.repair).T
+        with team.timer.phase("gram"):
+            factor = self._factor(team, stack, share.observed)
+        return Moments(self.members, state, stack, int(used[0]), factor)
 
     def solve(
-        self,
-        snapshots: ExactSum,
-        observed: list[ObservedBlock],
-        window: int = 0,
-        previous: Update | None = None,
-        repair: np.ndarray | None = None,
+        self, moments: Moments | None, share: Share, window: int, previous: Update | None
     ) -> Update:
-        """The update for this rank's `observed` blocks and its share of the `snapshots`' Gram.
-
-        `previous` is the update of the last iteration in this window. `repair` is a transform of
-        the runs that came after their snapshots were summed.
-        """
-        team = self.world.leading(self.owners or self.world.size)
-        if team is self.world:
-            return self._solve(team, snapshots, observed, window, previous, repair)
+        """The update for the `moments` that `reduce` gave, after a `previous` iteration's."""
+        team, world = self._team, self.world
+        if team is world and moments:
+            return self._solve(world, moments, share.observed, window, previous)
         update: Update = Bystander(previous.iteration + 1 if previous else 1)
-        with self.world.timer.phase("waiting"), self.world.together():
-            if team:
-                update = self._solve(team, snapshots, observed, window, previous, repair)
+        with world.timer.phase("waiting"), world.together():
+            if team and moments:
+                update = self._solve(team, moments, share.observed, window, previous)
         if self.iterations > 1:
-            update.last = self.world.broadcast(update.last)
+            update.last = world.broadcast(update.last)
         return update
 
     def _solve(
         self,
         world: World,
-        snapshots: ExactSum,
+        moments: Moments,
         observed: list[ObservedBlock],
         window: int,
         previous: Update | None,
-        repair: np.ndarray | None,
     ) -> Update:
-        timer = world.timer
-        fit, count = ExactSum((self.runs + 1, self.runs + 1)), ExactSum((1,))
-        with timer.phase("gram"):
-            for block in observed:
-                fit.add(observation_gram(block.predicted, block.value, block.scale))
-            count.add(np.array([float(sum(np.count_nonzero(block.scale) for block in observed))]))
-        state, stack, used = allreduce(world, [snapshots, fit, count])
-        if repair is not None:
-            state = frame(repair) @ state @ frame(repair).T
-        moments = Moments(self.members, state, stack, int(used[0]))
-        with timer.phase("gram"):
-            moments = replace(moments, factor=self._factor(world, stack, observed))
-        with timer.phase("broadcast"):
+        with world.timer.phase("broadcast"):
             basis, solution = world.on_root(lambda: self._on_root(moments, window, previous))
-
         iteration = previous.iteration + 1 if previous else 1
         update: Update
         if self.local is None:
@@ -117,9 +116,10 @@ class Solver:
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count
-        if isinstance(update, LocalUpdate):
-            with timer.phase("observations"):
-                update.prepare(self, world, observed, previous)
+        if self.local and isinstance(update, LocalUpdate):
+            with world.timer.phase("observations"):
+                prior = {"inflation": self.inflation, "members": self.members}
+                update.prepare(self.local, world, observed, previous, **prior)
         return update
 
     def _factor(
@@ -137,7 +137,7 @@ class Solver:
         own = [observation_factor(part.predicted, part.value, part.scale) for part in observed]
         if not (ranks := world.gather(own)):
             return None
-        return reduce_rows(np.vstack([rows for parts in ranks for rows in parts]), self.runs - 1)
+        return reduce_rows(np.vstack([rows for parts in ranks for rows in parts]), len(gram) - 2)
 
     @property
     def _truncates(self) -> bool:
@@ -153,6 +153,7 @@ class Solver:
                 "diverged. Try a smaller ensemble.spread or inflation, or a shorter window."
             )
         with self.world.timer.phase("eigenproblem"):
+            assert self.method.basis
             basis = previous.basis if previous else self.method.basis(moments, self.truncation)
             if self.local:
                 return basis, unchanged(moments, basis)
@@ -168,7 +169,7 @@ class Solver:
 
             solution = solve(self.method, moments, basis, self.inflation, noise, before, is_last)
         if self.iterations == 1:  # the other ranks need no more than the transform
-            nothing = np.empty((0, self.runs))
+            nothing = np.empty((0, moments.runs))
             basis = replace(basis, encode=nothing, decode=nothing.T, dropped=None)
             return basis, replace(solution, total=None)
         return basis, solution

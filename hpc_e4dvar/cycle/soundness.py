@@ -1,12 +1,12 @@
 """Finding blown-up members across the ranks, for runs, files and arrays alike."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpc_e4dvar.analysis.outliers import Peaks, blown_up, find_peaks, merge, suspicious
-from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.analysis.outliers import OVER_SPREAD, Peaks, blown_up, find_peaks, merge, suspicious
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
 
@@ -29,6 +29,11 @@ class Outlier(NamedTuple):
     run: int
     row: int
     value: float
+
+    @property
+    def remark(self) -> str:
+        """What a message must add, if the value does not speak for itself."""
+        return f", {BLOWN_UP}" if np.isfinite(self.value) else ""
 
 
 def sums_of_squares(values: np.ndarray) -> np.ndarray:
@@ -77,48 +82,62 @@ def find_outliers(
     return sorted(found)
 
 
-def require_sound(
-    name: str,
+def first_unsound(
     transposer: Transposer,
-    values: np.ndarray,
-    *,
+    held: np.ndarray,
+    parts: Sequence[Part],
+    members: int,
     scale: np.ndarray | None = None,
     gram: np.ndarray | None = None,
-) -> None:
-    """Refuse the argument `name`, this rank's (members, [levels,] size), unless all are sound.
+) -> Outlier | None:
+    """The first of `members` that is not finite or has blown up. Every rank calls this.
 
-    `scale`, (size,), takes rows to common units. `gram`, this rank's share of the unweighted Gram
-    matrix of the members' frame, saves a pass.
+    `held` is this rank's (runs, levels, size), and `scale`, (size,), takes rows to common units.
+    For one part, this rank's share of the frame's unweighted `gram` matrix saves a pass.
     """
-    world, layout = transposer.world, transposer.members
-    held = values if values.ndim == 3 else values[:, None]
+    world, own = transposer.world, transposer.members.own
     if gram is not None:
         share = np.append(gram.diagonal()[:-1] + 2 * gram[-1, :-1], 0.0) + gram[-1, -1]
-        squares = np.sum(world.allgather(share), axis=0)
+        parts = parts if suspicious(np.sum(world.allgather(share), axis=0)) else []
+    elif scale is None or not len(scale) or scale.min() == scale.max():
+        parts = suspects(world, held, [part._replace(spread=0.0) for part in parts]) and parts
     else:
-        if scale is None or not len(scale) or scale.min() == scale.max():
-            share = sums_of_squares(held).sum(axis=1)
-        else:
-            share = np.array([sums_of_squares(member * scale).sum() for member in held])
-        squares = np.concatenate(world.allgather(share))
+        share = np.array([sums_of_squares(run * scale).sum() for run in held])
+        parts = parts if suspicious(np.concatenate(world.allgather(share))) else []
+    if not parts:
+        return None
+    found: list[Outlier] = []
+    for number, values in zip(own, held, strict=True):
+        if not found and not (good := np.isfinite(values)).all():
+            level, row = divmod(int(good.argmin()), good.shape[1])
+            found.append(Outlier(level, number, row, values[level, row]))
+    found = [outlier for share in world.allgather(found) for outlier in share]
+    found = found or find_outliers(
+        world, transposer.blocks(held), parts, range(members), members, scale
+    )
+    return found[0] if found else None
 
-    def refusal(member: int, level: int, row: int, value: float, why: str = "") -> InputError:
-        place = (level, row) if values.ndim == 3 else (row,)
-        return InputError(
-            f"{name}: member {member} is {value:g} at {place}{why}. "
-            "Remove that member, or leave masked points out of the state."
-        )
 
-    if not np.isfinite(squares).all():
-        with world.together():
-            for number, member in zip(layout.own, held, strict=True):
-                if not (good := np.isfinite(member)).all():
-                    level, row = divmod(int(good.argmin()), good.shape[1])
-                    raise refusal(number, level, row, member[level, row])
-    if suspicious(squares):
-        part = Part(slice(0, held.shape[2]), spread=float(scale is not None), mixed=True)
-        blocks, everyone = transposer.blocks(held), range(layout.total)
-        found = find_outliers(world, blocks, [part], everyone, layout.total, scale)
-        with world.together():
-            for level, run, row, value in found:
-                raise refusal(run, level, row, value, f", {BLOWN_UP}")
+def wild_predictions(
+    world: World,
+    predicted: np.ndarray,
+    error: np.ndarray,
+    observations: Located,
+    living: Callable[[], Sequence[int]],
+    members: int,
+) -> list[Outlier]:
+    """Which `living` runs a user's operator sent astray, each with its step and row.
+
+    `predicted` is (all runs, this rank's `observations`). Every rank calls this, and learns it.
+    """
+    scale = np.divide(1.0, error, out=np.ones(len(error)), where=error > 0)
+    quiet = np.abs(predicted).max(axis=0) * scale < OVER_SPREAD
+    if not world.max(np.array([not quiet.all()], np.int64))[0]:
+        return []
+    shares = world.allgather((scale, observations.step, observations.index))
+    scales, step, index = map(np.concatenate, zip(*shares, strict=True))
+    first = sum(len(share[0]) for share in shares[: world.rank])
+    blocks = [(slice(first, first + len(scale)), predicted[:, None])]
+    parts = [Part(slice(0, len(scales)), spread=1.0, mixed=True)]
+    found = find_outliers(world, blocks, parts, living(), members, scales)
+    return [wild._replace(level=int(step[wild.row]), row=int(index[wild.row])) for wild in found]

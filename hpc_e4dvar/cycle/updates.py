@@ -3,20 +3,38 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis
 from hpc_e4dvar.analysis.frames import combine, frame, on_frame, transform
 from hpc_e4dvar.analysis.solve import Solution
-from hpc_e4dvar.grid.taper import domains
+from hpc_e4dvar.grid.taper import Taper, domains
+from hpc_e4dvar.parallel.world import World
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # compiling or loading it takes a while, so only local analyses do
     from hpc_e4dvar.analysis.local import LocalIterate
-    from hpc_e4dvar.cycle.solver import Solver
-    from hpc_e4dvar.parallel.world import World
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover."""
+
+    taper: Taper
+    coords: Callable[[slice], np.ndarray]
+    regions: list[Any]
+
+    @classmethod
+    def around(
+        cls, world: World, taper: Taper, coords: Callable[[slice], np.ndarray], rows: slice
+    ) -> Self:
+        """For this rank's `rows`. Rank 0 compiles the solver, and the rest load its cache."""
+        world.root_first(lambda: import_module("hpc_e4dvar.analysis.local").__name__)
+        return cls(taper, coords, world.allgather(taper.region(coords(rows))))
 
 
 @dataclass
@@ -100,18 +118,25 @@ class LocalUpdate(Update):
     the shift are found again from the previous problem, so no coefficients are stored.
     """
 
-    problem: LocalIterate | None = None
+    iterate: LocalIterate | None = None
     _before: LocalIterate | None = None
 
     def prepare(
-        self, solver: Solver, world: World, observed: list[ObservedBlock], before: Update | None
+        self,
+        local: Neighbourhoods,
+        world: World,
+        observed: list[ObservedBlock],
+        before: Update | None,
+        **prior: Any,
     ) -> None:
-        """Send this rank's observations to the ranks whose rows they reach."""
+        """Send this rank's observations to the ranks whose rows they reach.
+
+        `prior` has the inflation and the number of members.
+        """
         from hpc_e4dvar.analysis.local import LocalIterate
 
-        assert solver.local is not None
-        geometry, self._coords = solver.local.geometry, solver.local.coords
-        self._before = before.problem if isinstance(before, LocalUpdate) else None
+        taper, self._coords = local.taper, local.coords
+        self._before = before.iterate if isinstance(before, LocalUpdate) else None
         self._encode = on_frame(self.basis.encode, 0.0).T
         self._whole = on_frame(self.basis.whole, 0.0).T
         self._dropped = len(self._whole.T) - len(self._encode.T)
@@ -119,20 +144,19 @@ class LocalUpdate(Update):
         outgoing: list[tuple[np.ndarray, ...] | None] = [own]
         if world.size > 1:
             outgoing = [None] * world.size
-            for rank, region in enumerate(solver.local.regions[: world.size]):
+            for rank, region in enumerate(local.regions[: world.size]):
                 if rank == world.rank:  # sorting out the far ones would cost more than it saves
                     outgoing[rank] = own
-                elif own and (near := geometry.near(region, own[0])).any():
+                elif own and (near := taper.near(region, own[0])).any():
                     outgoing[rank] = tuple(column[near] for column in own)
         nearby = _join(world.exchange(outgoing))
         if nearby and len(self.basis.encode):
-            self.problem = LocalIterate(
-                geometry,
+            self.iterate = LocalIterate(
+                taper,
                 *nearby,
                 last=self.last,
-                inflation=solver.inflation,
-                members=solver.members,
                 dropped=self._dropped,
+                **prior,
             )
 
     def _whitened(self, block: ObservedBlock) -> tuple[np.ndarray, ...]:
@@ -157,7 +181,7 @@ class LocalUpdate(Update):
         runs, levels, _ = block.shape
         predicted = np.empty((runs, 0)) if observed is None else observed.simulated
         analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
-        if self.problem is None:
+        if self.iterate is None:
             return analysis, np.empty(0)
         coords, of_row = domains(self._coords(rows))
         domain, count = np.tile(of_row, levels), block[0].size
@@ -168,7 +192,7 @@ class LocalUpdate(Update):
             domain = np.concatenate([domain, of_row[observed.anchors]])
         rerun = vectors[:count].copy()
         done = self._before and self._before.undo(coords, domain, vectors)
-        shift, inflation = self.problem.apply(coords, domain, vectors)
+        shift, inflation = self.iterate.apply(coords, domain, vectors)
         if done is not None:
             shift -= done
         change = self.basis.decode @ np.subtract(vectors[:count], rerun, out=rerun).T

@@ -1,8 +1,9 @@
-"""The windows of a run."""
+"""The windows of a run, and the steps at which a forecast stops."""
 
 from dataclasses import dataclass
 
-from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.sections import MethodSection, WindowSection
 from hpc_e4dvar.errors import InputError
 
 #: States of up to this many values are stored at every step, larger ones at each window's end.
@@ -27,18 +28,25 @@ class Window:
 
 
 class Schedule:
-    """`count` windows. The last may be cut short where the model's forcing ends."""
+    """`count` windows. The last may be cut short where the model's forcing ends.
+
+    The state, of `size` values, is stored `every` so many steps, or by default as suits its size.
+    """
 
     def __init__(
-        self, config: Config, size: int, last_step: int | None, last_observed: int | None
+        self,
+        keys: WindowSection,
+        every: int | None,
+        size: int,
+        last_step: int | None,
+        last_observed: int | None,
     ) -> None:
-        self._steps, self._shift = config.window.steps, config.shift
-        self._reuse, self._last_step = config.window.reuse_observations, last_step
-        every = config.output.every
+        self._steps, self._shift = keys.steps, keys.shift or keys.steps
+        self._reuse, self._last_step = keys.reuse_observations, last_step
         self._every = (1 if size <= SMALL_STATE else self._shift) if every is None else every
         horizon = last_observed if last_step is None else last_step
         most = None if horizon is None else 1 + max(-((self._steps - horizon) // self._shift), 0)
-        count = config.window.count or most
+        count = keys.count or most
         if count is None:
             raise InputError("window.count: nothing else says when this run ends. Add the key.")
         if last_step is not None and most is not None and count > most:
@@ -60,3 +68,33 @@ class Schedule:
             stored = fresh[(self._steps - fresh.start) % self._every :: self._every]
         observed = range(start, end + 1) if self._reuse else fresh
         return Window(number, start, end, min(start + self._shift, end), observed, fresh, stored)
+
+
+@dataclass(frozen=True)
+class Stops:
+    """The steps at which a forecast stops: `all` of them, and for what. Each list is ascending.
+
+    Modes span the `snapshots`, which are `summed` if the method needs their Gram matrix. Levels are
+    `kept` if their analysis is needed.
+    """
+
+    all: list[int]
+    snapshots: list[int]
+    summed: list[int]
+    kept: list[int]
+
+
+def plan_stops(
+    window: Window,
+    keys: MethodSection,
+    stores_modes: bool,
+    observed: list[int],
+    assimilated: list[int],
+) -> Stops:
+    """For observations at the steps `observed`, of which some are `assimilated`."""
+    every = range(min(window.observed.start, window.start + 1), window.end + 1)
+    snapshots = assimilated if keys.snapshots == "observed" else list(every)
+    summed = snapshots if METHODS[keys.name].snapshots else []
+    kept = {window.start, window.next_start, window.end, *window.stored}
+    kept.update(snapshots if stores_modes else ())
+    return Stops(sorted({*kept, *summed, *observed}), snapshots, summed, sorted(kept))

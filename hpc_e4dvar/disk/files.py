@@ -42,8 +42,8 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def verify(path: Path, start: int, length: int, checksum: int) -> None:
-    """Raise `Damaged` unless the `length` bytes from `start` have this CRC-32."""
+def checksum(path: Path, start: int, length: int) -> int:
+    """The CRC-32 of `length` bytes from `start`."""
     found = 0
     with reading(path), open(path, "rb") as file:
         file.seek(start)
@@ -51,7 +51,12 @@ def verify(path: Path, start: int, length: int, checksum: int) -> None:
             if not (data := file.read(min(length, 1 << 20))):
                 raise Damaged(f"{path} is cut short")
             found, length = zlib.crc32(data, found), length - len(data)
-    if found != checksum:
+    return found
+
+
+def verify(path: Path, start: int, length: int, expected: int) -> None:
+    """Raise `Damaged` unless those bytes have the `expected` checksum."""
+    if checksum(path, start, length) != expected:
         raise Damaged(f"{path} does not match its checksum")
 
 

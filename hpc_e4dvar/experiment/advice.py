@@ -1,13 +1,13 @@
 """Warnings about an analysis that cannot be trusted, each with advice that fits its cause."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.causes import COLUMNS, Columns, causes, sample
@@ -60,17 +60,21 @@ def setting_warnings(config: Config) -> list[str]:
     return found
 
 
-def file_causes(chunks: Iterator[Columns], total: int, grid: Grid, sources: list[str]) -> list[str]:
-    """Faults in the files `sources`, from `chunks` of the columns of observations.nc."""
+def file_causes(journal: Journal, grid: Grid, sources: list[str]) -> list[str]:
+    """Faults in the files `sources`, from the `journal`'s observations so far."""
     names, starts = list(grid.rows), [rows.start for rows in grid.rows.values()]
+    total, needed = journal.count("observation"), {*COLUMNS, "index", "source", "fate"} - {"group"}
 
-    def grouped(chunk: Columns) -> Columns:
-        variable = np.searchsorted(starts, chunk["index"], side="right") - 1
-        rows = {**chunk, "group": chunk["source"].astype(np.int64) * len(names) + variable}
-        return {name: rows[name][chunk["fate"] == Fate.ASSIMILATED] for name in COLUMNS}
+    def chunk(first: int) -> Columns:
+        rows = {
+            name: journal.read("observation", name, slice(first, first + _CHUNK)) for name in needed
+        }
+        variable = np.searchsorted(starts, rows["index"], side="right") - 1
+        rows["group"] = rows["source"].astype(np.int64) * len(names) + variable
+        return {name: rows[name][rows["fate"] == Fate.ASSIMILATED] for name in COLUMNS}
 
     return causes(
-        *sample(map(grouped, chunks), total),
+        *sample(map(chunk, range(0, total, _CHUNK)), total),
         lambda group: f"'{names[group % len(names)]}' in {sources[group // len(names)]}",
         "line",
         "List it in observations.missing, or set observations.background_check.",
@@ -78,17 +82,11 @@ def file_causes(chunks: Iterator[Columns], total: int, grid: Grid, sources: list
     )
 
 
-def run_causes(problem: Problem, journal: Journal) -> list[str]:
-    """Faults in the observation files of a run, from the windows so far."""
-    total = journal.count("observation")
-    if problem.config.twin or not total:
+def run_causes(setup: Setup, journal: Journal) -> list[str]:
+    """Faults in the observation files of a run, if it has any."""
+    if setup.config.twin or not journal.count("observation"):
         return []
-    names = {*COLUMNS, "index", "source", "fate"} - {"group"}
-    chunks = (
-        {name: journal.read("observation", name, slice(first, first + _CHUNK)) for name in names}
-        for first in range(0, total, _CHUNK)
-    )
-    return file_causes(chunks, total, problem.grid, problem.supply.sources)
+    return file_causes(journal, setup.model.grid, setup.supply.sources)
 
 
 def single_warnings(
@@ -109,20 +107,20 @@ def single_warnings(
 
 
 def run_warnings(
-    problem: Problem, journal: Journal, column: dict[str, np.ndarray], spin_up: int
+    setup: Setup, journal: Journal, column: dict[str, np.ndarray], spin_up: int
 ) -> tuple[bool, list[str]]:
     """Whether the run has diverged, and the warnings on its fit, from each window's `column`."""
     sums = column.get("innovations", np.full((len(column["fates"]), 5), np.nan))
-    symptom = _divergence(column, sums, spin_up, problem.config.redraws or not problem.members)
-    found = run_causes(problem, journal) if symptom or np.nansum(sums[:, -1]) else []
-    found += _idle_parameters(problem, len(sums))
+    symptom = _divergence(column, sums, spin_up, setup.config.redraws or not setup.roster.members)
+    found = run_causes(setup, journal) if symptom or np.nansum(sums[:, -1]) else []
+    found += _idle_parameters(setup, len(sums))
     unused = column.get("unused_share", np.full(len(sums), np.nan))[column["n_observations"] > 0]
     if np.isfinite(unused).any():
-        found += truncation_warnings(problem.config.method.name, float(np.nanmean(unused)))
-    settings = setting_warnings(problem.config)
+        found += truncation_warnings(setup.config.method.name, float(np.nanmean(unused)))
+    settings = setting_warnings(setup.config)
     if not symptom:
         return False, found + settings
-    advice = "The next warning gives a likely cause." if found + settings else _cure(problem)
+    advice = "The next warning gives a likely cause." if found + settings else _cure(setup)
     return True, [f"{symptom} {advice}", *found, *settings]
 
 
@@ -149,37 +147,37 @@ def _divergence(
     return None
 
 
-def _cure(problem: Problem) -> str:
+def _cure(setup: Setup) -> str:
     """For a spread that is too small, with no other cause in sight."""
-    config = problem.config
-    if not problem.members or config.redraws:
+    config = setup.config
+    if not setup.roster.members or config.redraws:
         cure = "Raise ensemble.spread"
     else:
         cure = "Try more inflation, or ensemble.noise for an error in the model"
-    local = problem.method.variational and not config.localised
-    if local and problem.members <= problem.system.size:
+    local = METHODS[setup.config.method.name].square_root and not config.localization.localised
+    if local and setup.roster.members <= setup.model.size:
         cure += "; or more members, or localisation"
     if config.method.energy not in (None, 1) or config.method.modes:
-        cure += "; or keep more modes" * problem.method.truncates
+        cure += "; or keep more modes" * METHODS[setup.config.method.name].truncates
     return cure + (
         "." if config.twin else ". Observation errors that are stated too low look alike."
     )
 
 
-def _idle_parameters(problem: Problem, windows: int) -> list[str]:
+def _idle_parameters(setup: Setup, windows: int) -> list[str]:
     """A warning for each estimated parameter that changes nothing, found by moving it."""
-    system, found = problem.system, []
+    model, found = setup.model, []
     tried = np.unique(np.linspace(0, windows - 1, _TRIED_WINDOWS).astype(int)).tolist()
 
     def matters(name: str, number: int) -> bool:
-        window, states = problem.schedule[number], np.tile(system.initial_state(), (2, 1))
-        states[1, problem.grid.rows[name]] += system.parameters[name].spread
+        window, states = setup.schedule[number], np.tile(model.initial_state(), (2, 1))
+        states[1, setup.model.augmented.rows[name]] += model.parameters[name].spread
         with suppress(Exception):  # a model that fails on it has certainly read it
-            system.advance(states, window.start, window.end - window.start)
-            return not np.array_equal(*states[:, : system.size])
+            model.advance(states, window.start, window.end - window.start)
+            return not np.array_equal(*states[:, : model.size])
         return True
 
-    for name in system.parameters:
+    for name in model.parameters:
         if not any(matters(name, number) for number in tried):
             found.append(
                 f"Moving the parameter '{name}' changed nothing in the {len(tried)} windows that "

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpc_e4dvar.analysis.basis import Truncation
-from hpc_e4dvar.analysis.frames import moments, state_gram
+from hpc_e4dvar.analysis.frames import moments
 from hpc_e4dvar.analysis.localization import Localization
-from hpc_e4dvar.analysis.methods import METHODS, Method
-from hpc_e4dvar.cycle.solver import Neighbourhoods, Solver
-from hpc_e4dvar.cycle.soundness import require_sound
-from hpc_e4dvar.cycle.updates import ObservedBlock, Update
-from hpc_e4dvar.errors import DivergenceError, InputError, suggest
+from hpc_e4dvar.analysis.methods import METHODS, conflict, needs_model
+from hpc_e4dvar.cycle.given import Given
+from hpc_e4dvar.cycle.levels import Levels
+from hpc_e4dvar.cycle.pipeline import assimilate
+from hpc_e4dvar.cycle.solver import Share, Solver
+from hpc_e4dvar.cycle.soundness import Part, first_unsound
+from hpc_e4dvar.cycle.updates import Neighbourhoods, ObservedBlock, Update
+from hpc_e4dvar.errors import DivergenceError, InputError
 from hpc_e4dvar.experiment.advice import single_warnings
 from hpc_e4dvar.observations.causes import causes, sample
 from hpc_e4dvar.observations.quality import Pool, innovation_sums
 from hpc_e4dvar.parallel.connect import connect
-from hpc_e4dvar.parallel.exact import ExactSum
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS, MemberLayout
 from hpc_e4dvar.parallel.transpose import Transposer
@@ -79,24 +81,66 @@ def analyze(
     overwrite: work in `members` itself, if it is a writable float64 array. Bad input is refused
         before anything is changed.
     """
-    with connect(comm) as world, limited_threads():
-        analysis, update, blocks = analyze_arrays(
-            *(world, members, predicted, observed, error, method, energy, modes, inflation),
-            weights=weights,
-            localization=localization,
-            seed=seed,
-            overwrite=overwrite,
+    with connect(comm) as world, limited_threads(), np.errstate(invalid="ignore", over="ignore"):
+        with world.together():
+            result, held = _members(members, overwrite)
+            simulated, values, scale = _observations(predicted, observed, error, len(held))
+            metric = _metric(weights, held.shape[2])
+            _check_types(energy, modes, inflation, seed, localization)
+            located = localization and localization.checked(held.shape[2], len(values))
+        settings = (method, energy, modes, inflation, seed, localization is None)
+        layout = _agree(world, held, (values, scale), settings)
+        if message := needs_model(method) or conflict(
+            method, energy, modes, layout.total, inflation, bool(located)
+        ):
+            raise InputError(re.sub(r"method\.(?!name)|\.name|ensemble\.", "", message))
+        chosen, local = METHODS[method], None
+        state = Transposer(world, layout, held.shape[2])
+        fit = Transposer(world, layout, len(values), OBSERVATION_BLOCK)
+        if located:
+            local = Neighbourhoods.around(world, located[0], located[1].__getitem__, state.rows.own)
+        blocks: list[ObservedBlock] = []
+
+        def forecast() -> Share:
+            steps, own = (
+                list(range(held.shape[1])),
+                None if metric is None else metric[state.rows.own],
+            )
+            levels = Levels(state, layout.total, own, steps if chosen.snapshots else [])
+            levels.take(held, steps)
+            gram = levels.gram.value() if chosen.snapshots and metric is None else None
+            _require_sound("members", state, result, gram=gram)
+            _require_sound("predicted", fit, simulated, scale=scale)
+            by_row = fit.to_rows(
+                simulated.copy() if np.may_share_memory(simulated, held) else simulated
+            )
+            for rows in fit.rows.blocks():
+                places = located[2][rows] if located else None
+                blocks.append(
+                    ObservedBlock(
+                        by_row[:, fit.rows.local(rows)], values[rows], scale[rows], places
+                    )
+                )
+            return Share(levels.gram, blocks)
+
+        factor = None if inflation == "adaptive" else float(inflation)
+        solver = Solver(
+            world, chosen, layout.total, chosen.truncation(energy, modes), factor, seed, local
         )
+        try:
+            update = assimilate(Given(state, held, forecast), solver)
+        except DivergenceError:
+            raise InputError("members and predicted are too large to square. Rescale.") from None
         found = _warnings(world, method, update, blocks)
         for warning in found if world.is_root else ():
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
-        return replace(analysis, warnings=tuple(found))
+        return Analysis(result, update.solution.eigenvalues, update.basis.n_modes, tuple(found))
 
 
 def _warnings(world: World, method: str, update: Update, blocks: list[ObservedBlock]) -> list[str]:
     """The observations are looked at one by one only if their sums give cause."""
     parts, inflation = [], update.solution.inflation
-    if update.surprising:
+    if world.broadcast(update.surprising):
         own = [np.array([b.value, 1 / b.scale, *moments(b.predicted)]) for b in blocks]
         parts = [part for rank in world.gather(own) for part in rank]
 
@@ -119,97 +163,30 @@ def _warnings(world: World, method: str, update: Update, blocks: list[ObservedBl
     return world.on_root(review)
 
 
-def analyze_arrays(
-    world: World,
-    members: ArrayLike,
-    predicted: ArrayLike,
-    observed: ArrayLike,
-    error: ArrayLike,
-    method: str,
-    energy: float | None,
-    modes: int | None,
-    inflation: float | Literal["adaptive"],
-    weights: ArrayLike | None,
-    localization: Localization | None,
-    seed: int,
-    overwrite: bool,
-) -> tuple[Analysis, Update, list[ObservedBlock]]:
-    """`analyze` with no warnings. Also gives the update, and this rank's observations."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        with world.together():
-            chosen = _method(method, localization, inflation, seed)
-            result, held = _members(members, overwrite)
-            simulated, values, scale = _observations(predicted, observed, error, len(held))
-            metric = _metric(weights, held.shape[2])
-            located = localization and localization.checked(held.shape[2], len(values))
-        settings = (method, energy, modes, inflation, seed, localization is None)
-        layout = _agree(world, held, (values, scale), settings)
-        truncation = _truncation(chosen, energy, modes, layout.total)
-        state = Transposer(world, layout, held.shape[2])
-        fit = Transposer(world, layout, len(values), OBSERVATION_BLOCK)
-
-        snapshots = ExactSum((layout.total, layout.total))
-        if chosen.snapshots:
-            for rows, block in state.blocks(held):
-                snapshots.add(state_gram(block, None if metric is None else metric[rows]))
-        gram = snapshots.value() if chosen.snapshots and metric is None else None
-        require_sound("members", state, held, gram=gram)
-        require_sound("predicted", fit, simulated, scale=scale)
-        local, by_row = None, fit.to_rows(simulated)
-        blocks = [
-            ObservedBlock(by_row[:, fit.rows.local(rows)], values[rows], scale[rows])
-            for rows in fit.rows.blocks()
-        ]
-        if located:
-            geometry, coords, places = located
-            regions = world.allgather(geometry.region(coords[state.rows.own]))
-            local = Neighbourhoods(geometry, coords.__getitem__, regions)
-            for rows, part in zip(fit.rows.blocks(), blocks, strict=True):
-                part.coords = places[rows]
-        factor = None if inflation == "adaptive" else float(inflation)
-        solver = Solver(world, chosen, layout.total, layout.total, truncation, factor, seed, local)
-        try:
-            update = solver.solve(snapshots, blocks)
-        except DivergenceError:
-            raise InputError("members and predicted are too large to square. Rescale.") from None
-        update.surprising = world.broadcast(update.surprising)
-        if update.surprising:  # `predicted` may be a view of the members
-            for part in blocks:
-                part.predicted = part.predicted.copy()
-        if update.count:
-            for rows, block in state.blocks(held, write=True):
-                update.apply(block, rows)
-        return Analysis(result, update.solution.eigenvalues, update.basis.n_modes), update, blocks
+def _require_sound(
+    name: str, transposer: Transposer, values: np.ndarray, **known: np.ndarray | None
+) -> None:
+    held = values if values.ndim == 3 else values[:, None]
+    part = Part(slice(0, held.shape[2]), spread=float("scale" in known), mixed=True)
+    if bad := first_unsound(transposer, held, [part], transposer.members.total, **known):
+        place = (bad.level, bad.row) if values.ndim == 3 else (bad.row,)
+        raise InputError(
+            f"{name}: member {bad.run} is {bad.value:g} at {place}{bad.remark}. "
+            "Remove that member, or leave masked points out of the state."
+        )
 
 
-def _method(name: str, localization: object, inflation: Any, seed: Any) -> Method:
-    if name not in METHODS:
-        raise InputError(f"method: '{name}' is unknown. {suggest(str(name), METHODS)}")
+def _check_types(energy: Any, modes: Any, inflation: Any, seed: Any, localization: Any) -> None:
     if localization is not None and not isinstance(localization, Localization):
         raise InputError("localization must be an hpc_e4dvar.Localization.")
-    if localization is not None and not METHODS[name].variational:
-        raise InputError(f"method '{name}' cannot be localised. Use pod, drp, 4denvar or etkf.")
     if inflation != "adaptive" and not (isinstance(inflation, Real) and 0 < float(inflation) < 1e6):
         raise InputError(f'inflation is {inflation!r}. Give a positive number, or "adaptive".')
-    if METHODS[name].fit == "least squares" and inflation not in (1,):
-        raise InputError(f"method '{name}' has no prior to inflate. Leave inflation at 1.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
-    return METHODS[name]
-
-
-def _truncation(method: Method, energy: Any, modes: Any, members: int) -> Truncation:
-    if energy is not None and modes is not None:
-        raise InputError("energy and modes are both given. Choose one.")
     if energy is not None and not (isinstance(energy, Real) and 0 < float(energy) <= 1):
         raise InputError(f"energy is {energy!r}. Give a share above 0 and at most 1.")
-    if modes is not None and not (isinstance(modes, Integral) and 1 <= int(modes) <= members):
-        raise InputError(
-            f"modes is {modes!r}. Give a whole number from 1 to the {members} members."
-        )
-    return method.truncation(
-        None if energy is None else float(energy), None if modes is None else int(modes)
-    )
+    if modes is not None and not (isinstance(modes, Integral) and int(modes) >= 1):
+        raise InputError(f"modes is {modes!r}. Give a whole number, 1 or more.")
 
 
 def _floats(name: str, values: ArrayLike) -> np.ndarray:
@@ -265,7 +242,7 @@ def _metric(weights: ArrayLike | None, size: int) -> np.ndarray | None:
     values = _floats("weights", weights)
     if values.shape != (size,) or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"weights must be {size} finite numbers, none of them negative.")
-    return np.sqrt(values)
+    return values
 
 
 def _agree(

@@ -21,7 +21,7 @@ from pydantic import ValidationError
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.observations.located import Located
 
 Identity = dict[str, Any]
@@ -42,11 +42,11 @@ def input_paths(config: Config) -> list[Path]:
     return [*config.observations.files, *(path for _, path in named)]
 
 
-def identify(problem: Problem) -> Identity:
+def identify(setup: Setup) -> Identity:
     """The run's identity, on rank 0. Every rank calls this."""
-    last_step = problem.schedule[problem.schedule.count - 1].end
-    digest, identity = _observations_digest(problem, last_step), {}
-    config = problem.config
+    last_step = setup.schedule[setup.schedule.count - 1].end
+    digest, identity = _observations_digest(setup, last_step), {}
+    config = setup.config
 
     def describe() -> None:
         identity["configuration"] = _without_paths(config)
@@ -57,24 +57,24 @@ def identify(problem: Problem) -> Identity:
             "digest": digest,
         }
 
-    problem.world.on_root(describe)
+    setup.transposer.world.on_root(describe)
     return identity
 
 
 def require_same(
-    problem: Problem, before: Identity, release: str, now: Identity, folder: Path
+    setup: Setup, before: Identity, release: str, now: Identity, folder: Path
 ) -> list[str]:
-    """Raise unless the run that `release` left in `folder` may carry on as `problem`.
+    """Raise unless the run that `release` left in `folder` may carry on as `setup`.
 
     Every rank calls this. Only rank 0 needs `now`. Returns warnings for the user.
     """
-    keys, warnings = problem.config.method, []
-    if _drop_old_default(before["configuration"], release, problem.config) and keys.name == "pod":
+    keys, warnings = setup.config.method, []
+    if _drop_old_default(before["configuration"], release, setup.config) and keys.name == "pod":
         warnings.append("The windows so far kept 99% of the spectrum. The rest keep every mode.")
 
     def compare() -> bool:
-        _compare_keys(problem.config, before["configuration"], now["configuration"], folder)
-        paths = dict(_model_files(problem.config))
+        _compare_keys(setup.config, before["configuration"], now["configuration"], folder)
+        paths = dict(_model_files(setup.config))
         for label, digest in before["files"].items():
             if now["files"].get(label) != digest:
                 raise InputError(
@@ -83,11 +83,11 @@ def require_same(
                 )
         return bool(before["observations"]["files"] == now["observations"]["files"])
 
-    if problem.world.on_root(compare):
+    if setup.transposer.world.on_root(compare):
         return warnings
     last_step = before["observations"]["last_step"]
-    if _observations_digest(problem, last_step) != before["observations"]["digest"]:
-        names = ", ".join(str(path) for path in problem.config.observations.files)
+    if _observations_digest(setup, last_step) != before["observations"]["digest"]:
+        names = ", ".join(str(path) for path in setup.config.observations.files)
         raise InputError(
             f"observations.files: the observations up to step {last_step} in {names or 'no files'} "
             f"are not those of the run in {folder}. Only later ones can be added, at the end of a "
@@ -234,12 +234,12 @@ def _file_digest(path: Path) -> str:
         ) from None
 
 
-def _observations_digest(problem: Problem, last_step: int) -> str:
+def _observations_digest(setup: Setup, last_step: int) -> str:
     """A sum of hashes of the observations up to `last_step`, the same on any number of ranks."""
-    if problem.config.twin:
+    if setup.config.twin:
         return ""
-    own = int(_hashes(problem.supply.take(range(last_step + 1))).sum(dtype=np.uint64))
-    return f"{sum(problem.world.allgather(own)) % 2**64:016x}"
+    own = int(_hashes(setup.supply.take(range(last_step + 1))).sum(dtype=np.uint64))
+    return f"{sum(setup.transposer.world.allgather(own)) % 2**64:016x}"
 
 
 def _hashes(observations: Located) -> np.ndarray:

@@ -6,16 +6,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from hpc_e4dvar.cycle.loop import Cycle
+from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.disk.files import Damaged, writing
 from hpc_e4dvar.errors import Error, InputError, RunError
 from hpc_e4dvar.experiment.identity import identify, require_same
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.experiment.stopping import Watch
 from hpc_e4dvar.storage.checkpoint import Checkpoints, Manifest
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.version import VERSION
 
 T = TypeVar("T")
+#: What a rank has written: the checksums of its runs' values, and of their hidden state.
+Saved = tuple[list[int], dict[str, list[int]]]
 
 #: By default, checkpoints are this many seconds apart, or more if they would pass this share.
 INTERVAL, SHARE = 10.0, 0.02
@@ -24,27 +27,29 @@ DISK_SPEED = 100e6
 
 
 class Restart:
-    """The checkpoints of `cycle` and `journal` in a run's `folder`.
+    """The checkpoints of `ensemble` and `journal` in a run's `folder`.
 
     Every rank calls each method, unless it says otherwise.
     """
 
-    def __init__(self, cycle: Cycle, journal: Journal, folder: Path, watch: Watch) -> None:
-        self._cycle, self._journal, self._folder, self._watch = cycle, journal, folder, watch
-        self._problem, self._world = cycle.problem, cycle.problem.world
+    def __init__(
+        self, setup: Setup, ensemble: Ensemble, journal: Journal, folder: Path, watch: Watch
+    ) -> None:
+        self._ensemble, self._journal, self._folder, self._watch = ensemble, journal, folder, watch
+        self._setup, self._world = setup, ensemble.world
         self._store = Checkpoints(folder / "checkpoint")
-        self._identity = identify(cycle.problem)
+        self._identity = identify(setup)
         #: The window that the latest checkpoint starts, and the seconds of earlier launches.
         self.window, self.seconds_before = 0, 0.0
         #: What the user should know about the checkpoint that `find` gave.
         self.warnings: list[str] = []
         #: What a checkpoint takes, in seconds.
-        self.cost = 8 * self._problem.total * self._problem.grid.size / DISK_SPEED
+        self.cost = 8 * setup.roster.total * ensemble.grid.size / DISK_SPEED
         self._saved_at = time.monotonic()
 
     def due(self, window: int) -> bool:
         """Whether this rank would save before `window`."""
-        every = self._problem.config.output.checkpoint_every
+        every = self._setup.config.output.checkpoint_every
         if every is None:
             return time.monotonic() - self._saved_at > max(INTERVAL, self.cost / SHARE)
         return every > 0 and window % every == 0
@@ -57,22 +62,31 @@ class Restart:
     def save(self, window: int) -> None:
         """Write the checkpoint that `window` starts from."""
         world, start = self._world, time.monotonic()
-        runs, states = self._problem.layout.own, self._cycle.states
         with world.timer.phase("checkpoint"):
-            parts = world.gather(outcome(lambda: self._store.write_runs(window, runs, states)))
+            parts = world.gather(outcome(lambda: self._write(window)))
             world.on_root(lambda: self._finish(window, parts))
         self.window, self._saved_at = window, time.monotonic()
         self.cost = self._saved_at - start
 
-    def _finish(self, window: int, parts: list[list[int] | Exception]) -> None:
+    def _write(self, window: int) -> Saved:
+        ensemble = self._ensemble
+        checksums = self._store.write_runs(window, ensemble.own, ensemble.values)
+        for group in ensemble.groups:
+            group.save(self._store.hidden(window, "partial"))
+        return checksums, self._store.seal_hidden(window, [run.name for run in ensemble.runs()])
+
+    def _finish(self, window: int, parts: list[Saved | Exception]) -> None:
         try:
+            saved = []
             for part in parts:
                 if isinstance(part, Exception):
                     raise part
+                saved.append(part)
             manifest = Manifest(
                 window=window,
-                rows=self._problem.grid.size,
-                checksums=[part for part in parts if isinstance(part, list) and part],
+                rows=self._ensemble.grid.size,
+                checksums=[checksums for checksums, _ in saved if checksums],
+                hidden=dict(sorted(item for _, files in saved for item in files.items())),
                 journal=self._journal.mark(),
                 identity=self._identity,
                 release=VERSION,
@@ -116,7 +130,8 @@ class Restart:
         found = world.broadcast(outcome(read) if world.is_root else None)
         if not isinstance(found, Manifest):
             raise found or Damaged()
-        self._all(lambda: store.check_runs(found, self._problem.layout.own))
+        self._all(lambda: store.check_runs(found, self._ensemble.own))
+        self._all(lambda: store.check_hidden(found, [run.name for run in self._ensemble.runs()]))
         return found
 
     def _all(self, action: Callable[[], None]) -> None:
@@ -126,20 +141,20 @@ class Restart:
                 raise failure
 
     def _require_fit(self, manifest: Manifest) -> None:
-        problem, folder = self._problem, self._folder
+        setup, folder, size = self._setup, self._folder, self._ensemble.grid.size
         self.warnings += require_same(
-            problem, manifest.identity, manifest.release, self._identity, folder
+            setup, manifest.identity, manifest.release, self._identity, folder
         )
-        if manifest.window > problem.schedule.count:
+        if manifest.window > setup.schedule.count:
             raise InputError(
                 f"window.count: the run in {folder} has already done {manifest.window} windows, "
-                f"so it cannot end after {problem.schedule.count}. Raise the count."
+                f"so it cannot end after {setup.schedule.count}. Raise the count."
             )
         shape = sum(map(len, manifest.checksums)), manifest.rows
-        if manifest.window and shape != (problem.total, problem.grid.size):
+        if manifest.window and shape != (setup.roster.total, size):
             raise InputError(
                 f"model: the checkpoint in {folder} has {shape[0]} runs of {shape[1]} values, not "
-                f"{problem.total} of {problem.grid.size}. Resume with the model that wrote it."
+                f"{setup.roster.total} of {size}. Resume with the model that wrote it."
             )
         if manifest.release != VERSION:
             self.warnings.append(
@@ -149,8 +164,16 @@ class Restart:
 
     def restore(self, manifest: Manifest) -> None:
         """Go back to a checkpoint that `find` gave, and drop all that was written after it."""
-        runs, states = self._problem.layout.own, self._cycle.states
-        self._all(lambda: self._store.read_runs(manifest, runs, states))
+        ensemble, window = self._ensemble, manifest.window
+
+        def read() -> None:
+            self._store.read_runs(manifest, ensemble.own, ensemble.values)
+            for group in ensemble.groups if window else ():
+                group.restore(
+                    self._store.hidden(window), self._setup.schedule[window - 1].next_start
+                )
+
+        self._all(read)
         self._world.on_root(lambda: self._rewind(manifest))
         self.window, self.seconds_before = manifest.window, manifest.seconds
         self._saved_at = time.monotonic()

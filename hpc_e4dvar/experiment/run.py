@@ -5,29 +5,31 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import expect_end_within
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.cycle.loop import Cycle, start_cycle
+from hpc_e4dvar.cycle.loop import Cycle
 from hpc_e4dvar.errors import Error, InputError, StoppedEarly
 from hpc_e4dvar.experiment.advice import run_causes, setting_warnings
+from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
+from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
 from hpc_e4dvar.experiment.load import Source, load_config
-from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.experiment.progress import Progress
 from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome
+from hpc_e4dvar.experiment.run_folder import RunFolder
+from hpc_e4dvar.experiment.setup import Setup, set_up
 from hpc_e4dvar.experiment.stopping import Reason, Watch
 from hpc_e4dvar.experiment.summary import costs, scores
+from hpc_e4dvar.experiment.wiring import start_cycle
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
-
-if TYPE_CHECKING:
-    from hpc_e4dvar.experiment.run_folder import RunFolder
+from hpc_e4dvar.variational.cycle import AdjointCycle
 
 #: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
 LOCK_PATIENCE = 2.0
@@ -74,27 +76,19 @@ def run(
             world.on_root(lambda: _check_options(output, overwrite, resume))
             expect_end_within(world.on_root(lambda: watch.set_deadline(time_limit)))
             settings = world.on_root(lambda: load_config(config, overrides))
-            launch = _Launch(held.enter_context(prepared(settings, world)), watch, held)
+            launch = _Launch(*held.enter_context(prepared(settings, world)), watch, held)
             summary = launch.open(config, output, overwrite, resume)
         return Result(launch.path, summary or launch.proceed(progress))
 
 
 @contextmanager
-def prepared(config: Config, world: World) -> Iterator[Cycle]:
-    """The ensemble at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
-    world.on_root(lambda: _check_memory(config, world.size))
-    with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
-        world.on_root(lambda: _check_memory(config, world.size, problem.grid.size))
-        yield start_cycle(problem)
-
-
-def _check_memory(config: Config, ranks: int, size: int | None = None) -> None:
-    """With no `size`, only a model that need not be built to tell its size is checked."""
-    from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
-    from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
-
-    if size or config.model.name in SIZED_BY_KEYS:
-        refuse_hopeless(config, ranks, size)
+def prepared(config: Config, world: World) -> Iterator[tuple[Setup, Cycle | AdjointCycle]]:
+    """The runs at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
+    if config.model.name in SIZED_BY_KEYS:  # merely building it could be too much
+        world.on_root(lambda: refuse_hopeless(config, world.size, None))
+    with set_up(config, world) as setup, limited_threads(), np.errstate(all="ignore"):
+        world.on_root(lambda: refuse_hopeless(config, world.size, setup.model.augmented.size))
+        yield setup, start_cycle(setup)
 
 
 def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -102,11 +96,11 @@ def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     world, journal = World(), Journal(None)
     with ExitStack() as held:
         with world.timer.phase("setup"):
-            cycle = held.enter_context(prepared(config, world))
-        for number in range(cycle.problem.schedule.count):
-            journal.append(cycle.assimilate(cycle.problem.schedule[number]))
-        summary = scores(cycle.problem, journal) | {"seconds": world.timer.seconds()}
-    return summary, {name: journal.read("window", name) for name in journal.tables["window"]}
+            setup, cycle = held.enter_context(prepared(config, world))
+        for number in range(setup.schedule.count):
+            journal.append(cycle.run(setup.schedule[number]))
+        summary = scores(setup, journal) | {"seconds": world.timer.seconds()}
+    return summary, journal.table("window")
 
 
 def _check_options(output: object, overwrite: bool, resume: bool) -> None:
@@ -120,13 +114,15 @@ class _Launch:
     """One stretch of a run, from its start or a checkpoint to its end or a stop."""
 
     path: Path
-    _folder: "RunFolder"  # on rank 0 only
+    _folder: RunFolder  # on rank 0 only
 
-    def __init__(self, cycle: Cycle, watch: Watch, held: ExitStack) -> None:
-        self._cycle, self._watch, self._held = cycle, watch, held
-        self._world, self._schedule = cycle.problem.world, cycle.problem.schedule
+    def __init__(
+        self, setup: Setup, cycle: Cycle | AdjointCycle, watch: Watch, held: ExitStack
+    ) -> None:
+        self._setup, self._cycle, self._watch, self._held = setup, cycle, watch, held
+        self._world, self._schedule = cycle.ensemble.world, setup.schedule
         self._journal = Journal(None)
-        self._saves = cycle.problem.config.output.checkpoint_every != 0
+        self._saves = setup.config.output.checkpoint_every != 0
 
     def open(
         self, source: Source, output: str | os.PathLike[str] | None, overwrite: bool, resume: bool
@@ -134,17 +130,17 @@ class _Launch:
         """Claim the folder and find the place to start. Returns a finished run's summary."""
 
         def claim() -> Path:
-            from hpc_e4dvar.experiment.run_folder import RunFolder
-
             path = next_free() if output is None else Path(output).expanduser()
             hold = self._held.enter_context(locked(path, LOCK_PATIENCE * resume))
-            self._folder = RunFolder(hold, self._cycle.problem, source)
+            self._folder = RunFolder(hold, self._setup, source)
             self._journal = self._folder.journal
             return path
 
         on_root = self._world.on_root
         self.path = on_root(claim)
-        self._restart = restart = Restart(self._cycle, self._journal, self.path, self._watch)
+        self._restart = restart = Restart(
+            self._setup, self._cycle.ensemble, self._journal, self.path, self._watch
+        )
         found = restart.find() if resume else None
         at_end = not found or found.window == self._schedule.count or not self._saves
         summary = on_root(lambda: self._folder.finished()) if resume else None
@@ -168,7 +164,7 @@ class _Launch:
         self._held.enter_context(closing(meter))
         for warning in restart.warnings if world.is_root else ():
             meter.warn(warning)
-        for warning in setting_warnings(self._cycle.problem.config):  # the summary repeats them
+        for warning in setting_warnings(self._setup.config):  # the summary repeats them
             meter.say(f"warning: {warning}")
         meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
         try:
@@ -182,7 +178,7 @@ class _Launch:
             if world.is_root and done > first:
                 self._folder.salvage()
                 with suppress(Error, OSError):  # bad observations can make a sound model fail
-                    for cause in run_causes(self._cycle.problem, self._journal):
+                    for cause in run_causes(self._setup, self._journal):
                         meter.warn(cause)
             raise
         with world.timer.phase("output"):
@@ -199,7 +195,7 @@ class _Launch:
         """Run one window. Then all ranks agree whether to stop, and whether to save."""
         world, restart = self._world, self._restart
         self._watch.begin_window()
-        records = self._cycle.assimilate(self._schedule[number], self.path)
+        records = self._cycle.run(self._schedule[number], self.path)
         with world.timer.phase("output"):
             failure = outcome(lambda: self._journal.append(records))
             closing_seconds = EXIT_SECONDS + 2 * restart.cost + self._journal.bytes / DISK_SPEED

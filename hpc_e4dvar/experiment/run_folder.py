@@ -13,23 +13,25 @@ from hpc_e4dvar.disk.files import FORMAT_VERSION, require_known, write_text
 from hpc_e4dvar.errors import Error, InputError
 from hpc_e4dvar.experiment.identity import input_paths, same_keys
 from hpc_e4dvar.experiment.load import Source, case_names, dump_config
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.experiment.summary import scores
 from hpc_e4dvar.storage.checkpoint import Checkpoints
 from hpc_e4dvar.storage.folder import RUN_FILES, Hold, clear, protect
 from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.observations import clock_timing, write_observations
+from hpc_e4dvar.storage.result import write_result
 
 _RESULTS = ("result.nc", "observations.nc")
 
 
 class RunFolder:
-    """The held folder of `problem`, which was configured by `source`."""
+    """The held folder of `setup`, which was configured by `source`."""
 
-    def __init__(self, hold: Hold, problem: Problem, source: Source) -> None:
-        self.path, self._hold, self._problem = hold.folder, hold, problem
+    def __init__(self, hold: Hold, setup: Setup, source: Source) -> None:
+        self.path, self._hold, self._setup = hold.folder, hold, setup
         self.journal = Journal(self.path / "checkpoint" / "journal", hold.confirm)
-        self._text, self._config = dump_config(problem.config), self.path / "config.toml"
-        self._inputs, file = input_paths(problem.config), _source_file(source)
+        self._text, self._config = dump_config(setup.config), self.path / "config.toml"
+        self._inputs, file = input_paths(setup.config), _source_file(source)
         #: Whether the run is configured by the folder's own config.toml.
         self._from_own = bool(file and self._config.exists() and file.samefile(self._config))
         if file and not self._from_own:
@@ -83,25 +85,22 @@ class RunFolder:
         require_known(summary.get("format_version"), path)
         try:
             stored = tomllib.loads(self._config.read_text(encoding="utf-8"))
-            same = same_keys(stored, summary["versions"]["hpc_e4dvar"], self._problem.config)
+            same = same_keys(stored, summary["versions"]["hpc_e4dvar"], self._setup.config)
         except (OSError, ValueError, KeyError):
             return None
-        done = summary.get("complete") and summary.get("windows") == self._problem.schedule.count
+        done = summary.get("complete") and summary.get("windows") == self._setup.schedule.count
         return (
             summary if same and done and all((self.path / n).exists() for n in _RESULTS) else None
         )
 
     def publish(self) -> None:
         """Write result.nc and observations.nc for the windows so far."""
-        # Only rank 0 pays for loading HDF5.
-        from hpc_e4dvar.storage.observations import write_observations
-        from hpc_e4dvar.storage.result import write_result
-
         self._hold.confirm()
-        system, supply, journal = self._problem.system, self._problem.supply, self.journal
-        write_result(self.path / "result.nc", journal, system, self._text)
-        unused = supply.unused()
-        write_observations(self.path / "observations.nc", journal, unused, supply.sources, system)
+        model, supply, journal = self._setup.model, self._setup.supply, self.journal
+        write_result(self.path / "result.nc", journal, model, self._text)
+        write_observations(
+            self.path / "observations.nc", journal, supply, clock_timing(model.clock)
+        )
 
     def salvage(self) -> None:
         """After a failure, publish what can be. The first failure is the one to report."""
@@ -111,7 +110,7 @@ class RunFolder:
 
     def summarise(self, facts: dict[str, Any]) -> dict[str, Any]:
         """Write summary.json, with the scores so far and these `facts`."""
-        summary = {"format_version": FORMAT_VERSION} | scores(self._problem, self.journal) | facts
+        summary = {"format_version": FORMAT_VERSION} | scores(self._setup, self.journal) | facts
         text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
         write_text(self.path / "summary.json", text)
         return summary

@@ -7,33 +7,32 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.analysis.methods import METHODS, Method
 from hpc_e4dvar.cycle.record import ESTIMATES, GROUPS
 from hpc_e4dvar.experiment.advice import run_warnings
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.timing import peak_memory
 from hpc_e4dvar.version import VERSION
 
 
-def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
+def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
     """What the windows so far say. A run no longer than its spin-up is scored on its last half."""
-    config, count = problem.config, journal.count("window")
+    config, count, method = setup.config, journal.count("window"), METHODS[setup.config.method.name]
     spin_up = config.window.spin_up if config.window.spin_up < count else count // 2
-    column = {name: journal.read("window", name) for name in journal.tables["window"]}
+    column = journal.table("window")
     late = {name: values[spin_up:] for name, values in column.items()}
-    fates = column["fates"].sum(axis=0)
-    if unused := problem.supply.unused():
-        fates = fates + np.bincount(unused.fate, minlength=len(fates))
     summary: dict[str, Any] = {
         "model": config.model.name,
         "method": config.method.name,
-        "size": problem.system.size,
-        "members": problem.members,
+        "size": setup.model.size,
+        "members": setup.roster.members,
         "windows": count,
         "spin_up": spin_up,
-        "observations": {Fate(code).name.lower(): int(n) for code, n in enumerate(fates) if n},
+        "observations": fates(column, setup.supply.unused()),
         "modes": _number(late["n_modes"].mean()),
         "spread": _number(late["rms_spread"].mean()),
         "inflation": _number(late["inflation"].mean()),
@@ -41,29 +40,40 @@ def scores(problem: Problem, journal: Journal) -> dict[str, Any]:
         "dropped": int(column["dropped"].sum()),
         "clipped": int(column["clipped"].sum()),
     }
-    if problem.method.adjoint:
+    if method.adjoint:
         summary["evaluations"] = int(column["evaluations"].sum())
     if "condition_number" in late and (known := np.isfinite(late["condition_number"])).any():
         summary["condition_number"] = float(np.median(late["condition_number"][known]))
-    if problem.truth:
+    if setup.config.twin:
         names = ("free", "background", "window_start", "window_end")
         summary["rmse"] = {name: _number(late[f"rmse_{name}"].mean()) for name in names}
-    summary["fit"] = {
-        group: {"count": int(weights.sum())}
-        | {name: _pooled(late[f"fit_{group}_{name}"], weights) for name in ESTIMATES}
-        for group, code in GROUPS.items()
-        if (weights := late["fates"][:, code]).any()
-    }
-    summary["diverged"], warnings = run_warnings(problem, journal, column, spin_up)
-    summary["warnings"] = warnings + _warnings(problem, column)
-    notes = getattr(problem.system.model, "notes", ())
-    summary["notes"] = [notes] if isinstance(notes, str) else [str(note) for note in notes]
-    if (config.method.energy or config.method.modes) and not problem.method.truncates:
+    summary["fit"] = fit(late)
+    summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
+    summary["warnings"] = warnings + _warnings(method, column)
+    summary["notes"] = setup.model.notes
+    if (config.method.energy or config.method.modes) and not method.truncates:
         key = "energy" if config.method.energy else "modes"
         summary["notes"].append(f"method.{key} is not used: {config.method.name} has no modes.")
     if "condition_number" in column and config.variational.trajectory == "truth":
         summary["notes"].append("The modes come from the true run, so the skill is an upper bound.")
     return summary
+
+
+def fates(column: dict[str, np.ndarray], unused: Located | None) -> dict[str, int]:
+    """How many observations met each fate, from each window's `column` and those that none took."""
+    counts = column["fates"].sum(axis=0)
+    counts += np.bincount(unused.fate, minlength=len(counts)) if unused else 0
+    return {Fate(code).name.lower(): int(n) for code, n in enumerate(counts) if n}
+
+
+def fit(column: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The RMS distance of each estimate from each group of observations, over the windows."""
+    return {
+        group: {"count": int(weights.sum())}
+        | {name: _pooled(column[f"fit_{group}_{name}"], weights) for name in ESTIMATES}
+        for group, code in GROUPS.items()
+        if (weights := column["fates"][:, code]).any()
+    }
 
 
 def _number(value: float) -> float | None:
@@ -75,10 +85,10 @@ def _pooled(roots: np.ndarray, counts: np.ndarray) -> float | None:
     return _number(np.sqrt(np.nansum(roots**2 * counts) / counts.sum()))
 
 
-def _warnings(problem: Problem, column: dict[str, np.ndarray]) -> list[str]:
+def _warnings(method: Method, column: dict[str, np.ndarray]) -> list[str]:
     warnings, total = [], len(column["n_modes"])
     flat = (column["n_observations"] > 0) & ~column["eigenvalues"].any(axis=1)
-    flat &= problem.method.truncates or not problem.method.adjoint  # the others have no spectrum
+    flat &= method.truncates or not method.adjoint  # the others have no spectrum
     flat |= (column["n_observations"] > 0) & (column["rms_spread"] == 0)
     if flat.any():
         warnings.append(
@@ -98,7 +108,7 @@ def _warnings(problem: Problem, column: dict[str, np.ndarray]) -> list[str]:
         )
         warnings.append(
             f"The minimisation did not converge in {stopped} of {total} windows. "
-            "Raise method.iterations or method.tolerance." + kinks * problem.method.adjoint
+            "Raise method.iterations or method.tolerance." + kinks * method.adjoint
         )
     return warnings
 

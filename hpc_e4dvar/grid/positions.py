@@ -33,7 +33,7 @@ class Positions:
         if spherical and kinds != ["longitude", "latitude"]:
             raise InputError("localization.radius: great circles need longitude and latitude.")
         period = None if spherical else tuple(period for _, period in shared)
-        self.geometry = Taper(radius or 1.0, period or None, spherical, vertical_radius)
+        self.taper = Taper(radius or 1.0, period or None, spherical, vertical_radius)
         self._width = len(shared) + self._vertical
 
     def __call__(self, rows: slice) -> np.ndarray:

@@ -1,22 +1,33 @@
 """Simulating one window's observations on the ranks that own them."""
 
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout
-from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.parallel.transpose import Transposer
 
 
-def _interpolated(observations: Located, terms: np.ndarray) -> np.ndarray:
-    """(runs, observations) from the (runs, observations · terms) values at their stencils' rows."""
-    count = observations.rows.shape[1]
-    if count == 1:
-        return terms
-    return sum(terms[:, k::count] * observations.weights[:, k] for k in range(count))  # type: ignore[return-value]
+class Terms(NamedTuple):
+    """Each observation as Σ weights · state[rows] at the `steps`. All are (observations, terms)."""
+
+    steps: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, observations: Located) -> Self:
+        """For observations that lie on steps."""
+        steps = observations.step[:, None].repeat(observations.rows.shape[1], axis=1)
+        return cls(steps, observations.rows, observations.weights)
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """(runs, observations) from the (runs, observations · terms) `values` of the terms."""
+        count = self.rows.shape[1]
+        if count == 1:
+            return values
+        return sum(values[:, k::count] * self.weights[:, k] for k in range(count))  # type: ignore[return-value]
 
 
 class Operator:
@@ -36,12 +47,15 @@ class Operator:
 class Interpolation(Operator):
     """Linear interpolation in row blocks. Only values on another rank's rows travel."""
 
-    def __init__(
-        self, world: World, layout: RowLayout, runs: int, observations: Located, straddles: bool
-    ) -> None:
-        self._world, self._block, self._observations = world, layout.block, observations
-        self._straddles = straddles
-        step, row = observations.step.repeat(observations.rows.shape[1]), observations.rows.ravel()
+    def __init__(self, transposer: Transposer, terms: Terms, straddles: bool) -> None:
+        world, layout = transposer.world, transposer.rows
+        self._world, self._block, self._terms, self._straddles = (
+            world,
+            layout.block,
+            terms,
+            straddles,
+        )
+        step, row = terms.steps.ravel(), terms.rows.ravel()
         if straddles:
             owner = layout.owner(row)
             self._asked = np.argsort(owner, kind="stable")
@@ -52,11 +66,11 @@ class Interpolation(Operator):
             step = np.concatenate([step[:0], *(request[1] for request in self._requests)])
             row = np.concatenate([row[:0], *(request[2] for request in self._requests)])
         self._order = None
-        if observations.rows.shape[1] > 1 or straddles:
+        if terms.rows.shape[1] > 1 or straddles:
             self._order = np.lexsort((step, row // self._block))
             step, row = step[self._order], row[self._order]
         self._step, self._row, self._block_of = step, row, row // self._block
-        self._values = np.empty((runs, len(row)))
+        self._values = np.empty((transposer.members.total, len(row)))
 
     def see_rows(self, block: np.ndarray, rows: slice, steps: list[int]) -> None:
         number = rows.start // self._block
@@ -77,7 +91,7 @@ class Interpolation(Operator):
                 outgoing[rank], first = values[:, first : first + len(row)], first + len(row)
             replies = np.hstack([values[:, :0], *self._world.exchange(outgoing)])
             values = _unsorted(replies, self._asked)
-        return _interpolated(self._observations, values)
+        return self._terms.summed(values)
 
 
 def _unsorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -86,45 +100,32 @@ def _unsorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return result
 
 
-class ModelOperator(Operator):
-    """The model's own `observe`. It needs whole members, so every rank learns every row."""
+class UserOperator(Operator):
+    """A user's `observe`. It needs whole members, so every rank learns every row."""
 
-    def __init__(
-        self, world: World, members: MemberLayout, observations: Located, observe: Callable
-    ) -> None:
-        self._world, self._observations, self._observe = world, observations, observe
-        self._own = members.own
-        terms = observations.step.repeat(observations.rows.shape[1]), observations.rows.ravel()
-        steps, rows = zip(*world.allgather(terms), strict=True)
+    def __init__(self, transposer: Transposer, terms: Terms, observe: Callable) -> None:
+        self._world, self._terms, self._observe = transposer.world, terms, observe
+        own = terms.steps.ravel(), terms.rows.ravel()
+        steps, rows = zip(*self._world.allgather(own), strict=True)
         self._step, self._row = np.concatenate(steps), np.concatenate(rows)
         self._ends = np.cumsum([len(part) for part in rows])
-        self._values = np.empty((len(members.own), len(self._row)))
+        self._values = np.empty((len(transposer.members.own), len(self._row)))
 
     def see_members(self, states: np.ndarray, step: int) -> None:
         which = np.flatnonzero(self._step == step)
-        if not len(which) or not len(states):
-            return
-        index, inverse = np.unique(self._row[which], return_inverse=True)
-        try:
-            with Inside("the observation operator", step):
-                values = np.asarray(self._observe(states, step, index), dtype=float)
-        except Error:
-            raise
-        except Exception as error:
-            raise RunError(
-                f"the model's observe() failed at step {step}: {locate_cause(error)}"
-            ) from error
-        if values.shape != (len(states), len(index)):
-            raise InputError(
-                f"model: observe() returned shape {values.shape}, not {(len(states), len(index))}."
-            )
-        if not (good := np.isfinite(values).all(axis=1)).all():
-            member = self._own[good.argmin()]
-            raise RunError(
-                f"the model's observe() is not finite for member {member} at step {step}."
-            )
-        self._values[:, which] = values[:, inverse]
+        if len(which) and len(states):
+            index, inverse = np.unique(self._row[which], return_inverse=True)
+            self._values[:, which] = self._observe(states, step, index)[:, inverse]
 
     def predictions(self) -> np.ndarray:
         shares = np.split(self._values, self._ends[:-1], axis=1)
-        return _interpolated(self._observations, np.vstack(self._world.exchange(shares)))
+        return self._terms.summed(np.vstack(self._world.exchange(shares)))
+
+
+def choose_operator(
+    transposer: Transposer, terms: Terms, straddles: bool, observe: Callable | None
+) -> Operator:
+    """The operator for this rank's `terms`, which may be on other ranks if any `straddles`."""
+    if observe:
+        return UserOperator(transposer, terms, observe)
+    return Interpolation(transposer, terms, straddles)

@@ -2,18 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.config.schema import Config, TwinSection
-from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.observations.groups import anchors, with_groups
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.observations.masks import avoid_masked
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World
@@ -49,6 +47,10 @@ class Supply(ABC):
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:  # noqa: B027
         """Give the observations values and errors, if they come from the simulated `truth`."""
+
+    def errors(self, observations: Located, truth: np.ndarray) -> np.ndarray:
+        """The observations' standard deviations, if their true values were `truth`."""
+        return observations.error
 
     def unused(self) -> Located | None:
         """On rank 0, the observations that no window takes."""
@@ -92,6 +94,9 @@ class TwinSupply(Supply):
             line=np.zeros(count, np.int64),
         )
 
+    def errors(self, observations: Located, truth: np.ndarray) -> np.ndarray:
+        return np.hypot(self._twin.error, self._twin.relative_error * truth)
+
     def measure(self, observations: Located, truth: np.ndarray) -> None:
         if not len(truth):
             return
@@ -101,7 +106,7 @@ class TwinSupply(Supply):
             key = int(step[first]), int(block[first])
             random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, *key)
             random.standard_normal(out=observations.value[first:last])
-        observations.error[:] = np.hypot(self._twin.error, self._twin.relative_error * truth)
+        observations.error[:] = self.errors(observations, truth)
         if not observations.error.all():
             raise RunError("twin.relative_error: a true value is 0. Set twin.error as well.")
         observations.value *= observations.error
@@ -109,35 +114,33 @@ class TwinSupply(Supply):
 
 
 class TableSupply(Supply):
-    """Observations that rank 0 reads and deals out."""
+    """Observations that rank 0 reads and deals out.
 
-    def __init__(self, config: Config, system: System, rows: RowLayout, world: World) -> None:
+    `read` gives the tables, and their observations on the grid. If they are `grouped`, errors are
+    correlated within groups. `hint` says what to check if none can be used.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        rows: RowLayout,
+        read: Callable[[], tuple[list[Table], Located]],
+        grouped: bool,
+        hint: str,
+    ) -> None:
         super().__init__(rows)
         self._all: Located | None = None
-        self._world = world
-        facts = world.on_root(lambda: self._read(config, system))
+        self._world, self._hint = world, hint
+        facts = world.on_root(lambda: self._survey(*read(), grouped))
         self._steps, self._assimilated, self.straddles = facts
         self.last_step = int(self._steps[-1])
 
-    def _read(self, config: Config, system: System) -> tuple[np.ndarray, np.ndarray, bool]:
-        from hpc_e4dvar.observations.locate import locate
-
-        tables = [system.model.observations()] if _built_in(system, "observations") else []
-        if config.observations.files:
-            from hpc_e4dvar.formats.readers import read_sources
-
-            tables += read_sources(config.observations, system.grid)
-        if not tables:
-            raise InputError("there are no observations. Set observations.files, or add [twin].")
-        self.sources = [table.source for table in tables]
-        self._all = everything = locate(tables, system.grid, system.clock)
-        if (masked := _built_in(system, "masked")) is not None:
-            avoid_masked(everything, masked[everything.rows])
-        if (first := _built_in(system, "first_diagnostic")) is not None:  # none exist at step 0
-            early = (everything.step == 0) & (everything.index >= first)
-            everything.fate[early & (everything.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_TIME
+    def _survey(
+        self, tables: list[Table], everything: Located, grouped: bool
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        self.sources, self._all = [table.source for table in tables], everything
         self._require_some()
-        if grouped := bool(config.observations.correlation):
+        if grouped:
             self._all = with_groups(everything, tables)
         usable = everything.fate <= Fate.WITHHELD
         owners = self.rows.owner(everything.rows[usable])
@@ -152,7 +155,7 @@ class TableSupply(Supply):
             why = ", ".join(f"{n} {Fate(f).name.lower().replace('_', ' ')}" for f, n in fates)
             raise InputError(
                 f"{', '.join(self.sources)}: no observation can be used ({why or 'no rows'}). "
-                "Check their times and places against the model and [window]."
+                f"Check their times and places. {self._hint}"
             )
 
     def close_at(self, step: int) -> None:
@@ -183,9 +186,3 @@ class TableSupply(Supply):
 
     def unused(self) -> Located | None:
         return self._all
-
-
-def _built_in(system: System, name: str) -> Any:
-    """An attribute that only our own models have, and that a user's may use for something else."""
-    ours = type(system.model).__module__.startswith("hpc_e4dvar.")
-    return getattr(system.model, name, None) if ours else None

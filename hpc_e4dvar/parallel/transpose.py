@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout
+from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout, even_shares
 from hpc_e4dvar.parallel.world import World
 
 #: Values that a rank sends or receives in one Alltoall, where a block is not larger still.
@@ -102,3 +102,9 @@ class Transposer:
         for rows, block in self.blocks(held[:, None]):
             result[:, self.rows.local(rows)] = block[:, 0]
         return result
+
+
+def sharing(world: World, count: int, size: int) -> Transposer:
+    """The transpose for `count` whole vectors that are dealt out evenly."""
+    counts = np.diff(even_shares(count, world.size))
+    return Transposer(world, MemberLayout(counts, world.rank), size)

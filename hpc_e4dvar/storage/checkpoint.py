@@ -2,7 +2,8 @@
 
 `window-<n>` holds what window n starts from: `manifest.json`, and files `runs-<first>-<stop>.bin`
 of whole runs as little-endian float64. Each run has its own checksum, so any number of ranks can
-read them. The folder is filled under another name, and renamed when it is whole. Window 0 starts
+read them. `hidden/<run>/` has what else a run remembers, if anything. The
+folder is filled under another name, and renamed when it is whole. Window 0 starts
 from the seed alone, so its checkpoint has no runs.
 """
 
@@ -13,7 +14,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ import numpy as np
 from hpc_e4dvar.disk.files import (
     FORMAT_VERSION,
     Damaged,
+    checksum,
     reading,
     require_known,
     sync,
@@ -40,6 +42,7 @@ class Manifest:
 
     `checksums` has a list for each file of runs, with the CRC-32 of each run of `rows` values.
     `identity` says what the run was started from, and `seconds` how long it has taken so far.
+    `hidden` has the length and CRC-32 of each file of hidden state, by its path in `hidden/`.
     """
 
     window: int
@@ -49,6 +52,7 @@ class Manifest:
     identity: dict[str, Any]
     release: str
     seconds: float
+    hidden: dict[str, list[int]] = field(default_factory=dict)
 
     def places(self, runs: range) -> Iterator[tuple[str, int, int, int]]:
         """For each of `runs`: its file's name and size, its offset there, and its checksum."""
@@ -98,6 +102,29 @@ class Checkpoints:
             sync(path)
         return checksums
 
+    def hidden(self, window: int, stage: str = "window") -> Path:
+        """The folder in which each run with hidden state has a folder of its own."""
+        return self.path(window, stage) / "hidden"
+
+    def seal_hidden(self, window: int, names: list[str]) -> dict[str, list[int]]:
+        """Put the hidden state of the runs `names` on disk. Returns their part of the manifest."""
+        root, files = self.hidden(window, "partial"), {}
+        with writing(root):
+            for path in (
+                (p for name in names for p in (root / name).rglob("*")) if root.exists() else ()
+            ):
+                sync(path)
+                if path.is_file():
+                    length = path.stat().st_size
+                    files[str(path.relative_to(root))] = [length, checksum(path, 0, length)]
+        return files
+
+    def check_hidden(self, manifest: Manifest, names: list[str]) -> None:
+        """Raise `Damaged` unless the hidden state of the runs `names` is as it was written."""
+        for name, (length, expected) in manifest.hidden.items():
+            if Path(name).parts[0] in names:
+                verify(self.hidden(manifest.window) / name, 0, length, expected)
+
     def finish(self, manifest: Manifest) -> None:
         """Make the checkpoint count, and only then drop all but the one before it."""
         partial, contents = self.path(manifest.window, "partial"), asdict(manifest)
@@ -139,16 +166,18 @@ class Checkpoints:
             whole = False
         if not whole or contents["window"] != window:
             raise Damaged(f"{path} does not match its checksum")
-        return Manifest(**{field.name: contents[field.name] for field in fields(Manifest)})
+        return Manifest(
+            **{f.name: contents[f.name] for f in fields(Manifest) if f.name in contents}
+        )
 
     def check_runs(self, manifest: Manifest, runs: range) -> None:
         """Raise `Damaged` unless `runs` are as they were written."""
-        for name, size, offset, checksum in manifest.places(runs):
+        for name, size, offset, expected in manifest.places(runs):
             path = self.path(manifest.window) / name
             with reading(path):
                 if (found := path.stat().st_size) != size:
                     raise Damaged(f"{path} has {found:,} bytes, not {size:,}")
-            verify(path, offset, manifest.rows * _FLOAT.itemsize, checksum)
+            verify(path, offset, manifest.rows * _FLOAT.itemsize, expected)
 
     def read_runs(self, manifest: Manifest, runs: range, states: np.ndarray) -> None:
         """Fill the (runs, rows) `states` from a checkpoint that has been checked."""

@@ -147,6 +147,10 @@ class Journal:
         """How many records `table` has."""
         return min((column.count for column in self.tables.get(table, {}).values()), default=0)
 
+    def table(self, table: str) -> dict[str, np.ndarray]:
+        """Every column of `table`, whole."""
+        return {name: self.read(table, name) for name in self.tables[table]}
+
     def chunks(self, table: str, name: str) -> Iterator[tuple[slice, np.ndarray]]:
         """A column in pieces of bounded size, each with the records that it covers."""
         column = self.tables[table][name]

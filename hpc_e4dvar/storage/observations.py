@@ -1,14 +1,15 @@
 """observations.nc: every observation, with what the run made of it."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from hpc_e4dvar.coupling.model import System
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.observations.supply import Supply
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
 
@@ -30,11 +31,26 @@ COLUMNS: dict[str, tuple[type, str, float | None]] = {
 }
 
 
-def write_observations(
-    path: Path, journal: Journal, unused: Located | None, sources: list[str], system: System
-) -> None:
-    """Write the observations of the windows so far, followed by the `unused` ones."""
-    taken, clock = journal.count("observation"), system.clock
+class Timing(NamedTuple):
+    """`convert` gives the steps and times to store. Without `attributes`, there are no times."""
+
+    convert: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    attributes: dict[str, str] | None
+
+
+def clock_timing(clock: Clock | None) -> Timing:
+    """For a run, whose observations lie on steps."""
+
+    def convert(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        seconds = steps * (clock.step_seconds if clock else 0.0)
+        return steps, np.where((steps >= 0) & (seconds < 5e9), seconds, np.nan)
+
+    return Timing(convert, time_attributes(clock) if clock else None)
+
+
+def write_observations(path: Path, journal: Journal, supply: Supply, timing: Timing) -> None:
+    """Write the observations of the windows so far, followed by those that none takes."""
+    taken, unused, sources = journal.count("observation"), supply.unused(), supply.sources
     with new_file(path, "hpc_e4dvar observations") as file:
         file.dimensions["observation"] = taken + len(unused or ())
         file.dimensions["sources"] = len(sources)
@@ -44,15 +60,18 @@ def write_observations(
         )
         along = ("observation",)
         targets = {name: add(file, name, along, *column[:2]) for name, column in COLUMNS.items()}
-        time: Any = clock and add(file, "time", along, float, "time", **time_attributes(clock))
+        time: Any = timing.attributes and add(
+            file, "time", along, float, "time", **timing.attributes
+        )
         targets["fate"].attrs["flag_values"] = np.array(list(Fate), np.int8)
         describe(targets["fate"], flag_meanings=" ".join(fate.name.lower() for fate in Fate))
 
         def store(name: str, records: slice, values: np.ndarray) -> None:
+            if name == "step":
+                values, seconds = timing.convert(values)
+                if timing.attributes:
+                    time[records] = seconds
             targets[name][records] = values
-            if name == "step" and clock:
-                known = (values >= 0) & (values * clock.step_seconds < 5e9)
-                time[records] = np.where(known, values * clock.step_seconds, np.nan)
 
         for name, (_, _, blank) in COLUMNS.items():
             for records, values in journal.chunks("observation", name) if taken else ():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
@@ -54,11 +54,11 @@ SCORES = {
 _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 
-def write_result(path: Path, journal: Journal, system: System, config_text: str) -> None:
+def write_result(path: Path, journal: Journal, model: Model, config_text: str) -> None:
     """Write what the `journal` holds so far."""
     with new_file(path, "hpc_e4dvar analysis") as file:
         describe(file, configuration=config_text)
-        _coordinates(file, journal, system)
+        _coordinates(file, journal, model)
         for name, column in journal.tables["window"].items():
             if name in SCORES:
                 dimensions = ("window", "member" if name == "dropped" else "mode")[
@@ -69,13 +69,13 @@ def write_result(path: Path, journal: Journal, system: System, config_text: str)
                     variable[records] = values
         for (table, name), naming in STATES.items():
             if name in journal.tables.get(table, ()):
-                targets = [_state(file, system, v, *naming) for v in system.augmented.variables]
+                targets = [_state(file, model, v, *naming) for v in model.augmented.variables]
                 for records, values in journal.chunks(table, name):
                     for store in targets:
                         store(records, values)
 
 
-def _coordinates(file: Any, journal: Journal, system: System) -> None:
+def _coordinates(file: Any, journal: Journal, model: Model) -> None:
     def coordinate(name: str, values: np.ndarray, meaning: str, **attributes: str) -> Any:
         file.dimensions[name] = len(values)
         return add(file, name, (name,), values, meaning, **attributes)
@@ -84,7 +84,7 @@ def _coordinates(file: Any, journal: Journal, system: System) -> None:
     coordinate("mode", np.arange(journal.tables["window"]["eigenvalues"].shape[0]) + 1, "mode")
     coordinate("member", np.arange(journal.tables["window"]["dropped"].shape[0]), "member")
     if journal.count("time"):
-        steps, clock = journal.read("time", "step"), system.clock
+        steps, clock = journal.read("time", "step"), model.clock
         times = steps * clock.step_seconds if clock else steps
         coordinate("time", times, "time", **time_attributes(clock))
         add(file, "step", ("time",), steps, "model step")
@@ -93,19 +93,19 @@ def _coordinates(file: Any, journal: Journal, system: System) -> None:
         coordinate(
             "leading_mode", np.arange(journal.tables["modes"]["values"].shape[0]) + 1, "mode"
         )
-    axes: dict[str, Axis] = {a.name: a for v in system.augmented.variables.values() for a in v.axes}
+    axes: dict[str, Axis] = {a.name: a for v in model.augmented.variables.values() for a in v.axes}
     for name, axis in axes.items():
-        values = axis.points if system.named or name != "index" else np.arange(system.size)
+        values = axis.points if model.grid.named or name != "index" else np.arange(model.size)
         variable = coordinate(name, values, name, units=axis.units or _DEGREES.get(axis.kind, ""))
         describe(variable, kind=axis.kind, standard_name=axis.kind * (axis.kind in _DEGREES))
 
 
 def _state(
-    file: Any, system: System, name: str, suffix: str, leading: tuple[str, ...], meaning: str
+    file: Any, model: Model, name: str, suffix: str, leading: tuple[str, ...], meaning: str
 ) -> Callable[[slice, np.ndarray], None]:
     """Define one variable, and return a function that stores its rows of whole states."""
-    variable, rows = system.augmented.variables[name], system.augmented.rows[name]
-    logarithm = name in system.parameters and system.parameters[name].log
+    variable, rows = model.augmented.variables[name], model.augmented.rows[name]
+    logarithm = name in model.parameters and model.parameters[name].log
     departure = suffix in ("spread", "modes")
     target = add(
         file,

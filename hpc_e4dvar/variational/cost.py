@@ -6,23 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.variational.dynamics import Dynamics
 from hpc_e4dvar.variational.misfit import Misfit
-
-
-class Bounds:
-    """The lowest and highest value of each row."""
-
-    def __init__(self, grid: Grid) -> None:
-        rows, variables = slice(0, grid.size), grid.variables.items()
-        self._lower = grid.per_row({name: v.lower for name, v in variables}, rows)
-        self._upper = grid.per_row({name: v.upper for name, v in variables}, rows)
-
-    def clip(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The state within its bounds, and which rows were there already."""
-        clipped = np.clip(state, self._lower, self._upper)
-        return clipped, clipped == state
 
 
 class Cost:
@@ -35,7 +21,7 @@ class Cost:
         self, dynamics: Dynamics, misfit: Misfit, bounds: Bounds | None, start: int
     ) -> None:
         self._dynamics, self._misfit, self._start = dynamics, misfit, start
-        self._clip = bounds.clip if bounds else lambda state: (state, np.ones(len(state), bool))
+        self._clip = bounds.clipped if bounds else lambda state: (state, np.ones(len(state), bool))
 
     def run(
         self, state: np.ndarray, steps: Iterable[int], errors: np.ndarray | None = None

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from hpc_e4dvar.analysis.information import spectrum
-from hpc_e4dvar.cycle.noise import Noise
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.cycle.noise import Noise, Sizes
 from hpc_e4dvar.errors import DivergenceError, InputError
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.variational.dynamics import Dynamics
 
 #: Draws that estimate a standard deviation with no closed form, to about 9%.
@@ -59,26 +60,28 @@ class Diagonal(Root):
 class Correlated(Root):
     """The covariance from which members are drawn, with each variable's `spreads` × `factor`."""
 
-    def __init__(self, problem: Problem, spreads: dict[str, float], factor: float = 1.0) -> None:
-        self.size, model = problem.system.size, problem.system.model
-        self._scale = factor * problem.grid.per_row({**spreads}, slice(0, self.size))
-        self._correlation = Noise(problem.system, problem.config.ensemble.correlation)
-        if not hasattr(model, "correlate"):
+    def __init__(self, noise: Noise, spreads: Sizes, factor: float = 1.0) -> None:
+        self._noise, model = noise, noise.model
+        self.size, self._scale = (
+            model.size,
+            factor * model.grid.per_row(spreads, slice(0, model.size)),
+        )
+        if not model.correlate:
             self.spread = self._scale
-        elif not hasattr(model, "correlate_adjoint"):
+        elif not model.correlate_adjoint:
             raise InputError(
-                f"model: {type(model).__name__} has correlate(), so method "
-                f"'{problem.config.method.name}' needs its transpose. Add correlate_adjoint()."
+                f"model: {model.title} has correlate(), so an adjoint method needs its transpose. "
+                "Add correlate_adjoint()."
             )
 
     def apply(self, control: np.ndarray) -> np.ndarray:
         noise = control[None].copy()
-        self._correlation.apply(noise)
+        self._noise.correlate(noise)
         return self._scale * noise[0]
 
     def transpose(self, sensitivity: np.ndarray) -> np.ndarray:
         scaled = self._scale * sensitivity[None]
-        self._correlation.apply(scaled, transpose=True)
+        self._noise.correlate(scaled, transpose=True)
         return scaled[0]
 
 
@@ -97,35 +100,26 @@ class Dense(Root):
         return sensitivity @ self.matrix
 
 
-def static_root(problem: Problem, dynamics: Dynamics) -> Root:
-    """The root that `variational.covariance` asks for. Every rank calls this.
-
-    With no background term, it only preconditions: by the metric, at the spread's overall size.
-    """
-    config, factor = problem.config, float(problem.config.ensemble.inflation)
-    if config.variational.covariance == "climatology":
-        return problem.world.on_root(lambda: Dense(factor * _climatology(problem, dynamics)))
-    with problem.world.together():
-        root = Correlated(problem, problem.spread, factor**0.5)
-    if config.variational.covariance != "none":
-        return root
-    variables, rows = problem.grid.variables, slice(0, root.size)
-    weight = problem.grid.per_row({name: v.weight for name, v in variables.items()}, rows)
-    if config.method.metric == "spread" or np.ptp(weight) == 0 or not weight.all():
+def preconditioner(root: Root, grid: Grid, metric: str) -> Root:
+    """For a cost with no background term: by the `metric`, at the overall size of `root`."""
+    weight = grid.per_row(
+        {name: v.weight for name, v in grid.variables.items()}, slice(0, root.size)
+    )
+    if metric == "spread" or np.ptp(weight) == 0 or not weight.all():
         return Diagonal(root.spread)
     return Diagonal(np.sqrt(np.mean(weight * root.spread**2) / weight))
 
 
-def _climatology(problem: Problem, dynamics: Dynamics) -> np.ndarray:
+def climatology(model: Model) -> np.ndarray:
     """The covariance over time of a free run from the model's initial state."""
-    system = problem.system
-    if system.size > CLIMATE_SIZE:
+    dynamics = Dynamics(model)
+    if model.size > CLIMATE_SIZE:
         raise InputError(
             f"variational.covariance: a climatology is a matrix for at most {CLIMATE_SIZE:,} "
-            f'values, and the model has {system.size:,}. Use "spread" or "ensemble".'
+            f'values, and the model has {model.size:,}. Use "spread" or "ensemble".'
         )
-    states = np.empty((min(CLIMATE_STEPS, system.last_step or CLIMATE_STEPS) + 1, system.size))
-    states[0] = system.initial_state()
+    states = np.empty((min(CLIMATE_STEPS, model.last_step or CLIMATE_STEPS) + 1, model.size))
+    states[0] = model.initial_state()
     for step in range(len(states) - 1):
         states[step + 1] = dynamics.advance(states[step], step, 1)
         if not np.isfinite(states[step + 1]).all():

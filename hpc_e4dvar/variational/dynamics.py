@@ -1,68 +1,15 @@
 """A model's forecast and derivatives on single states, checked as they come back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.coupling.model import System
-from hpc_e4dvar.coupling.registry import build_model, find_class
-from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
-from hpc_e4dvar.models.autodiff import Derivatives, load_jax
+from hpc_e4dvar.coupling.calls import called
+from hpc_e4dvar.coupling.model import Model
 
 #: The relative step at which truncation and round-off balance in a central difference.
 DIFFERENCE_STEP = 1e-6
-
-
-def build_with_jax(name: str, arguments: Mapping[str, Any]) -> Any:
-    """An instance of the model. One with `jax_step` gets 64-bit floats, and needs no `advance`."""
-    if hasattr(find_class(name), "jax_step"):
-        load_jax()
-    model = build_model(name, arguments)
-    if hasattr(model, "jax_step") and not hasattr(model, "advance"):
-        object.__setattr__(model, "advance", Derivatives(model.jax_step).advance)
-    return model
-
-
-def is_differentiable(model: Any) -> bool:
-    """Whether the model has an adjoint, or a JAX step to derive one from."""
-    return hasattr(model, "adjoint") or hasattr(model, "jax_step")
-
-
-def require_adjoint(model: Any, method: str) -> None:
-    """Refuse a model on which `method` cannot run."""
-    if not is_differentiable(model):
-        raise InputError(
-            f"method.name: '{method}' needs an adjoint, and {type(model).__name__} has none. Give "
-            "it adjoint(state, sensitivity, step, count), or write its step in JAX as "
-            "jax_step(state, step). Or use pod, which needs neither."
-        )
-
-
-def called(
-    name: str,
-    function: Callable,
-    shape: tuple[int, ...],
-    *arguments: Any,
-    steps: tuple[int, ...] = (),
-) -> np.ndarray:
-    """The result of a user's `function`, which gets copies and so may work in place.
-
-    `steps` is the call's step and count of steps, where it has them, for messages.
-    """
-    copies = [item.copy() if isinstance(item, np.ndarray) else item for item in arguments]
-    with Inside(f"{name}()", *steps):
-        try:
-            result = function(*copies)
-        except (Error, MemoryError):
-            raise
-        except (Exception, SystemExit) as error:
-            raise RunError(f"{name}() failed: {locate_cause(error)}") from error
-    if np.shape(result) != shape:
-        got = "None" if result is None else f"shape {np.shape(result)}"
-        raise InputError(f"{name}() returned {got}. Return an array of shape {shape}.")
-    return np.array(result, dtype=float)
 
 
 def difference(
@@ -80,25 +27,25 @@ class Dynamics:
     A tangent or second-order adjoint that the model lacks is found by differences.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system, self._source = system, system.model
-        if not hasattr(system.model, "adjoint") and hasattr(system.model, "jax_step"):
-            self._source = Derivatives(system.model.jax_step)
+    def __init__(self, model: Model) -> None:
+        self._model, self._exact = model, model.derivatives
 
     def has(self, name: str) -> bool:
         """Whether the derivative of this name is exact."""
-        return hasattr(self._source, name)
+        return name in self._exact
 
     def advance(self, state: np.ndarray, step: int, count: int) -> np.ndarray:
         """M(state). Estimated parameters keep their first guess."""
 
         def advance(states: np.ndarray) -> np.ndarray:
-            return self._system.model.advance(states, step, count)
+            self._model.advance(states, step, count)
+            return states
 
-        if not count:
-            return state
-        shape = 1, len(state)
-        return called("the model's advance", advance, shape, state[None], steps=(step, count))[0]
+        return (
+            called("the model's advance", advance, (1, len(state)), state[None])[0]
+            if count
+            else state
+        )
 
     def tangent(
         self, state: np.ndarray, perturbation: np.ndarray, step: int, count: int
@@ -128,16 +75,15 @@ class Dynamics:
         return difference(lambda x: self.adjoint(x, sensitivity, step, count), state, perturbation)
 
     def _call(self, name: str, state: np.ndarray, *arguments: Any) -> np.ndarray:
-        function = getattr(self._source, name)
         label, steps = f"the model's {name}", arguments[-2:]
-        return called(label, function, state.shape, state, *arguments, steps=steps)
+        return called(label, self._exact[name], state.shape, state, *arguments, steps=steps)
 
 
 class Persistence(Dynamics):
     """3D-Var's stand-in for M: a departure from the `background` run stays as it is."""
 
     def __init__(self, background: dict[int, np.ndarray]) -> None:
-        self._source, self._background = None, background
+        self._exact, self._background = {}, background
 
     def advance(self, state: np.ndarray, step: int, count: int) -> np.ndarray:
         return self._background[step + count] + (state - self._background[step])

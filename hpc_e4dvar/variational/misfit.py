@@ -1,75 +1,74 @@
 """The observations' term of the cost, ½(H(x) − y)ᵀR⁻¹(H(x) − y), and the adjoint of H."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.coupling.registry import find_class
+from hpc_e4dvar.coupling.calls import called
+from hpc_e4dvar.coupling.observer import Observer
 from hpc_e4dvar.errors import Error, InputError, locate_cause
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.models.autodiff import load_jax
 from hpc_e4dvar.observations.groups import Grouped, decorrelate
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.variational.dynamics import called, difference
+from hpc_e4dvar.variational.dynamics import difference
 
 ADJOINT_SIGNATURE = "(state, sensitivity, step, index)"
 
 
-class Observer:
-    """What is observed at rows of a state: their values, or else what `observe` makes of them.
+class RowOperator:
+    """What is observed at rows of a state: their values, or else what an `observer` makes of them.
 
-    The adjoint of `observe` is the model's `observe_adjoint`. That of a configured `operator` is
-    the function beside it whose name ends in `_adjoint`. Failing those, JAX derives it.
+    If the observer has no adjoint, JAX derives one.
     """
 
-    def __init__(self, model: Any, observe: Callable | None, operator: str | None = None) -> None:
-        self._observe = observe
-        self._name = operator.rpartition(":")[2] if operator else "observe"
-        self._adjoint = _beside(operator) if operator else getattr(model, "observe_adjoint", None)
-        self.linear = observe is None
-        if observe and not self._adjoint:
-            self._jax = load_jax(f"With no {self._name}_adjoint{ADJOINT_SIGNATURE}, {self._name}()")
+    def __init__(self, observer: Observer | None) -> None:
+        self._observer, self.linear = observer, observer is None
+        if observer and not observer.adjoint:
+            self._jax = load_jax(
+                f"With no {observer.name}_adjoint{ADJOINT_SIGNATURE}, {observer.name}()"
+            )
 
     def values(self, states: np.ndarray, step: int, index: np.ndarray) -> np.ndarray:
         """(members, len(index)) values for (members, size) `states`."""
-        if self._observe is None:
-            return states[:, index]
-        shape = len(states), len(index)
-        return called(self._name, self._observe, shape, states, step, index, steps=(step,))
+        return self._observer.values(states, step, index) if self._observer else states[:, index]
 
     def adjoint(
         self, state: np.ndarray, sensitivity: np.ndarray, step: int, index: np.ndarray
     ) -> np.ndarray:
         """`sensitivity` to the values at the distinct rows `index`, as one to the (size,) state."""
-        if self._observe is None:
+        if self._observer is None:
             return np.bincount(index, sensitivity, len(state))
-        if self._adjoint:
-            arguments = state, sensitivity, step, index
-            name = f"{self._name}_adjoint"
-            return called(name, self._adjoint, state.shape, *arguments, steps=(step,))
-        observe = self._observe
+        name, observe, adjoint = (
+            self._observer.name,
+            self._observer.function,
+            self._observer.adjoint,
+        )
+        if adjoint:
+            return called(
+                f"{name}_adjoint",
+                adjoint,
+                state.shape,
+                state,
+                sensitivity,
+                step,
+                index,
+                steps=(step,),
+            )
         try:
-            with Inside(f"{self._name}()", step):
+            with Inside(f"{name}()", step):
                 _, transpose = self._jax.vjp(lambda x: observe(x[None], step, index)[0], state)
                 return np.array(transpose(sensitivity)[0])
         except Error:
             raise
         except Exception as error:
             raise InputError(
-                f"{self._name}() has no adjoint, and JAX cannot derive one "
-                f"({locate_cause(error).splitlines()[0]}). Define {self._name}_adjoint"
+                f"{name}() has no adjoint, and JAX cannot derive one "
+                f"({locate_cause(error).splitlines()[0]}). Define {name}_adjoint"
                 f"{ADJOINT_SIGNATURE} beside it, or write it with jax.numpy. Or use pod."
             ) from None
-
-
-def _beside(operator: str) -> Callable | None:
-    try:
-        return find_class(f"{operator}_adjoint", "observations.operator")
-    except InputError:
-        return None
 
 
 def joined(parts: Sequence[Located]) -> Located:
@@ -84,8 +83,10 @@ class Misfit:
     States come as a mapping from step to (size,) state, and so do sensitivities.
     """
 
-    def __init__(self, observations: Located, observer: Observer, correlation: float = 0.0) -> None:
-        self.observations, self._observer, self._correlation = observations, observer, correlation
+    def __init__(
+        self, observations: Located, operator: RowOperator, correlation: float = 0.0
+    ) -> None:
+        self.observations, self._operator, self._correlation = observations, operator, correlation
         used = observations.fate == Fate.ASSIMILATED
         self.count = int(used.sum())
         self._used, self._error = used, observations.error[used]
@@ -104,7 +105,7 @@ class Misfit:
     def simulate(self, states: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Which observations are at `step`, and their values for (members, size) `states`."""
         which, index, inverse = self._levels[step]
-        values = self._observer.values(states, step, index)[:, inverse]
+        values = self._operator.values(states, step, index)[:, inverse]
         return which, (values * self.observations.weights[which]).sum(axis=2)
 
     def predict(self, states: dict[int, np.ndarray]) -> np.ndarray:
@@ -127,7 +128,7 @@ class Misfit:
             return np.zeros(len(state))
         which, index, inverse = self._levels[step]
         terms = weighted[which, None] * self.observations.weights[which]
-        return self._observer.adjoint(
+        return self._operator.adjoint(
             state, np.bincount(inverse.ravel(), terms.ravel(), len(index)), step, index
         )
 
@@ -135,7 +136,7 @@ class Misfit:
         self, states: dict[int, np.ndarray], perturbations: dict[int, np.ndarray]
     ) -> dict[int, np.ndarray]:
         """The change in each step's `sensitivity` as the states move along `perturbations`."""
-        if self._observer.linear:
+        if self._operator.linear:
             weighted = self._weigh(self.predict(perturbations))
             return {step: self.sensitivity(x, weighted, step) for step, x in states.items()}
 

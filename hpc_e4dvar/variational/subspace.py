@@ -5,16 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
-from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
-from hpc_e4dvar.parallel.transpose import Transposer
+from hpc_e4dvar.parallel.transpose import sharing
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.variational.covariance import Root
-
-
-def sharing(world: World, count: int, size: int) -> Transposer:
-    """The transpose for `count` whole vectors that are dealt out evenly."""
-    counts = np.diff(even_shares(count, world.size))
-    return Transposer(world, MemberLayout(counts, world.rank), size)
 
 
 class Subspace(Root):

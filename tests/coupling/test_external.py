@@ -19,7 +19,7 @@ from setups import write_table
 import hpc_e4dvar
 from hpc_e4dvar.coupling.external import External
 from hpc_e4dvar.coupling.external.process import child_environment
-from hpc_e4dvar.errors import InputError, PartialFailure, RunError
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 
 STAY = "cp input.nc output.nc"
 #: Leaves a child, and a grandchild in a session of its own that ignores SIGTERM, and lists them.
@@ -60,11 +60,11 @@ def saved(keys, folder):
 
 
 def advanced(model, step=0, count=1):
-    return model.advance(model.initial_state()[None] + 1, step, count, runs=["member-007"])[0]
+    return model.launch(model.initial_state() + 1, step, count, "member-007")
 
 
 def failure(model):
-    with pytest.raises(PartialFailure) as caught:
+    with pytest.raises(ModelFailure) as caught:
         advanced(model)
     model.close()
     return str(caught.value)
@@ -133,7 +133,7 @@ def test_dates_are_set_in_the_input_and_checked_in_the_output(tmp_path, keys):
     model = External(**model)
     assert model.start_time == datetime(2020, 1, 1, 6)
     assert advanced(model).tolist() == [7, 7, 7]
-    with pytest.raises(PartialFailure, match="dated 2020-01-01 08:00:00, not 2020-01-01 11:00:00"):
+    with pytest.raises(ModelFailure, match="dated 2020-01-01 08:00:00, not 2020-01-01 11:00:00"):
         advanced(model, step=2, count=3)
     assert logged(tmp_path) == ["11"]
 

@@ -209,7 +209,7 @@ def test_a_nan_is_named_and_nothing_is_overwritten(method, which):
     [
         ({"method": "pdo"}, "Did you mean 'pod'"),
         ({"modes": 13}, "12 members"),
-        ({"modes": 2, "energy": 0.9}, "Choose one"),
+        ({"modes": 2, "energy": 0.9}, "Keep one"),
         ({"energy": 99}, "at most 1"),
         ({"inflation": "auto"}, "adaptive"),
         ({"error": 0.0}, "positive"),

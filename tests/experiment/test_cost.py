@@ -15,8 +15,8 @@ from hpc_e4dvar.experiment.cost.memory import estimate_memory, require_fit
 from hpc_e4dvar.experiment.cost.shape import shape_of
 from hpc_e4dvar.experiment.cost.time import MODELLED, CostModel, Network, Point, fit, work
 from hpc_e4dvar.experiment.load import load_config
-from hpc_e4dvar.experiment.parts import Problem
 from hpc_e4dvar.experiment.run import evaluate
+from hpc_e4dvar.experiment.setup import set_up
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.command import check
 
@@ -30,14 +30,15 @@ def large(**keys):
 
 
 @pytest.mark.parametrize("source", ["soil", "soil-grid", "lorenz96", toy("Sheet")])
-def test_the_shape_is_that_of_the_built_problem(source):
+def test_the_shape_is_that_of_the_built_run(source):
     config = load_config(source)
-    shape, problem = shape_of(config), Problem(config, World())
-    assert (shape.size, shape.runs) == (problem.system.size, problem.total)
-    for number in (0, 1):
-        window = problem.schedule[number]
-        assert shape.at(number).observations == len(problem.supply.take(window.observed))
-        assert shape.at(number).stored == len(window.stored)
+    shape = shape_of(config)
+    with set_up(config, World()) as setup:
+        assert (shape.size, shape.runs) == (setup.model.size, setup.roster.total)
+        for number in (0, 1):
+            window = setup.schedule[number]
+            assert shape.at(number).observations == len(setup.supply.take(window.observed))
+            assert shape.at(number).stored == len(window.stored)
 
 
 @pytest.mark.slow

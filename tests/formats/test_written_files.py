@@ -15,7 +15,7 @@ import hpc_e4dvar
 from hpc_e4dvar.coupling.external import External
 from hpc_e4dvar.disk import advice
 from hpc_e4dvar.disk.files import write_text, writing
-from hpc_e4dvar.errors import InputError, PartialFailure, RunError
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 from hpc_e4dvar.experiment.files.analyze import analyze_files
 from hpc_e4dvar.formats.netcdf.members import open_member
 from hpc_e4dvar.formats.netcdf.writes import Write
@@ -127,7 +127,7 @@ def test_the_valid_range_bounds_the_state_and_no_value_is_clipped_unseen(templat
     model = External(**copier(template, lower={"u": -1}))
     assert (model.variables[0].lower, model.variables[0].upper) == (0.5, np.inf)
     assert_allclose(model.advance(np.array([[0.5, 2, 3000]]), 0, 1), [[0.5, 2, 3000]])
-    with pytest.raises(PartialFailure, match=r"'u' runs from 1 to 4000, .* cannot hold 1 of"):
+    with pytest.raises(ModelFailure, match=r"'u' runs from 1 to 4000, .* cannot hold 1 of"):
         model.advance(np.array([[1.0, 2, 4000]]), 0, 1)
     model.close()
 

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.observer import Observer
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.models.lorenz96.model import Lorenz96
 from hpc_e4dvar.models.soil import SoilGrid
 from hpc_e4dvar.models.soil.columns import Columns
@@ -11,9 +13,9 @@ from hpc_e4dvar.models.soil.textures import find_texture
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.derivatives import taylor_order
-from hpc_e4dvar.variational.cost import Bounds, Cost
+from hpc_e4dvar.variational.cost import Cost
 from hpc_e4dvar.variational.dynamics import Dynamics
-from hpc_e4dvar.variational.misfit import Misfit, Observer
+from hpc_e4dvar.variational.misfit import Misfit, RowOperator
 
 STEP, COUNT = 20, 6
 
@@ -96,7 +98,13 @@ def test_gradient_and_hessian_match_differences(case, operator):
     rows, weights = np.c_[index, index + 1], np.tile([0.75, 0.25], (len(index), 1))
     value, zeros = (state + offset)[index] ** (2 if operator else 1), np.zeros(len(index), int)
     seen = Located(step, index, rows, weights, value, 1 + np.abs(value), zeros, zeros, zeros)
-    system, observer = System(model), Observer(operator, operator and operator.observe)
+    system, observer = (
+        Model(model),
+        RowOperator(
+            operator
+            and Observer("observe", operator.observe, getattr(operator, "observe_adjoint", None))
+        ),
+    )
     cost = Cost(Dynamics(system), Misfit(seen, observer), Bounds(system.grid), STEP)
     h = 1e-4
     (above, upper), (below, lower) = (cost.gradient(state + s * direction) for s in (h, -h))

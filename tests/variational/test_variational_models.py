@@ -19,7 +19,8 @@ from toys.derivatives import (
 
 import hpc_e4dvar
 from hpc_e4dvar import InputError, RunError
-from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.studies.check.conformance import check_model
 
 
@@ -118,7 +119,10 @@ def test_a_minimisation_that_stops_short_is_reported(keys, tmp_path):
     ],
 )
 def test_check_accepts_right_derivatives(model, finding):
-    assert any(line.startswith(finding) for line in check_model(System(model()), {"state": 0.5}))
+    assert any(
+        line.startswith(finding)
+        for line in check_model(Noise(Model(model()), 0, 0), {"state": 0.5})
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,4 +137,4 @@ def test_check_accepts_right_derivatives(model, finding):
 )
 def test_check_finds_wrong_derivatives(model, fault):
     with pytest.raises(InputError, match=fault):
-        check_model(System(model()), {"state": 0.5})
+        check_model(Noise(Model(model()), 0, 0), {"state": 0.5})

@@ -21,7 +21,7 @@ class LocalIterate:
 
     def __init__(
         self,
-        geometry: Taper,
+        taper: Taper,
         coords: np.ndarray,
         responses: np.ndarray,
         innovation: np.ndarray,
@@ -29,12 +29,12 @@ class LocalIterate:
         last: bool,
         **settings: Any,
     ) -> None:
-        self._mean = self._spread = LocalSolver(geometry, coords, responses, innovation, **settings)
+        self._mean = self._spread = LocalSolver(taper, coords, responses, innovation, **settings)
         if not last:
             excess = np.maximum(np.linalg.norm(responses, axis=1) / RERUN_PRECISION, 1.0)
             if (excess > 1).any():
                 damped = responses / excess[:, None], innovation / excess
-                self._spread = LocalSolver(geometry, coords, *damped, **settings)
+                self._spread = LocalSolver(taper, coords, *damped, **settings)
 
     def apply(
         self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray

@@ -1,7 +1,7 @@
 """The observations within reach of a point, and their Gaspari–Cohn weights.
 
 Observations are sorted into cells at least as wide as the taper's reach, so a point looks into
-three cells along each axis. The cells depend on the geometry alone and the sort is stable.
+three cells along each axis. The cells depend on the taper alone and the sort is stable.
 Neighbours therefore come in the same order whichever distant observations the index holds.
 Only occupied cells take memory: an axis without a period wraps after 2¹⁵ or more cells, which
 adds candidates at worst.
@@ -67,12 +67,12 @@ class Neighbours(NamedTuple):
     runs: np.ndarray  # start and stop of each run of candidates
 
 
-def build_index(geometry: Taper, coords: np.ndarray) -> Index:
+def build_index(taper: Taper, coords: np.ndarray) -> Index:
     """Index observations at (p, dimensions) coordinates."""
-    positions = geometry.embed(coords)
+    positions = taper.embed(coords)
     count = len(positions)
-    reaches, periods = geometry.axes(count)
-    horizontal = count - (geometry.vertical_radius is not None)
+    reaches, periods = taper.axes(count)
+    horizontal = count - (taper.vertical_radius is not None)
     axes = [*range(min(horizontal, _INDEXED)), *range(horizontal, count)]
     most = 2 ** min(60 // len(axes), 30)
     cells = np.array([max(int(min(periods[axis] / reaches[axis], most)), 1) for axis in axes])
@@ -91,9 +91,9 @@ def build_index(geometry: Taper, coords: np.ndarray) -> Index:
         widths,
         cells,
         float(reaches[0]),
-        float(geometry.radius),
-        float(geometry.vertical_radius or 0),
-        bool(geometry.great_circle),
+        float(taper.radius),
+        float(taper.vertical_radius or 0),
+        bool(taper.great_circle),
     )
 
 

@@ -24,7 +24,7 @@ class LocalSolver:
     A domain's bits depend only on its own position, vectors and nearby observations.
 
     Args:
-        geometry: Distances and radii.
+        taper: Distances and radii.
         observation_coords: (p, dimensions).
         responses: Z, (p, P), whitened, and scaled so that the coefficients' prior is N(0, ρI).
             It is not copied, and must not change while the solver is in use.
@@ -37,7 +37,7 @@ class LocalSolver:
 
     def __init__(
         self,
-        geometry: Taper,
+        taper: Taper,
         observation_coords: np.ndarray,
         responses: np.ndarray,
         innovation: np.ndarray,
@@ -48,11 +48,11 @@ class LocalSolver:
     ) -> None:
         if not len(observation_coords) == len(responses) == len(innovation):
             raise ValueError("Each observation needs coordinates, responses and an innovation.")
-        self._geometry = geometry
+        self._taper = taper
         self._dimensions, self._modes = observation_coords.shape[1], responses.shape[1] - dropped
         self._inflation, self._dropped = float(inflation or 0.0), int(dropped)
         self._problem = (
-            build_index(geometry, observation_coords),
+            build_index(taper, observation_coords),
             np.ascontiguousarray(responses, dtype=float),
             np.ascontiguousarray(innovation, dtype=float),
             _RULES,
@@ -83,7 +83,7 @@ class LocalSolver:
         increments, inflations = np.zeros(len(vectors)), np.full(len(coords), self._inflation)
         if not self._modes:
             return increments, inflations * np.nan
-        points, owned = self._geometry.embed(coords), domain.argsort(kind="stable")
+        points, owned = self._taper.embed(coords), domain.argsort(kind="stable")
 
         def run(dropped: int, counts: np.ndarray, vectors: np.ndarray, power: int) -> None:
             starts = np.zeros(len(coords) + 1, dtype=np.intp)

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.coupling.external.process import Runner, last_words
 from hpc_e4dvar.coupling.external.state import Exchange, OutOfRange, bounded
 from hpc_e4dvar.coupling.external.template import Template, fill, inside
+from hpc_e4dvar.coupling.roster import Run
+from hpc_e4dvar.coupling.runs import Coupling, Failures, Runs, failure
 from hpc_e4dvar.disk.files import writing
-from hpc_e4dvar.errors import InputError, PartialFailure, RunError
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 from hpc_e4dvar.formats.netcdf.members import find_members, open_member
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import seconds_between
@@ -24,11 +27,7 @@ _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _CLOCK_SLACK = 5.0
 
 
-class _Failure(Exception):
-    """Why one attempt gave no state."""
-
-
-class External:
+class External(Coupling):
     """`command`, run in a copy of the folder `template`.
 
     The state is the netCDF `variables`, which are written into the file `input` and read back
@@ -36,9 +35,7 @@ class External:
     give the first ensemble. Nothing but the state passes from one advance to the next.
     """
 
-    names_runs = True
-    #: Whether the other runs of a batch are still worth advancing once one has failed.
-    survives_failures = True
+    launches = True
 
     def __init__(
         self,
@@ -106,37 +103,26 @@ class External:
             )
         self._diagnostic_names = diagnostics
         self._diagnostics: Exchange | None = None
-        described, masked = self._state.variables(written=True), [self._state.masked]
+        described = self._state.variables(written=True)
         if diagnostics:
             self._first = self._trial()
         if self._diagnostics:
             described += self._diagnostics.variables(written=False)
-            masked.append(self._diagnostics.masked)
         self.variables = bounded(described, lower or {}, upper or {})
-        self.masked = np.concatenate(masked)
-        self.first_diagnostic = len(masked[0])
         self.size = len(self._first)
 
     def initial_state(self) -> np.ndarray:
         """The template's input file, or the mean of the `members`."""
         return self._first.copy()
 
-    def advance(
-        self, states: np.ndarray, step: int, count: int, runs: Sequence[str] | None = None
-    ) -> np.ndarray:
-        """Take (members, size) states forward in place, each in the folder that `runs` names."""
-        failures = {}
+    def advance(self, states: np.ndarray, step: int, count: int) -> np.ndarray:
+        """Take (members, size) states forward in place, apart from any run."""
         for position, state in enumerate(states):
-            run = runs[position] if runs else f"member-{position:03d}"
-            try:
-                state[:] = self._advance_one(state, step, count, run)
-            except _Failure as failure:
-                failures[position] = str(failure)
-                if not (runs and self.survives_failures):
-                    break
-        if failures:
-            raise PartialFailure(failures)
+            state[:] = self.launch(state, step, count, f"member-{position:03d}")
         return states
+
+    def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
+        return _Launches(runs, values, self)
 
     def close(self) -> None:
         """End what is still running, and remove the folders of all runs that did not fail."""
@@ -199,16 +185,17 @@ class External:
     def _trial(self) -> np.ndarray:
         """The first guess with the diagnostics of one step, which also shows their shapes."""
         try:
-            result = self._advance_one(self._first, 0, 1, "trial")
-        except _Failure as failure:
+            result = self.launch(self._first, 0, 1, "trial")
+        except ModelFailure as cause:
             raise RunError(
-                f"the model failed in a trial step for its diagnostics: {failure}"
+                f"the model failed in a trial step for its diagnostics: {cause}"
             ) from None
         finally:
             self.close()
         return np.concatenate([self._first, result[len(self._first) :]])
 
-    def _advance_one(self, state: np.ndarray, step: int, count: int, run: str) -> np.ndarray:
+    def launch(self, state: np.ndarray, step: int, count: int, run: str) -> np.ndarray:
+        """The state `count` steps on, from a launch in the folder named `run`."""
         self._runner = runner = self._runner or Runner(self._workspace)
         folder, values = runner.root / run, self._placeholders(step, count, run)
         command = [fill(word, values) for word in self._command]
@@ -217,12 +204,12 @@ class External:
                 with writing(folder):
                     started = self._prepare(folder, state, values)
             except OutOfRange as error:
-                raise _Failure(str(error)) from None
+                raise ModelFailure(str(error)) from None
             cause = runner.run(command, folder, self._time_limit)
             if cause is None:
                 try:
                     return self._collect(folder / self._output, started, values)
-                except (_Failure, InputError) as error:
+                except (ModelFailure, InputError) as error:
                     cause = str(error).replace(f"{folder}{os.sep}", "")
         self._kept += 1
         kept = runner.root.with_name(f"{runner.root.name}-failed-{self._kept}-{run}")
@@ -231,7 +218,7 @@ class External:
         except OSError:  # the model has removed it
             kept = folder
         attempts = f" That was the last of {1 + self._retries} attempts." * bool(self._retries)
-        raise _Failure(f"{cause}{attempts}\n  Its folder: {kept}\n{last_words(kept)}")
+        raise ModelFailure(f"{cause}{attempts}\n  Its folder: {kept}\n{last_words(kept)}")
 
     def _prepare(self, folder: Path, state: np.ndarray, values: dict[str, Any]) -> float:
         """Ready `folder`. Returns the file system's time, before which an output is an old one."""
@@ -257,16 +244,18 @@ class External:
     def _collect(self, path: Path, started: float, values: dict[str, Any]) -> np.ndarray:
         name = self._output
         if not path.is_file():
-            raise _Failure(f"it ended with status 0, but wrote no {name}, which is model.output.")
+            raise ModelFailure(
+                f"it ended with status 0, but wrote no {name}, which is model.output."
+            )
         if path.stat().st_mtime < started:
-            raise _Failure(
+            raise ModelFailure(
                 f"it ended with status 0, but {name} is an old file, from before it ran."
             )
         if self._file_date is not None and self.step_seconds:
             with open_member(path, list(self._state.grid.variables), "model.variables") as file:
                 date = file.times.dates[-1] if file.times else values["end"]
             if abs(seconds_between(values["end"], date)) >= self.step_seconds / 2:
-                raise _Failure(
+                raise ModelFailure(
                     f"{name} is dated {date}, not {values['end']}. It is an old file, or the "
                     "model did not take {steps} steps of model.step_seconds."
                 )
@@ -274,3 +263,19 @@ class External:
             self._diagnostics = Exchange(path, self._diagnostic_names, "diagnostics")
         parts = [self._state, *filter(None, [self._diagnostics])]
         return np.concatenate([part.read(path) for part in parts])
+
+
+class _Launches(Runs):
+    """A folder for each run."""
+
+    def __init__(self, runs: Sequence[Run], values: np.ndarray, program: External) -> None:
+        super().__init__(runs, values)
+        self._program = program
+
+    def advance(self, part: slice, step: int, stop: int, may_drop: bool) -> Failures:
+        for run, state in zip(self.runs[part], self.values[part], strict=True):
+            try:
+                with Inside("the model's advance()", step, stop - step):
+                    state[:] = self._program.launch(state, step, stop - step, run.name)
+            except ModelFailure as cause:
+                yield run, failure(run.label, step, stop, cause)

@@ -83,7 +83,8 @@ class Exchange:
         result, weight = [], float(written)
         for name, variable in self.grid.variables.items():
             mask = self.masked[self.grid.rows[name]].reshape(variable.shape)
-            own = replace(variable, weight=weight * ~mask if mask.any() else weight)
+            own = replace(variable, weight=weight, diagnostic=not written)
+            own = replace(own, weight=weight * ~mask, mask=~mask) if mask.any() else own
             lower, upper = self._bounds[name]
             result.append(replace(own, lower=lower, upper=upper) if written else own)
         return result

@@ -79,7 +79,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     several, iterates, seen = ranks > 1, config.method.iterations > 1, share.observations
     block = min(RowLayout(min(size, 1 << 40), 1, 0).block, size)
     coefficients = min(config.method.modes or runs, config.ensemble.size)
-    responses = 8 * (coefficients + 4) * seen * config.localised
+    responses = 8 * (coefficients + 4) * seen * config.localization.localised
     gathered = shape.output_bytes + 8 * LEADING_MODES * size
     held = {
         "libraries": _libraries(config) + (_MPI + _PEER * min(ranks, _NODE_RANKS)) * several,
@@ -94,7 +94,10 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     copies = own + several * (2 * gathered - own if root else own)
     passing: list[dict[str, float]] = [
         {"runs": buffers + 8 * 2 * size, "observations": 8 * runs * seen * iterates},
-        {"levels": buffers + 8 * runs * block * shape.kept * (2 + 4 * config.localised)},
+        {
+            "levels": buffers
+            + 8 * runs * block * shape.kept * (2 + 4 * config.localization.localised)
+        },
         {"observations": responses * (3 if several else 1)},
         {"output": copies + 40 * (shape.observations if root else seen)},
     ]
@@ -108,7 +111,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
 def _libraries(config: Config) -> float:
     name = config.model.name
     jax = name == "shallow-water"
-    numba = config.localised or (name in MODELS and not jax and name != "external")
+    numba = config.localization.localised or (name in MODELS and not jax and name != "external")
     return _PYTHON + _JAX * jax + _NUMBA * numba
 
 

@@ -1,15 +1,16 @@
 """The counts that decide what a run costs, found without allocating its state."""
 
 import math
+from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Self
 
-from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.coupling.registry import build_model
+from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
-from hpc_e4dvar.cycle.windows import Schedule
+from hpc_e4dvar.cycle.windows import Schedule, plan_stops
+from hpc_e4dvar.experiment.setup import roster_of
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.transpose import CHUNK_VALUES
 
@@ -71,21 +72,18 @@ class Shape:
     def at(self, number: int) -> Self:
         """The shape of window `number`. The first differs, since it also has step 0."""
         config, twin = self.config, self.config.twin
-        method, count = METHODS[config.method.name], self.observations
-        window = Schedule(config, self.size, None, config.window.steps)[number]
-        observed = set(window.observed)
+        count = self.observations
+        window = Schedule(config.window, config.output.every, self.size, None, config.window.steps)[
+            number
+        ]
+        observed = list(window.observed)
         if twin:
-            observed = {step for step in observed if step % twin.every in twin.offsets}
+            observed = [step for step in observed if step % twin.every in twin.offsets]
             places = len(set(twin.indices)) if twin.indices else -(-self.size // twin.stride)
             count = len(observed) * places
-        snapshots = observed if config.method.snapshots == "observed" else set(window.observed)
-        kept = {window.start, window.next_start, window.end, *window.stored}
-        kept |= snapshots if config.output.modes else set()
-        summed = snapshots if method.snapshots else set()
-        visited, stored = len(kept | summed | observed), len(window.stored)
-        return type(self)(
-            config, self.size, self.runs, count, visited, len(summed), len(kept), stored
-        )
+        stops = plan_stops(window, config.method, config.output.modes, observed, observed)
+        levels = map(len, (stops.all, stops.summed, stops.kept, window.stored))
+        return type(self)(config, self.size, self.runs, count, *levels)
 
     def share(self, ranks: int) -> Share:
         """What falls to the busiest of `ranks` ranks, with observations spread evenly."""
@@ -108,8 +106,7 @@ class Shape:
 def shape_of(config: Config, size: int | None = None, observations: float = 0.0) -> Shape:
     """The shape of the first window. `observations` in it count only where there is no twin."""
     size = size or state_size(config)
-    runs = config.members + METHODS[config.method.name].control + 1 + (config.twin is not None)
-    return Shape(config, size, runs, observations, 0, 0, 0, 0).at(0)
+    return Shape(config, size, roster_of(config).total, observations, 0, 0, 0, 0).at(0)
 
 
 def state_size(config: Config) -> int:
@@ -124,9 +121,7 @@ def state_size(config: Config) -> int:
     elif name in ("soil", "soil-station"):
         size = _SOIL_LAYERS
     else:
-        model = build_model(name, keys)
-        size = getattr(model, "size", None)
-        if callable(close := getattr(model, "close", None)):
-            close()
+        with closing(Model.build(name, keys)) as model:
+            size = model.size
     # A size that makes no sense is reported when the problem is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1

@@ -92,7 +92,7 @@ def traffic(shape: Shape, ranks: int, iterations: float = 1.0) -> dict[str, tupl
     matrix = 8 * shape.runs**2
     return {
         "transpose": (passes * messages, passes * level),
-        "observations": (iterations * 2 * ranks * config.localised, 0.0),
+        "observations": (iterations * 2 * ranks * config.localization.localised, 0.0),
         "allreduce": (iterations * 4 * depth, iterations * 2 * away * 2 * DIGITS * matrix),
         "broadcast": (iterations * 2 * depth, iterations * depth * 2 * matrix),
         "output": (2 * ranks, away * shape.output_bytes),

@@ -2,27 +2,31 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from hpc_e4dvar.config.files import Settings, load_settings
-from hpc_e4dvar.coupling.registry import find_class
+from hpc_e4dvar.cycle.record import observation_tables
+from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text
-from hpc_e4dvar.experiment.files.analysis import assimilate, find_positions
-from hpc_e4dvar.experiment.files.members import Ensemble
-from hpc_e4dvar.experiment.files.placing import Placed, place
-from hpc_e4dvar.experiment.files.report import review, scores, write_observations
+from hpc_e4dvar.experiment.advice import file_causes, single_warnings
+from hpc_e4dvar.experiment.files.analysis import FileWindow
+from hpc_e4dvar.experiment.files.members import MemberFiles
+from hpc_e4dvar.experiment.files.settings import Settings, load_settings
 from hpc_e4dvar.experiment.load import Source
 from hpc_e4dvar.experiment.run import Result
-from hpc_e4dvar.experiment.summary import costs
+from hpc_e4dvar.experiment.summary import costs, fates, fit
+from hpc_e4dvar.observations.quality import Pool
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.storage.folder import clear, locked, next_free
+from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.observations import write_observations
 
 #: The folder of analysed copies.
 COPIES = "analysis"
@@ -44,31 +48,25 @@ def analyze_files(
     with connect() as world, ExitStack() as held, limited_threads(), np.errstate(all="ignore"):
         with world.timer.phase("setup"):
             settings = world.on_root(lambda: load_settings(source, overrides or {}))
-            ensemble = Ensemble(world, settings.ensemble)
-            with world.together():
-                positions, name = find_positions(settings, ensemble), settings.observations.operator
-                operator = find_class(name, "observations.operator") if name else None
-        rest: list[Any] = []
-
-        def read_observations() -> Placed:
-            placed, *rest[:] = place(settings.observations, ensemble)
-            return placed
-
+            members = MemberFiles(world, settings.ensemble)
         with world.timer.phase("observations"):
-            placed = world.on_root(read_observations)
+            window = FileWindow(settings, members)
         folder = world.on_root(lambda: _claim(held, output, overwrite, source, settings))
-        update, columns = assimilate(world, settings, ensemble, placed, positions, operator)
+        update, journal = window.analyse(), Journal(None)
         with world.timer.phase("output"):
-            clipped = ensemble.write(folder / COPIES)
-            path = folder / "observations.nc"
-            world.on_root(
-                lambda: write_observations(path, ensemble, placed.located, columns, *rest)
-            )
+            clipped = members.write(folder / COPIES)
+            if parts := world.gather(window.innovations.record()):
+                given = settings.ensemble.inflation
+                inflation = update.solution.inflation if given == "adaptive" else given
+                journal.append(observation_tables(parts, {}, inflation, 0))
+            path, timing = folder / "observations.nc", window.placing.timing()
+            world.on_root(lambda: write_observations(path, journal, window.supply, timing))
         spent = costs(world)
 
         def summarise() -> dict[str, Any]:
-            fit = scores(placed.located, columns, rest[0])
-            warnings = review(settings, update, placed.located, columns, ensemble.grid, rest[1])
+            column = journal.table("window")
+            find = partial(file_causes, journal, members.grid, window.supply.sources)
+            warnings = _review(settings.method.name, update, Pool(*column["innovations"][0]), find)
             if clipped:
                 warnings.append(
                     f"{clipped:,} analysed values lay beyond what their files' packing or valid "
@@ -77,22 +75,31 @@ def analyze_files(
             summary = {
                 "format_version": FORMAT_VERSION,
                 "method": settings.method.name,
-                "members": len(ensemble.files),
-                "size": ensemble.grid.size,
-                "levels": ensemble.levels,
+                "members": len(members.files),
+                "size": members.grid.size,
+                "levels": members.levels,
                 "windows": 1,
-                "masked": int(ensemble.masked.sum()),
+                "masked": int(members.masked.sum()),
                 "modes": int(update.basis.n_modes),
                 "eigenvalues": update.solution.eigenvalues.tolist(),
                 "clipped": clipped,
-                **fit,
-                "warnings": ensemble.warnings + warnings,
+                "observations": fates(column, window.supply.unused()),
+                "fit": fit(column),
+                "warnings": members.warnings + warnings,
                 **spent,
             }
             write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
             return summary
 
         return Result(folder, world.on_root(summarise))
+
+
+def _review(method: str, update: Update, pool: Pool, find: Callable[[], list[str]]) -> list[str]:
+    if not pool.count:
+        return ["No observation was assimilated, so the analysis is the background."]
+    if not pool.spread:
+        return ["The members agree at every observation, so the analysis cannot move them."]
+    return single_warnings(method, update.basis.unused, pool, find, "method.")
 
 
 def _claim(

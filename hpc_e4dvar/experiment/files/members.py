@@ -6,23 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.config.files import MembersSection
-from hpc_e4dvar.cycle.soundness import BLOWN_UP, Outlier, Part, find_outliers, suspects
+from hpc_e4dvar.cycle.soundness import Part, first_unsound
 from hpc_e4dvar.disk.files import replacing, writing
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.files.settings import MembersSection
 from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import Times, seconds_between
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.parallel.layout import MemberLayout, even_shares
-from hpc_e4dvar.parallel.transpose import Transposer
+from hpc_e4dvar.parallel.transpose import sharing
 from hpc_e4dvar.parallel.world import World
 
 _KEY = "ensemble.variables"
 
 
-class Ensemble:
-    """`members`, this rank's (members, levels, rows), on the `grid` and `times` of the first file.
+class MemberFiles:
+    """`values`, this rank's (members, levels, rows), on the `grid` and `times` of the first file.
 
     A point that any member lacks is `masked`, (levels, rows). All members hold 0 there, so it has
     no part in the analysis, and it is never written.
@@ -31,14 +30,15 @@ class Ensemble:
     def __init__(self, world: World, keys: MembersSection) -> None:
         files, variables = keys.files, keys.variables
         self._world, self.files, self._names = world, files, variables
-        self.layout = MemberLayout(np.diff(even_shares(len(files), world.size)), world.rank)
         self.grid, self.levels, self.times = world.on_root(self._describe)
+        self.transposer = sharing(world, len(files), self.grid.size)
+        self._own = self.transposer.members.own
         land = world.on_root(lambda: read_mask(files[0], keys.mask, "ensemble.mask", self.grid))
         self.warnings: list[str] = []
         with world.together():
-            self.members = np.empty((len(self.layout.own), self.levels, self.grid.size))
+            self.values = np.empty((len(self._own), self.levels, self.grid.size))
             present = np.zeros((self.levels, self.grid.size), np.int64)
-            for number, member in zip(self.layout.own, self.members, strict=True):
+            for number, member in zip(self._own, self.values, strict=True):
                 with open_member(files[number], variables, _KEY) as file:
                     self._check_times(file)
                     member[...] = file.read(self.grid)
@@ -49,7 +49,7 @@ class Ensemble:
         self.masked = present < len(files)
         with world.together():
             self._check_masks(present > 0)
-        np.copyto(self.members, 0.0, where=self.masked)
+        np.copyto(self.values, 0.0, where=self.masked)
         self._check_values()
 
     def _describe(self) -> tuple[Grid, int, Times | None]:
@@ -72,7 +72,7 @@ class Ensemble:
         for name, rows in self.grid.rows.items():
             if not somewhere[:, rows].any():
                 raise InputError(f"{_KEY}: '{name}' is missing everywhere in every member.")
-            for number, member in zip(self.layout.own, self.members, strict=True):
+            for number, member in zip(self._own, self.values, strict=True):
                 lost = np.isnan(member[:, rows]).all(axis=1) & somewhere[:, rows].any(axis=1)
                 if lost.any():
                     raise InputError(
@@ -85,26 +85,13 @@ class Ensemble:
             )
 
     def _check_values(self) -> None:
-        world, grid, count = self._world, self.grid, len(self.files)
-        parts = suspects(world, self.members, [Part(rows) for rows in grid.rows.values()])
-        with world.together():
-            for number, member in zip(self.layout.own, self.members, strict=True):
-                if parts and not (good := np.isfinite(member)).all():
-                    level, row = divmod(int(good.argmin()), grid.size)
-                    raise self._refusal(Outlier(level, number, row, member[level, row]))
-        blocks = Transposer(world, self.layout, grid.size).blocks(self.members)
-        found = find_outliers(world, blocks, parts, range(count), count)
-        with world.together():
-            if found:
-                raise self._refusal(found[0])
-
-    def _refusal(self, outlier: Outlier) -> InputError:
-        level, member, row, value = outlier
-        return InputError(
-            f"{self.files[member]}: member {member} is {value:g} in {self.grid.place(row)}, level "
-            f"{level}. That is {BLOWN_UP}. Leave the file out, or declare the code as the "
-            "variable's missing_value."
-        )
+        parts = [Part(rows) for rows in self.grid.rows.values()]
+        if bad := first_unsound(self.transposer, self.values, parts, len(self.files)):
+            raise InputError(
+                f"{self.files[bad.run]}: member {bad.run} is {bad.value:g} in "
+                f"{self.grid.place(bad.row)}, level {bad.level}{bad.remark}. Leave the file out, "
+                "or declare the code as the variable's missing_value."
+            )
 
     def write(self, folder: Path) -> int:
         """Write the copies. Returns how many values, on all ranks, their files could not hold."""
@@ -113,7 +100,7 @@ class Ensemble:
         common, clipped = os.path.commonpath([path.parent for path in files]), 0
         coarse: list[tuple[str, float]] = []
         with self._world.together():
-            for number, member in zip(self.layout.own, self.members, strict=True):
+            for number, member in zip(self._own, self.values, strict=True):
                 target = folder / files[number].relative_to(common)
                 with writing(target):
                     target.parent.mkdir(parents=True, exist_ok=True)

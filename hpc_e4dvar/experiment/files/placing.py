@@ -1,118 +1,88 @@
-"""Placing observations between the members' levels and unmasked points, and simulating them."""
+"""Placing observations between the members' levels, and on their unmasked points."""
 
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.config.schema import ObservationsSection
-from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
-from hpc_e4dvar.experiment.files.members import Ensemble, describe_times
+from hpc_e4dvar.config.sections import ObservationsSection
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.files.members import MemberFiles
 from hpc_e4dvar.formats.readers import read_sources
-from hpc_e4dvar.formats.table import Fate, Table
-from hpc_e4dvar.observations.groups import with_groups
+from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.masks import avoid_masked
+from hpc_e4dvar.observations.operator import Terms
+from hpc_e4dvar.storage.observations import Timing
 
 #: `locate` rounds times to steps, so it is given steps this short and loses nothing.
 TICKS_PER_SECOND = 1000
 
 
-@dataclass
-class Placed:
-    """Usable observations, each a `fraction` of the way from its `level` to the next."""
+class Placing:
+    """The levels of `members` lie at `ticks` after the first, which stand in for steps.
 
-    located: Located
-    level: np.ndarray
-    fraction: np.ndarray
-
-
-def place(keys: ObservationsSection, ensemble: Ensemble) -> tuple[Placed, Located, list[str]]:
-    """The usable observations, the others, and the names of their files. Steps are ticks."""
-    tables = read_sources(keys, ensemble.grid)
-    ticks = level_ticks(ensemble)
-    located = locate([_in_ticks(table, ensemble, ticks) for table in tables], ensemble.grid, None)
-    level = np.searchsorted(ticks, located.step, side="right").clip(1) - 1
-    length = np.diff(ticks, append=np.inf)[level]
-    fraction = (located.step - ticks[level]).clip(0) / length
-    later = np.minimum(level + (fraction > 0), ensemble.levels - 1)
-    if ensemble.masked.any():
-        masked = ensemble.masked[level[:, None], located.rows]
-        avoid_masked(located, masked | ensemble.masked[later[:, None], located.rows])
-    usable = located.fate <= Fate.WITHHELD
-    sources = [table.source for table in tables]
-    if not usable.any():
-        fates = Counter(located.fate.tolist()).most_common()
-        why = ", ".join(f"{n} {Fate(fate).name.lower().replace('_', ' ')}" for fate, n in fates)
-        raise InputError(
-            f"{', '.join(sources)}: no observation can be used ({why or 'no rows'}). Check their "
-            f"times and places. The members have {describe_times(ensemble.levels, ensemble.times)}."
-        )
-    if keys.correlation:
-        located = with_groups(located, tables)
-    placed = Placed(located.take(usable), level[usable], fraction[usable])
-    return placed, located.take(~usable), sources
-
-
-def level_ticks(ensemble: Ensemble) -> np.ndarray:
-    """Each level's time after the first. Levels with no dates count as a second apart."""
-    seconds = ensemble.times.seconds if ensemble.times else np.arange(ensemble.levels)
-    return np.rint(seconds * float(TICKS_PER_SECOND))
-
-
-def _in_ticks(table: Table, ensemble: Ensemble, ticks: np.ndarray) -> Table:
-    """`table` with its times as ticks, which are -1 outside the levels."""
-    if table.step is not None:
-        moment = np.interp(table.step, np.arange(len(ticks)), ticks, left=-1, right=-1)
-        moment[np.isnan(table.step)] = np.nan
-    elif table.time is not None and ensemble.times:
-        moment = np.rint(ensemble.times.seconds_at(table.time) * TICKS_PER_SECOND)
-        moment[(moment < 0) | (moment > ticks[-1])] = -1
-    else:
-        raise InputError(
-            f"{table.source}: the table gives times, but {ensemble.files[0].name} has no time "
-            'coordinate with units such as "hours since 2000-01-01". Add one, or give the table '
-            "a column 'step' that counts the levels from 0."
-        )
-    return replace(table, step=moment, time=None)
-
-
-def simulate(members: np.ndarray, placed: Placed, operator: Callable | None) -> np.ndarray:
-    """(members, observations) from (members, levels, rows), linear in space and time.
-
-    A user's `operator(states, level, index)` gives the values that are interpolated.
+    Levels with no dates count as a second apart.
     """
-    result = np.zeros((len(members), len(placed.level)))
-    located = placed.located
-    for level in range(members.shape[1]) if len(members) else ():
-        share = np.where(placed.level == level, 1 - placed.fraction, 0.0)
-        share += np.where(placed.level == level - 1, placed.fraction, 0.0)
-        which = np.flatnonzero(share)
-        values, rows = members[:, level], located.rows[which]
-        if operator and len(which):
-            index, inverse = np.unique(rows, return_inverse=True)
-            values, rows = _observe(operator, values, level, index), inverse.reshape(rows.shape)
-        for term, weights in zip(rows.T, located.weights[which].T, strict=True):
-            result[:, which] += values[:, term] * (weights * share[which])
-    return result
 
+    def __init__(self, members: MemberFiles) -> None:
+        self._members, self._times = members, members.times
+        seconds = members.times.seconds if members.times else np.arange(members.levels)
+        self.ticks = np.rint(seconds * float(TICKS_PER_SECOND))
 
-def _observe(operator: Callable, states: np.ndarray, level: int, index: np.ndarray) -> np.ndarray:
-    states.flags.writeable = False
-    try:
-        with Inside(f"observations.operator at level {level}"):
-            values = np.asarray(operator(states, level, index), dtype=float)
-    except Error:
-        raise
-    except Exception as error:
-        cause = locate_cause(error)
-        raise RunError(f"observations.operator failed at level {level}: {cause}") from error
-    if values.shape != (len(states), len(index)) or not np.isfinite(values).all():
-        raise InputError(
-            f"observations.operator: at level {level} it must return {(len(states), len(index))} "
-            f"finite values, and its result of shape {values.shape} is not that."
+    def read(self, keys: ObservationsSection) -> tuple[list[Table], Located]:
+        """The tables that `keys` name, and their observations on the grid."""
+        grid, masked = self._members.grid, self._members.masked
+        tables = read_sources(keys, grid)
+        located = locate([self._in_ticks(table) for table in tables], grid, None)
+        if masked.any():
+            level, later, _ = self._between(located)
+            avoid_masked(located, masked[level, located.rows] | masked[later, located.rows])
+        return tables, located
+
+    def terms(self, located: Located) -> Terms:
+        """Interpolation in space, and between the two nearest levels."""
+        level, later, fraction = self._between(located)
+        steps = np.hstack([np.broadcast_to(side, located.rows.shape) for side in (level, later)])
+        weights = np.hstack([located.weights * (1 - fraction), located.weights * fraction])
+        return Terms(steps, np.tile(located.rows, 2), weights)
+
+    def timing(self) -> Timing:
+        """Each observation's nearest level as its step, and its time on the members' calendar."""
+
+        def convert(tick: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            nearest = np.searchsorted((self.ticks[:-1] + self.ticks[1:]) / 2, tick)
+            return np.where(tick < 0, -1, nearest), np.where(
+                tick < 0, np.nan, tick / TICKS_PER_SECOND
+            )
+
+        if not (times := self._times):
+            return Timing(convert, None)
+        units = f"seconds since {times.dates[0]}"
+        return Timing(
+            convert, {"standard_name": "time", "units": units, "calendar": times.calendar}
         )
-    return values
+
+    def _between(self, located: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(observations, 1) each: the levels before and after, and the share of the way."""
+        ticks, tick = self.ticks, located.step[:, None]
+        level = np.searchsorted(ticks, tick, side="right").clip(1) - 1
+        fraction = (tick - ticks[level]).clip(0) / np.diff(ticks, append=np.inf)[level]
+        return level, level + (fraction > 0), fraction
+
+    def _in_ticks(self, table: Table) -> Table:
+        """`table` with its times as ticks, which are -1 outside the levels."""
+        ticks = self.ticks
+        if table.step is not None:
+            moment = np.interp(table.step, np.arange(len(ticks)), ticks, left=-1, right=-1)
+            moment[np.isnan(table.step)] = np.nan
+        elif table.time is not None and self._times:
+            moment = np.rint(self._times.seconds_at(table.time) * TICKS_PER_SECOND)
+            moment[(moment < 0) | (moment > ticks[-1])] = -1
+        else:
+            raise InputError(
+                f"{table.source}: the table gives times, but {self._members.files[0].name} has no "
+                'time coordinate with units such as "hours since 2000-01-01". Add one, or give '
+                "the table a column 'step' that counts the levels from 0."
+            )
+        return replace(table, step=moment, time=None)

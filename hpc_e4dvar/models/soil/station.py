@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.formats.uscrn import ARCHIVE, SENSOR_DEPTHS, read_station
 from hpc_e4dvar.models.soil.columns import VAPOUR, VARIABLE, Columns
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, STEP_SECONDS
@@ -83,7 +83,7 @@ class SoilStation(Columns):
         hour = step // STEPS_PER_HOUR
         return self._forcing.rain[hour : hour + 1], self._forcing.demand[hour]
 
-    def observations(self) -> Table:
+    def own_observations(self) -> dict[str, object]:
         """Every row's soil moisture at the assimilated and withheld depths."""
         record = self._record
         used = self._assimilated | self._withheld
@@ -94,16 +94,16 @@ class SoilStation(Columns):
             Fate.ASSIMILATED,
         )
         hours, sensors = value.shape
-        return Table(
-            source=record.source,
-            line=np.repeat(record.line, sensors),
-            value=value.ravel(),
-            error=np.full(value.size, self._error),
-            fate=fate.astype(np.int8).ravel(),
-            time=np.repeat(record.time, sensors),
-            variable=np.full(value.size, VARIABLE),
-            coords={"depth": np.tile(SENSOR_DEPTHS[used], hours)},
-        )
+        return {
+            "source": record.source,
+            "line": np.repeat(record.line, sensors),
+            "value": value.ravel(),
+            "error": np.full(value.size, self._error),
+            "fate": fate.astype(np.int8).ravel(),
+            "time": np.repeat(record.time, sensors),
+            "variable": np.full(value.size, VARIABLE),
+            "coords": {"depth": np.tile(SENSOR_DEPTHS[used], hours)},
+        }
 
     def _working_sensors(
         self, assimilated: np.ndarray, withheld: np.ndarray

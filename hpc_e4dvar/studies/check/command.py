@@ -1,20 +1,20 @@
 """Trying a configuration without running it."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.cycle.noise import Noise
-from hpc_e4dvar.cycle.perturb import Perturber
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.errors import RunError
 from hpc_e4dvar.experiment.cost.limits import Limit, amount
 from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
 from hpc_e4dvar.experiment.load import Source, load_config
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup, positions_of, set_up
+from hpc_e4dvar.experiment.wiring import Spreads
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.conformance import WARNING, check_model
@@ -48,25 +48,26 @@ def check(
             say(f"memory         {estimate}")
             say("model          not tested: it is too large for this machine")
             return
-        problem = held.enter_context(closing(Problem(config, world)))
-        world.root_first(lambda: Perturber(problem))
-        shape = shape_of(config, problem.grid.size, _most_observations(problem))
+        setup = held.enter_context(set_up(config, world))
+        with world.together():
+            spreads = Spreads(config, setup.model)
+            positions_of(setup.model.augmented, config.localization)
+        shape = shape_of(config, setup.model.augmented.size, _most_observations(setup))
         estimate = _check_memory(shape, ranks, limits)
-        members = f"{problem.members} members, " * bool(problem.members)
+        members = f"{config.members} members, " * bool(config.members)
         say(
-            f"configuration  ok: {problem.method.title}, {problem.system.size:,} values, "
-            f"{members}{problem.schedule.count:,} windows"
+            f"configuration  ok: {METHODS[config.method.name].title}, {setup.model.size:,} values, "
+            f"{members}{setup.schedule.count:,} windows"
         )
-        if (unused := problem.supply.unused()) is not None:
+        if (unused := setup.supply.unused()) is not None:
             say(f"observations   ok: {len(unused):,} cannot be used")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
-        observed = first_observed(problem)
+        observed = first_observed(setup)
 
         def test_model() -> list[str]:
-            system, course = problem.system, first_course(problem)
-            correlate = Noise(system, config.ensemble.correlation).apply
-            return check_model(system, problem.spread, course, correlate, observed)
+            course = first_course(setup, spreads.each_step)
+            return check_model(spreads.noise, spreads.first, course, observed)
 
         for finding in world.on_root(test_model):
             say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
@@ -89,14 +90,14 @@ def _check_memory(shape: Shape, ranks: int, limits: list[Limit]) -> str:
     return text
 
 
-def _most_observations(problem: Problem) -> int:
+def _most_observations(setup: Setup) -> int:
     """The observations in the fullest of a sample of windows, where they come from files."""
-    if problem.config.twin:
+    if setup.config.twin:
         return 0
-    schedule = problem.schedule
+    schedule = setup.schedule
     numbers = range(0, schedule.count, -(-schedule.count // _SAMPLED_WINDOWS))
-    own = [len(problem.supply.take(schedule[number].observed)) for number in numbers]
-    return int(problem.world.sum(np.array(own, np.int64)).max())
+    own = [len(setup.supply.take(schedule[number].observed)) for number in numbers]
+    return int(setup.transposer.world.sum(np.array(own, np.int64)).max())
 
 
 def _check_ranks(world: World) -> str:

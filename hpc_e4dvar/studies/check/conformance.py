@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from hpc_e4dvar.coupling.model import System
+from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.netcdf.writes import COARSE_SHARE, too_coarse
 from hpc_e4dvar.studies.check.derivatives import Observed, check_derivatives, check_operator
 from hpc_e4dvar.studies.check.trials import ROUND_OFF, Course, Gap, Trials, largest_gap
-from hpc_e4dvar.variational.dynamics import is_differentiable
 
 #: What a finding starts with if it is a doubt.
 WARNING = "warning: "
@@ -20,10 +19,9 @@ MOST_LAUNCHES = 24
 
 
 def check_model(
-    system: System,
+    noise: Noise,
     spread: Mapping[str, float],
     course: Course | None = None,
-    correlate: Callable[[np.ndarray], None] | None = None,
     observed: Observed | None = None,
 ) -> list[str]:
     """What was found, on three members drawn with `spread`. A fault raises InputError.
@@ -31,24 +29,25 @@ def check_model(
     With no `course`, the model takes two steps, and with no `observed`, its own operator is
     tested on a sample of rows.
     """
-    steps = min(2, system.last_step or 2)
-    trials = Trials(system, spread, correlate)
+    model = noise.model
+    steps = min(2, model.last_step or 2)
+    trials = Trials(noise, spread)
     runs = _Comparisons(trials, course or Course(range(1, steps + 1), [steps]))
     findings = ["shapes are right and values are finite", *_coarse(trials)]
     findings += [runs.repeat(), runs.separate(), runs.chain(), *runs.move()]
     # Along the line between two members, the state stays within its bounds.
-    first, second = trials.start[:2, : system.size]
-    if is_differentiable(system.model):
+    first, second = trials.start[:2, : model.size]
+    if model.differentiable:
         direction = (second - first) / 2 if (second != first).any() else 1e-3 * (first + 1e-3)
-        findings += check_derivatives(system, (first + second) / 2, direction, steps)
-    moves = (trials.move(trials.start[0], name)[: system.size] for name in system.grid.variables)
-    return findings + check_operator(system, observed or Observed(), first, moves)
+        findings += check_derivatives(model, (first + second) / 2, direction, steps)
+    moves = (trials.move(trials.start[0], name)[: model.size] for name in model.grid.variables)
+    return findings + check_operator(model, observed or Observed({}, model.observer), first, moves)
 
 
 def _coarse(trials: Trials) -> Iterator[str]:
     for name, step in trials.storage_steps.items():
         spread = trials.spread[name]
-        least = ROUND_OFF * np.abs(trials.start[:, trials.system.grid.rows[name]]).max()
+        least = ROUND_OFF * np.abs(trials.start[:, trials.model.grid.rows[name]]).max()
         if least < spread < step / np.sqrt(12) / COARSE_SHARE:
             yield WARNING + too_coarse(name, step, f"its spread of {spread:.2g}")
 
@@ -153,9 +152,13 @@ class _Comparisons:
         """Each analysed variable and estimated parameter moved in turn."""
         if self._scatter.share > FAILING_SHARE / 100 and not self._scatter.round_off:
             return [f"{WARNING}repeated runs differ too much to tell what the model ignores"]
-        system = self._trials.system
-        names = [name for name, v in system.grid.variables.items() if np.any(v.weight)]
-        names += system.parameters
+        model = self._trials.model
+        names = [
+            name
+            for name, v in model.grid.variables.items()
+            if np.any(v.weight) and not v.diagnostic
+        ]
+        names += model.parameters
         ignored = [name for name in names if not self._matters(name)]
         last = max(self._whole)
         if names and ignored == names:
@@ -166,11 +169,13 @@ class _Comparisons:
             )
         if not ignored:
             return ["each analysed variable and estimated parameter affects the result"]
-        declare = "list it in model.diagnostics" if self._trials.external else "give it weight=0"
+        declare = (
+            "list it in model.diagnostics" if self._trials.external else "give it diagnostic=True"
+        )
         return [
             f"{WARNING}the model ignores the parameter '{name}': moving it changes nothing up to "
             f"step {last}. Use it in advance(), or take it out of parameters.estimate."
-            if name in system.parameters
+            if name in model.parameters
             else f"{WARNING}the model ignores '{name}': moving it changes nothing up to step "
             f"{last}, so its analysis is lost. Have the model read it, or {declare}."
             for name in ignored
@@ -197,7 +202,7 @@ class _Comparisons:
         return any(
             np.abs(first[:, rows] - second[:, rows]).max()
             > max(20 * self._noise[step][rows].max(), ROUND_OFF * np.abs(first[:, rows]).max())
-            for rows in self._trials.system.grid.rows.values()
+            for rows in self._trials.model.grid.rows.values()
         )
 
 

@@ -1,17 +1,17 @@
 """The dot-product and Taylor tests of the derivatives of a model and of its operator."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from hpc_e4dvar.coupling.model import System
-from hpc_e4dvar.coupling.registry import find_class
+from hpc_e4dvar.coupling.calls import called
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.observer import Observer
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.variational.dynamics import Dynamics, called
-from hpc_e4dvar.variational.misfit import Observer
+from hpc_e4dvar.variational.dynamics import Dynamics
+from hpc_e4dvar.variational.misfit import RowOperator
 
 #: The two sides of a dot-product test may differ by this share of their terms' size.
 DOT_PRODUCT_LIMIT = 1e-11
@@ -27,13 +27,13 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Observed:
-    """The `rows` that a run observes at some steps, and its `observations.operator`.
+    """The `rows` that a run observes at some steps, and any `observer` of the user's.
 
     The operator's adjoint is `needed` by the adjoint methods, even if JAX must derive it.
     """
 
-    rows: Mapping[int, np.ndarray] = field(default_factory=dict)
-    operator: str | None = None
+    rows: Mapping[int, np.ndarray]
+    observer: Observer | None
     needed: bool = False
 
 
@@ -67,11 +67,11 @@ def taylor_order(
 
 
 def check_derivatives(
-    system: System, state: np.ndarray, direction: np.ndarray, steps: int
+    model: Model, state: np.ndarray, direction: np.ndarray, steps: int
 ) -> list[str]:
     """What holds at `state` along `direction`, over `steps` steps. A fault raises InputError."""
-    dynamics, model, span = Dynamics(system), system.model, (0, steps)
-    weights = np.random.default_rng(1).standard_normal(system.size)
+    dynamics, span = Dynamics(model), (0, steps)
+    weights = np.random.default_rng(1).standard_normal(model.size)
     advance: Function = partial(dynamics.advance, step=0, count=steps)
     gradient, findings = dynamics.adjoint(state, weights, *span), []
     if dynamics.has("tangent"):
@@ -86,51 +86,44 @@ def check_derivatives(
         adjoint: Function = partial(dynamics.adjoint, sensitivity=weights, step=0, count=steps)
         change = dynamics.second_adjoint(state, direction, weights, *span)
         findings.append(_taylor("second_adjoint", "adjoint", adjoint, state, direction, change))
-    if hasattr(model, "correlate") and hasattr(model, "correlate_adjoint"):
-        noise = np.random.default_rng(2).standard_normal(system.size)
+    if model.correlate and model.correlate_adjoint:
+        noise = np.random.default_rng(2).standard_normal(model.size)
         image, back = (
-            called(name, getattr(model, name), (1, system.size), vector[None])[0]
-            for name, vector in (("correlate", noise), ("correlate_adjoint", weights))
+            called(name, function, (1, model.size), vector[None])[0]
+            for name, function, vector in (
+                ("correlate", model.correlate, noise),
+                ("correlate_adjoint", model.correlate_adjoint, weights),
+            )
         )
         findings.append(_transposes("correlate_adjoint", "correlate", noise, image, weights, back))
     return findings
 
 
 def check_operator(
-    system: System, observed: Observed, state: np.ndarray, moved: Iterable[np.ndarray]
+    model: Model, observed: Observed, state: np.ndarray, moved: Iterable[np.ndarray]
 ) -> list[str]:
     """Test the operator's adjoint between `state` and each of the `moved` states, all (size,).
 
     Each moves one variable, so that a large variable cannot hide the fault in a small one.
     """
-    model, operator = system.model, observed.operator
-    observe: Callable | None
-    if operator:
-        name, observe = operator.rpartition(":")[2], find_class(operator, "observations.operator")
-        written = None
-        with suppress(InputError):
-            written = find_class(f"{operator}_adjoint")
-    else:
-        name, observe = "observe", getattr(model, "observe", None)
-        written = getattr(model, "observe_adjoint", None)
-    if not (observe and (written or observed.needed)):
+    if not ((observer := observed.observer) and (observer.adjoint or observed.needed)):
         return []
-    observer, random = Observer(model, observe, operator), np.random.default_rng(1)
-    label = f"{name}_adjoint" if written else f"JAX's adjoint of {name}"
-    rows = observed.rows or {0: np.arange(0, system.size, -(-system.size // OBSERVED_ROWS))}
+    name, operator, random = observer.name, RowOperator(observer), np.random.default_rng(1)
+    label = f"{name}_adjoint" if observer.adjoint else f"JAX's adjoint of {name}"
+    rows = observed.rows or {0: np.arange(0, model.size, -(-model.size // OBSERVED_ROWS))}
     findings = []
     for other in moved:
         middle, direction = (state + other) / 2, (other - state) / 2
         for step, index in rows.items():
-            values = partial(_observe, observer, step, index)
+            values = partial(_observe, operator, step, index)
             weights = random.standard_normal(len(index))
-            back = observer.adjoint(middle, weights, step, index)
+            back = operator.adjoint(middle, weights, step, index)
             findings.append(_gradient(label, name, values, middle, direction, weights, back))
     return sorted(findings)[:1]  # the lowest order
 
 
-def _observe(observer: Observer, step: int, index: np.ndarray, state: np.ndarray) -> np.ndarray:
-    return observer.values(state[None], step, index)[0]
+def _observe(operator: RowOperator, step: int, index: np.ndarray, state: np.ndarray) -> np.ndarray:
+    return operator.values(state[None], step, index)[0]
 
 
 def _transposes(name: str, of: str, *vectors: np.ndarray) -> str:

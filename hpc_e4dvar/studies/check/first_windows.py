@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.studies.check.derivatives import Observed
 from hpc_e4dvar.studies.check.trials import Course
 
@@ -13,43 +13,32 @@ WINDOWS, STEPS = 3, 8
 _OBSERVED_STEPS = 3
 
 
-def first_course(problem: Problem) -> Course:
+def first_course(setup: Setup, each_step: bool) -> Course:
     """The stops of the first windows. A run of one advance gets a second, to have a restart."""
     stops: set[int] = set()
     ends: list[int] = []
-    for number in range(problem.schedule.count):
-        window = problem.schedule[number]
-        stops |= _stops(problem, window)
+    for number in range(setup.schedule.count):
+        window = setup.schedule[number]
+        stops.update(range(window.start, window.end + 1) if each_step else setup.stops(window).all)
         ends.append(window.end)
         if len(ends) >= WINDOWS and window.end >= STEPS:
             break
     stops.discard(0)
     if len(stops) < 2:
-        ends = [max(ends[-1], min(2, problem.system.last_step or 2))]
+        ends = [max(ends[-1], min(2, setup.model.last_step or 2))]
         stops = {max(ends[0] // 2, 1), ends[0]}
     return Course(sorted(stops), ends)
 
 
-def _stops(problem: Problem, window: Window) -> set[int]:
-    config = problem.config
-    stops = {window.start, window.next_start, window.end, *window.stored}
-    stops.update(problem.supply.steps(window.observed, withheld=True))
-    snapshots = problem.method.snapshots or config.output.modes
-    noisy = any(problem.step_noise.values()) or any(problem.true_noise.values())
-    if noisy or (snapshots and config.method.snapshots != "observed"):
-        stops.update(range(window.start, window.end))
-    return stops
-
-
-def first_observed(problem: Problem) -> Observed:
+def first_observed(setup: Setup) -> Observed:
     """The rows that the operator is first asked for, if there is one. Every rank calls this."""
     rows: dict[int, np.ndarray] = {}
-    schedule = problem.schedule
-    for number in range(schedule.count if problem.observe else 0):
-        for step in problem.supply.steps(schedule[number].observed, withheld=True):
+    schedule = setup.schedule
+    for number in range(schedule.count if setup.observer else 0):
+        for step in setup.supply.steps(schedule[number].observed, withheld=True):
             if len(rows) < _OBSERVED_STEPS:
-                own = np.unique(problem.supply.take(range(step, step + 1)).rows)
-                rows[step] = np.unique(np.concatenate(problem.world.allgather(own)))
+                own = np.unique(setup.supply.take(range(step, step + 1)).rows)
+                rows[step] = np.unique(np.concatenate(setup.transposer.world.allgather(own)))
         if len(rows) == _OBSERVED_STEPS:
             break
-    return Observed(rows, problem.config.observations.operator, problem.method.adjoint)
+    return Observed(rows, setup.observer, METHODS[setup.config.method.name].adjoint)

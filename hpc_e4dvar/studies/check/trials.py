@@ -1,14 +1,13 @@
 """Three members of a model, and the runs of them on which `check` bases its findings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from hpc_e4dvar.coupling.external import External
-from hpc_e4dvar.coupling.model import System
-from hpc_e4dvar.errors import Error, InputError, PartialFailure, locate_cause
+from hpc_e4dvar.cycle.noise import Noise
+from hpc_e4dvar.errors import Error, InputError, locate_cause
 
 #: Differences up to this share of a variable's largest value are round-off.
 ROUND_OFF = 16 * float(np.finfo(float).eps)
@@ -44,35 +43,25 @@ class Gap:
 
 
 class Trials:
-    """`start` holds three members, (3, augmented rows), drawn as a run draws them.
+    """`start` holds three members, (3, augmented rows), drawn as a run draws them."""
 
-    `correlate` shapes such an array of white noise in place.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        spread: Mapping[str, float],
-        correlate: Callable[[np.ndarray], None] | None = None,
-    ) -> None:
-        self.system, model, grid = system, system.model, system.augmented
+    def __init__(self, noise: Noise, spread: Mapping[str, float]) -> None:
+        self.model = model = noise.model
+        grid, coupling = model.augmented, model.coupling
         #: Whether each advance of each member is a launch of a program.
-        self.external = isinstance(model, External)
-        self.storage_steps: Mapping[str, float] = model.storage_steps if self.external else {}
-        rows, own = slice(0, grid.size), slice(0, system.size)
+        self.external = bool(coupling and coupling.launches)
+        self.storage_steps = coupling.storage_steps if coupling else {}
+        rows, own = slice(0, grid.size), slice(0, model.size)
         self._bounds = [
             grid.per_row({name: getattr(v, side) for name, v in grid.variables.items()}, rows)
             for side in ("lower", "upper")
         ]
         self._noise = np.random.default_rng(0).standard_normal((3, grid.size))
-        if correlate:
-            correlate(self._noise)
-        elif hasattr(model, "correlate"):
-            self._noise[:, own] = model.correlate(self._noise[:, own])
-        sizes = {**spread, **{name: p.spread for name, p in system.parameters.items()}}
-        self.start = system.initial_state() + self._noise * grid.per_row({**sizes}, rows)
-        if hasattr(model, "initial_members"):
-            given = np.asarray(model.initial_members(range(min(model.member_count, 3))))
+        noise.correlate(self._noise)
+        sizes = {**spread, **{name: p.spread for name, p in model.parameters.items()}}
+        self.start = model.initial_state() + self._noise * grid.per_row({**sizes}, rows)
+        if model.member_count:
+            given = model.initial_members(range(min(model.member_count, 3)))
             self.start[:, own] = given[np.arange(3) % len(given)]
         np.clip(self.start, *self._bounds, out=self.start)
         #: The root-mean-square spread of each variable and parameter at step 0.
@@ -84,14 +73,12 @@ class Trials:
         for step, stop in pairwise(steps):
             failed = f"model: advance() failed going from step {step} to step {stop}"
             try:
-                self.system.advance(states, step, stop - step)
+                self.model.advance(states, step, stop - step)
             except (Error, MemoryError):
                 raise
-            except PartialFailure as error:
-                raise InputError(f"{failed}: {error}") from None
             except (Exception, SystemExit) as error:
                 raise InputError(f"{failed}: {locate_cause(error)}") from error
-            for name, rows in self.system.grid.rows.items():
+            for name, rows in self.model.grid.rows.items():
                 if not np.isfinite(states[:, rows]).all():
                     raise InputError(
                         f"model: advance() gives values of '{name}' that are not finite "
@@ -105,7 +92,7 @@ class Trials:
         Each value is held to its variable's spread, or to its own where that is larger.
         """
         gaps = [Gap()]
-        for name, rows in self.system.grid.rows.items():
+        for name, rows in self.model.grid.rows.items():
             difference = np.abs(states[:, rows] - expected[:, rows]).max(axis=0)
             if not difference.any():
                 continue
@@ -121,7 +108,7 @@ class Trials:
 
     def move(self, state: np.ndarray, name: str) -> np.ndarray:
         """The (augmented rows,) `state` with `name` moved by about its spread, within bounds."""
-        rows = self.system.augmented.rows[name]
+        rows = self.model.augmented.rows[name]
         values, largest = state[rows], np.abs(state[rows]).max()
         change = self.start[1, rows] - self.start[0, rows]
         if np.abs(change).max() <= ROUND_OFF * largest:

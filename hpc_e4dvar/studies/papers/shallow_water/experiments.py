@@ -3,27 +3,29 @@
 import json
 import time
 from collections.abc import Mapping
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import build_model
-from hpc_e4dvar.cycle.loop import start_cycle
 from hpc_e4dvar.cycle.record import Tables
 from hpc_e4dvar.disk.files import write_text
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.load import dump_config, load_config
-from hpc_e4dvar.experiment.parts import Problem
+from hpc_e4dvar.experiment.setup import Setup, set_up
+from hpc_e4dvar.experiment.wiring import metric_of, start_cycle
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.supply import TwinSupply
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.variational.cycle import AdjointCycle
+from hpc_e4dvar.variational.dynamics import Dynamics
 
 #: Observations come this often.
 INTERVAL_SECONDS = 6 * 3600
@@ -61,11 +63,15 @@ def _model(**keys: Any) -> Any:
 class _Exact(TwinSupply):
     """DAS-I: true values, weighted so that the cost is their misfit in the energy norm."""
 
-    def __init__(self, problem: Problem) -> None:
-        assert problem.config.twin
-        assert problem.metric is not None
-        super().__init__(problem.config.twin, 0, problem.system.size, problem.rows)
-        self._error = problem.metric**-0.5
+    def __init__(self, setup: Setup) -> None:
+        rows, metric = (
+            setup.transposer.rows,
+            metric_of("model", setup.model.grid, {}, setup.transposer.rows.own),
+        )
+        assert setup.config.twin
+        assert metric is not None
+        super().__init__(setup.config.twin, 0, setup.model.size, rows)
+        self._error = metric**-0.5
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:
         observations.value[:] = truth
@@ -109,32 +115,32 @@ def measured(world: World, experiment: Experiment, config: Config, path: Path) -
 
 
 def _run(world: World, experiment: Experiment, config: Config, folder: Path) -> dict[str, Any]:
-    with closing(Problem(config, world)) as problem, limited_threads(), np.errstate(all="ignore"):
-        if experiment.system == "DAS-I":
-            problem.supply = _Exact(problem)
-        cycle, model = start_cycle(problem), problem.system.model
+    method = METHODS[config.method.name]
+    with set_up(config, world) as given, limited_threads(), np.errstate(all="ignore"):
+        setup = replace(given, supply=_Exact(given)) if experiment.system == "DAS-I" else given
+        cycle, dynamics = start_cycle(setup), Dynamics(setup.model)
         with world.together():  # so that no method is timed compiling
-            model.advance((state := model.initial_state())[None], 0, 1)
-            if problem.method.adjoint and world.is_root:
-                model.adjoint(state, state, 0, 1)
+            dynamics.advance(state := setup.model.initial_state(), 0, 1)
+            if method.adjoint and world.is_root:
+                dynamics.adjoint(state, state, 0, 1)
         wall, cpu = time.perf_counter(), time.process_time()
-        tables = cycle.assimilate(problem.schedule[0], folder)
+        tables = cycle.run(setup.schedule[0], folder)
         wall, cpu = time.perf_counter() - wall, sum(world.allgather(time.process_time() - cpu))
     result: dict[str, Any] = {
         "wall_seconds": wall,
         "cpu_seconds": cpu,
-        "forward_runs": problem.runs,
+        "forward_runs": setup.roster.analysed,
     }
     if isinstance(cycle, AdjointCycle):
         gradients = cycle.minimum.evaluations
-        result["forward_runs"] += gradients + 1 + problem.method.truncates
+        result["forward_runs"] += gradients + 1 + method.truncates
         result |= {"adjoint_runs": gradients, "costs": cycle.minimum.costs}
-    return world.on_root(lambda: result | _scores(problem, tables))
+    return world.on_root(lambda: result | _scores(setup.model.grid, tables))
 
 
-def _scores(problem: Problem, tables: Tables) -> dict[str, Any]:
+def _scores(grid: Grid, tables: Tables) -> dict[str, Any]:
     """Errors in the energy norm at the window's two ends, and maps of the first error in height."""
-    grid, states = problem.grid, tables["time"]
+    states = tables["time"]
     weight = grid.per_row({n: v.weight for n, v in grid.variables.items()}, slice(0, grid.size))
     scores: dict[str, Any] = {name: column[0].tolist() for name, column in tables["window"].items()}
     for name in ("background", "analysis"):

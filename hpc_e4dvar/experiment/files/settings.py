@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hpc_e4dvar.analysis.methods import METHODS
-from hpc_e4dvar.config.schema import (
+from hpc_e4dvar.analysis.methods import needs_model
+from hpc_e4dvar.config.sections import (
     Count,
     LocalizationSection,
     MethodSection,
@@ -17,7 +17,7 @@ from hpc_e4dvar.config.schema import (
     Word,
 )
 from hpc_e4dvar.coupling.registry import resolve_name
-from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.load import Source, override, read_keys, validated
 from hpc_e4dvar.formats.netcdf.members import find_members
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS
@@ -45,41 +45,16 @@ class Settings(Section):
     localization: LocalizationSection = Field(default_factory=LocalizationSection)
     observations: ObservationsSection
 
-    @property
-    def localised(self) -> bool:
-        """Whether each domain has its own analysis."""
-        return bool(self.localization.radius or self.localization.vertical_radius)
-
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        name = self.method.name
-        if name not in METHODS:
-            raise ValueError(f"method.name: '{name}' is unknown. {suggest(name, METHODS)}")
-        for broken, message in (
-            (
-                METHODS[name].adjoint,
-                f"method.name: '{name}' needs a model. Use an ensemble method, such as pod",
-            ),
-            (not self.observations.files, "observations.files: name at least one file"),
-            (
-                self.method.energy and self.method.modes,
-                "method.modes: method.energy is also set. Keep one of them",
-            ),
-            (
-                self.method.iterations > 1,
-                "method.iterations: there is no model to run again offline. Remove the key",
-            ),
-            (
-                self.localised and not METHODS[name].variational,
-                f"localization: method '{name}' cannot be localised. Use pod, drp, 4denvar or etkf",
-            ),
-            (
-                METHODS[name].fit == "least squares" and self.ensemble.inflation != 1,
-                f"ensemble.inflation: method '{name}' has no prior to inflate. Set it to 1",
-            ),
-        ):
-            if broken:
-                raise ValueError(message)
+        if message := needs_model(self.method.name):
+            raise ValueError(message)
+        if not self.observations.files:
+            raise ValueError("observations.files: name at least one file")
+        if self.method.iterations > 1:
+            raise ValueError(
+                "method.iterations: there is no model to run again offline. Remove the key"
+            )
         return self
 
 
@@ -104,10 +79,10 @@ def _with_paths(settings: Settings, base: Any) -> Settings:
     members = find_members(patterns, "ensemble.files")
     if len(members) > MAX_MEMBERS:
         raise InputError(f"ensemble.files: {len(members):,} are over the limit of {MAX_MEMBERS:,}.")
-    if METHODS[method.name].truncates and (method.modes or 0) > len(members):
-        raise InputError(
-            f"method.modes: {method.modes} modes cannot come from {len(members)} members. Lower it."
-        )
+    if message := method.conflict(
+        len(members), ensemble.inflation, settings.localization.localised
+    ):
+        raise InputError(message)
     files = [base("observations.files") / path.expanduser() for path in observations.files]
     operator = observations.operator
     operator = operator and resolve_name(operator, base("observations.operator"))

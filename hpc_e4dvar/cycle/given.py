@@ -1,0 +1,30 @@
+"""A window whose forecast is already given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_e4dvar.cycle.solver import Share
+from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.parallel.transpose import Transposer
+
+
+@dataclass(frozen=True)
+class Given:
+    """This rank's (members, levels, size) `values`, which never advance and are analysed in place.
+
+    `forecast` passes over them.
+    """
+
+    transposer: Transposer
+    values: np.ndarray
+    forecast: Callable[[], Share]
+
+    def reconstruct(self, update: Update) -> None:
+        """Apply `update` to every level."""
+        with self.transposer.world.timer.phase("reconstruction"):
+            for rows, block in (
+                self.transposer.blocks(self.values, write=True) if update.count else ()
+            ):
+                update.apply(block, rows)

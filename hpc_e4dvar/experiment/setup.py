@@ -1,0 +1,122 @@
+"""The parts of a run that are the same in every window. Building them finds most bad input."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.config.sections import LocalizationSection, ObservationsSection
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.observer import Observer, configured_observer
+from hpc_e4dvar.coupling.roster import Roster
+from hpc_e4dvar.cycle.windows import Schedule, Stops, Window, plan_stops
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.readers import read_sources
+from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.grid.positions import Positions
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.observations.locate import locate
+from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply
+from hpc_e4dvar.parallel.transpose import Transposer, sharing
+from hpc_e4dvar.parallel.world import World
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What `config` comes to on these ranks. The layers below are given only the parts they need.
+
+    There is a model for the `truth` only where a twin's differs from `model`.
+    """
+
+    config: Config
+    roster: Roster
+    transposer: Transposer
+    model: Model
+    truth: Model | None
+    observer: Observer | None
+    supply: Supply
+    schedule: Schedule
+
+    def stops(self, window: Window) -> Stops:
+        """Where the forecast of `window` stops."""
+        steps = (self.supply.steps(window.observed, withheld=which) for which in (True, False))
+        return plan_stops(window, self.config.method, self.config.output.modes, *steps)
+
+
+def roster_of(config: Config) -> Roster:
+    """The runs that `config` needs."""
+    control = METHODS[config.method.name].control
+    return Roster(config.members, control=control, free=True, truth=config.twin is not None)
+
+
+def positions_of(grid: Grid, keys: LocalizationSection) -> Positions | None:
+    """Where the rows lie, if the analysis is localised."""
+    return Positions(grid, keys.radius, keys.vertical_radius) if keys.localised else None
+
+
+@contextmanager
+def set_up(config: Config, world: World) -> Iterator[Setup]:
+    """The models are closed when the block ends. Every rank calls this."""
+    with ExitStack() as held:
+        model, truth, observer = world.root_first(lambda: _models(config, held))
+        roster = roster_of(config)
+        transposer = sharing(world, roster.total, model.augmented.size)
+        rows, keys = transposer.rows, config.observations
+        supply: Supply
+        if config.twin:
+            with world.together():
+                supply = TwinSupply(config.twin, config.seed, model.size, rows)
+        else:
+            hint = "They must fit the model and [window]."
+            supply = TableSupply(
+                world, rows, lambda: _read(keys, model), bool(keys.correlation), hint
+            )
+        with world.together():
+            ends = model.last_step, supply.last_step
+            schedule = Schedule(config.window, config.output.every, model.size, *ends)
+        supply.close_at(schedule[schedule.count - 1].end)
+        yield Setup(config, roster, transposer, model, truth, observer, supply, schedule)
+
+
+def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Observer | None]:
+    def build(changes: dict[str, object]) -> Model:
+        arguments, keys = config.model.arguments | changes, config.parameters
+        model = Model.build(config.model.name, arguments, keys.estimate, keys.spread)
+        return held.enter_context(closing(model))
+
+    model = build({})
+    truth = build(config.twin.model) if config.twin and config.twin.model else None
+    if truth and truth.augmented.size != model.augmented.size:
+        raise InputError("twin.model: the true model must have the same size as the model.")
+    if METHODS[config.method.name].adjoint and not model.differentiable:
+        raise InputError(
+            f"method.name: '{config.method.name}' needs an adjoint, and {model.title} has none. "
+            "Give it adjoint(state, sensitivity, step, count), or write its step in JAX as "
+            "jax_step(state, step). Or use pod, which needs neither."
+        )
+    if model.member_count is not None and config.members not in (0, model.member_count):
+        raise InputError(
+            f"ensemble.size: the model starts from {model.member_count} members of its own. "
+            "Set the size to that."
+        )
+    return model, truth, configured_observer(config.observations.operator) or model.observer
+
+
+def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located]:
+    grid, tables = (
+        model.grid,
+        model.tables() + (read_sources(keys, model.grid) if keys.files else []),
+    )
+    if not tables:
+        raise InputError("there are no observations. Set observations.files, or add [twin].")
+    located = locate(tables, grid, model.clock)
+    early = np.flatnonzero((located.step == 0) & (located.fate <= Fate.WITHHELD))
+    for name, rows in grid.rows.items():
+        if grid.variables[name].diagnostic:  # which has no value yet
+            own = (rows.start <= located.index[early]) & (located.index[early] < rows.stop)
+            located.fate[early[own]] = Fate.OUTSIDE_TIME
+    return tables, located

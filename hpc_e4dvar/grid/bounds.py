@@ -1,0 +1,33 @@
+"""Holding values within their variables' bounds."""
+
+import numpy as np
+
+from hpc_e4dvar.grid.state import Grid
+
+
+class Bounds:
+    """The lowest and highest value of each of `rows`, by default all."""
+
+    def __init__(self, grid: Grid, rows: slice | None = None) -> None:
+        self._rows = rows = rows or slice(0, grid.size)
+        self._sides = []
+        for side, beyond in (("lower", np.less), ("upper", np.greater)):
+            values = {name: getattr(variable, side) for name, variable in grid.variables.items()}
+            if any(np.isfinite(value).any() for value in values.values()):
+                self._sides.append((grid.per_row(values, rows), beyond))
+
+    def clip(self, values: np.ndarray, rows: slice | None = None) -> int:
+        """Move (..., rows) `values` onto their bounds, in place. Returns how many were outside."""
+        first, count = (rows or self._rows).start - self._rows.start, 0
+        for bound, beyond in self._sides:
+            own = bound[first : first + values.shape[-1]]
+            if (outside := beyond(values, own)).any():
+                np.copyto(values, own, where=outside)
+                count += int(np.count_nonzero(outside))
+        return count
+
+    def clipped(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A copy of `state` within its bounds, and which rows were there already."""
+        result = state.copy()
+        self.clip(result)
+        return result, result == state
