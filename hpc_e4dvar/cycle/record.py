@@ -8,8 +8,9 @@ import numpy as np
 
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.innovations import Innovations
+from hpc_e4dvar.cycle.local import LocalUpdate
 from hpc_e4dvar.cycle.reconstruct import Fields
-from hpc_e4dvar.cycle.updates import LocalUpdate, Update
+from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.quality import innovation_sums

@@ -15,14 +15,8 @@ from hpc_e4dvar.analysis.information import (
 )
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
-from hpc_e4dvar.cycle.updates import (
-    Bystander,
-    GlobalUpdate,
-    LocalUpdate,
-    Neighbourhoods,
-    ObservedBlock,
-    Update,
-)
+from hpc_e4dvar.cycle.local import LocalUpdate, Neighbourhoods
+from hpc_e4dvar.cycle.updates import Bystander, GlobalUpdate, ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
 from hpc_e4dvar.parallel.streams import Purpose, stream
@@ -109,17 +103,15 @@ class Solver:
             update.converged = solution.step <= self.tolerance
         else:
             update = LocalUpdate(basis, solution, moments.count, iteration)
-            if previous:
-                change = abs(solution.cost[0] - previous.solution.cost[0])
-                update.converged = change <= self.tolerance * solution.cost[0]
+            with world.timer.phase("observations"):
+                update.compare(world, observed, previous, self.tolerance)
         update.surprising = moments.surprising(2 * solution.cost[0])
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count
         if self.local and isinstance(update, LocalUpdate):
             with world.timer.phase("observations"):
-                prior = {"inflation": self.inflation, "members": self.members}
-                update.prepare(self.local, world, observed, previous, **prior)
+                update.prepare(self.local, world, inflation=self.inflation, members=self.members)
         return update
 
     def _factor(

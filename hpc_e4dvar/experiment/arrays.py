@@ -17,10 +17,11 @@ from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.analysis.methods import METHODS, conflict, needs_model
 from hpc_e4dvar.cycle.given import Given
 from hpc_e4dvar.cycle.levels import Levels
+from hpc_e4dvar.cycle.local import Neighbourhoods
 from hpc_e4dvar.cycle.pipeline import assimilate
 from hpc_e4dvar.cycle.solver import Share, Solver
 from hpc_e4dvar.cycle.soundness import Part, first_unsound
-from hpc_e4dvar.cycle.updates import Neighbourhoods, ObservedBlock, Update
+from hpc_e4dvar.cycle.updates import ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError, InputError
 from hpc_e4dvar.experiment.advice import single_warnings
 from hpc_e4dvar.observations.causes import causes, sample

@@ -9,6 +9,7 @@ from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
+from hpc_e4dvar.cycle.local import Neighbourhoods
 from hpc_e4dvar.cycle.loop import Cycle
 from hpc_e4dvar.cycle.noise import Noise, Sizes
 from hpc_e4dvar.cycle.perturb import Perturber
@@ -16,7 +17,6 @@ from hpc_e4dvar.cycle.reconstruct import Reconstructor
 from hpc_e4dvar.cycle.record import Recorder
 from hpc_e4dvar.cycle.solver import Solver
 from hpc_e4dvar.cycle.step_noise import StepNoise
-from hpc_e4dvar.cycle.updates import Neighbourhoods
 from hpc_e4dvar.experiment.setup import Setup, positions_of
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.positions import Positions

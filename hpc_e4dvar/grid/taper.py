@@ -68,6 +68,14 @@ class Taper:
         lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
         return Region(lower, upper)
 
+    def variation(self, regions: list[Region]) -> float:
+        """At most how far the taper falls below 1 between two points of the `regions`."""
+        corners = np.vstack([side for region in regions for side in (region.lower, region.upper)])
+        radii = np.full(corners.shape[1], self.radius)
+        radii[-1:] = self.vertical_radius or self.radius
+        # Near 0 it is 1 − (20/3)(d/radius)², and an arc is at most π/2 times its chord.
+        return min(17 * float(np.sum(np.square(np.ptp(corners, axis=0) / radii))), 1.0)
+
     def near(self, region: Region, coords: np.ndarray) -> np.ndarray:
         """A mask, (points,), that holds every point within reach of `region`, and few others.
 

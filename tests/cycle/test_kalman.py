@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from gaussian import draw
 from launching import load
+from setups import toy
 
-from hpc_e4dvar import run
+from hpc_e4dvar import Axis, Variable, run
 from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.experiment.run import evaluate
 
@@ -67,3 +68,44 @@ def test_local_iterations_with_no_taper_match_global_ones_on_a_chaotic_model():
     )
     assert whole["rmse"]["window_end"] < 0.5
     assert local["rmse"]["window_end"] == pytest.approx(whole["rmse"]["window_end"], rel=0.05)
+
+
+class Carried:
+    """Advection round a ring, by one point a step."""
+
+    size, variables = 60, (Variable("u", [Axis("x", np.arange(60), period=60)]),)
+
+    def initial_state(self):
+        return np.zeros(self.size)
+
+    def advance(self, states, step, count):
+        return np.roll(states, count, axis=1)
+
+
+@pytest.mark.parametrize("error", [0.3, 0.1, 0.02, 0.001])
+def test_tapered_iterations_do_not_spoil_a_linear_problem(error):
+    config = {
+        "model": {"name": f"{__file__}:Carried"},
+        "window": {"steps": 6, "count": 1},
+        "ensemble": {"size": 20, "spread": 1, "correlation": 2},
+        "localization": {"radius": 10},
+        "twin": {"error": error, "stride": 6, "initial_error": 1},
+    }
+
+    def score(count):
+        runs = (
+            load_config(config, {"seed": seed, "method.iterations": count}) for seed in range(4)
+        )
+        return np.mean([evaluate(run)[0]["rmse"]["window_end"] for run in runs])
+
+    assert max(score(2), score(20)) < 1.1 * score(1)
+
+
+def test_untapered_iterations_see_at_once_that_a_problem_is_linear():
+    keys = {"model.nx": 3, "model.ny": 2, "localization.radius": 1e9, "method.iterations": 2}
+    assert evaluate(
+        load_config(
+            toy("Sheet", ensemble={"spread": 0.01}, twin={"initial_error": 0.01, "error": 0.01}),
+            keys,
+        )
+    )[1]["converged"].all()
