@@ -1,4 +1,8 @@
-"""What the netCDF result files share."""
+"""What the netCDF result files share.
+
+They are written as netCDF-4 lays them out in HDF5: a dimension is a dimension scale, and names
+keep the order in which they were made.
+"""
 
 import io
 import os
@@ -7,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
+import h5py
 import numpy as np
 
 from hpc_e4dvar.disk.files import FORMAT_VERSION, replacing
@@ -46,7 +50,7 @@ def new_file(path: Path, title: str) -> Iterator[Any]:
     """
     with replacing(path) as partial, _Sink(partial, "w+") as sink:
         try:
-            with h5netcdf.File(sink, "w") as file:
+            with h5py.File(sink, "w", track_order=True) as file:
                 describe(file, Conventions="CF-1.10", title=title, source=f"hpc_e4dvar {VERSION}")
                 file.attrs["format_version"] = np.int32(FORMAT_VERSION)
                 yield file
@@ -62,12 +66,34 @@ def describe(target: Any, **attributes: str) -> None:
             target.attrs[name] = np.bytes_(text.encode()) if text.isascii() else text
 
 
+def _dataset(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """In netCDF, only an unlimited dimension can be empty."""
+    limits = None if all(shape) else tuple(length or None for length in shape)
+    return file.create_dataset(name, shape, dtype, maxshape=limits, track_order=True)
+
+
+def dimension(file: Any, name: str, length: int) -> None:
+    """A new dimension that has no coordinate."""
+    mark = f"This is a netCDF dimension but not a netCDF variable.{length:10}"
+    _dataset(file, name, (length,), ">f4").make_scale(mark)
+
+
+def coordinate(file: Any, name: str, values: np.ndarray, meaning: str, **attributes: str) -> None:
+    """A new dimension, with the variable of its name."""
+    variable = _dataset(file, name, values.shape, values.dtype)
+    variable[:] = values
+    variable.make_scale(name)
+    describe(variable, long_name=meaning, **attributes)
+
+
 def add(
-    file: Any, name: str, dimensions: tuple[str, ...], values: Any, meaning: str, **attributes: str
+    file: Any, name: str, dimensions: tuple[str, ...], dtype: Any, meaning: str, **attributes: str
 ) -> Any:
-    """A new variable. `values` is its data, or its type if the data follow."""
-    keywords = {"data": values} if isinstance(values, np.ndarray) else {"dtype": values}
-    variable = file.create_variable(name, dimensions, **keywords)
+    """A new variable, whose values follow."""
+    scales = [file[along] for along in dimensions]
+    variable = _dataset(file, name, tuple(map(len, scales)), dtype)
+    for axis, scale in zip(variable.dims, scales, strict=True):
+        axis.attach_scale(scale)
     describe(variable, long_name=meaning, **attributes)
     return variable
 

@@ -11,7 +11,7 @@ from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.observations.supply import Supply
 from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
+from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes
 
 #: Each column's type, its meaning, and what stands there for an observation that no window took.
 COLUMNS: dict[str, tuple[type, str, float | None]] = {
@@ -52,12 +52,10 @@ def write_observations(path: Path, journal: Journal, supply: Supply, timing: Tim
     """Write the observations of the windows so far, followed by those that none takes."""
     taken, unused, sources = journal.count("observation"), supply.unused(), supply.sources
     with new_file(path, "hpc_e4dvar observations") as file:
-        file.dimensions["observation"] = taken + len(unused or ())
-        file.dimensions["sources"] = len(sources)
+        dimension(file, "observation", taken + len(unused or ()))
+        dimension(file, "sources", len(sources))
         names = [name.encode(errors="backslashreplace").decode() for name in sources]
-        add(file, "source_name", ("sources",), h5py.string_dtype(), "file")[:] = np.array(
-            names, object
-        )
+        add(file, "source_name", ("sources",), h5py.string_dtype(), "file")[:] = names
         along = ("observation",)
         targets = {name: add(file, name, along, *column[:2]) for name, column in COLUMNS.items()}
         time: Any = timing.attributes and add(

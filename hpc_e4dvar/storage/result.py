@@ -9,7 +9,7 @@ import numpy as np
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.netcdf import add, describe, new_file, time_attributes
+from hpc_e4dvar.storage.netcdf import add, coordinate, describe, new_file, time_attributes
 
 #: Journal columns that hold states: their suffix, leading dimensions and meaning.
 STATES = {
@@ -61,9 +61,8 @@ def write_result(path: Path, journal: Journal, model: Model, config_text: str) -
         _coordinates(file, journal, model)
         for name, column in journal.tables["window"].items():
             if name in SCORES:
-                dimensions = ("window", "member" if name == "dropped" else "mode")[
-                    : 1 + len(column.shape)
-                ]
+                across = "member" if name == "dropped" else "mode"
+                dimensions = ("window", across) if column.shape else ("window",)
                 variable = add(file, name, dimensions, column.dtype, SCORES[name])
                 for records, values in journal.chunks("window", name):
                     variable[records] = values
@@ -76,28 +75,32 @@ def write_result(path: Path, journal: Journal, model: Model, config_text: str) -
 
 
 def _coordinates(file: Any, journal: Journal, model: Model) -> None:
-    def coordinate(name: str, values: np.ndarray, meaning: str, **attributes: str) -> Any:
-        file.dimensions[name] = len(values)
-        return add(file, name, (name,), values, meaning, **attributes)
-
-    coordinate("window", np.arange(journal.count("window")), "window")
-    coordinate("mode", np.arange(journal.tables["window"]["eigenvalues"].shape[0]) + 1, "mode")
-    coordinate("member", np.arange(journal.tables["window"]["dropped"].shape[0]), "member")
+    windows = journal.tables["window"]
+    coordinate(file, "window", np.arange(journal.count("window")), "window")
+    coordinate(file, "mode", np.arange(windows["eigenvalues"].shape[0]) + 1, "mode")
+    coordinate(file, "member", np.arange(windows["dropped"].shape[0]), "member")
     if journal.count("time"):
         steps, clock = journal.read("time", "step"), model.clock
         times = steps * clock.step_seconds if clock else steps
-        coordinate("time", times, "time", **time_attributes(clock))
-        add(file, "step", ("time",), steps, "model step")
+        coordinate(file, "time", times, "time", **time_attributes(clock))
+        add(file, "step", ("time",), steps.dtype, "model step")[:] = steps
     if journal.count("modes"):
-        coordinate("mode_window", journal.read("modes", "window"), "window")
-        coordinate(
-            "leading_mode", np.arange(journal.tables["modes"]["values"].shape[0]) + 1, "mode"
-        )
+        coordinate(file, "mode_window", journal.read("modes", "window"), "window")
+        leading = journal.tables["modes"]["values"].shape[0]
+        coordinate(file, "leading_mode", np.arange(leading) + 1, "mode")
     axes: dict[str, Axis] = {a.name: a for v in model.augmented.variables.values() for a in v.axes}
     for name, axis in axes.items():
         values = axis.points if model.grid.named or name != "index" else np.arange(model.size)
-        variable = coordinate(name, values, name, units=axis.units or _DEGREES.get(axis.kind, ""))
-        describe(variable, kind=axis.kind, standard_name=axis.kind * (axis.kind in _DEGREES))
+        units, standard = axis.units or _DEGREES.get(axis.kind, ""), axis.kind in _DEGREES
+        coordinate(
+            file,
+            name,
+            values,
+            name,
+            units=units,
+            kind=axis.kind,
+            standard_name=axis.kind * standard,
+        )
 
 
 def _state(
