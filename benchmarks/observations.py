@@ -16,9 +16,8 @@ import pandas as pd
 from hpc_e4dvar.config.sources import Sources
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.grid.variables import Axis, Clock, Variable
 from hpc_e4dvar.observations.locate import locate
 
 FORMS = ("index", "coordinates", "european")

@@ -12,7 +12,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count as counter
-from types import FrameType, TracebackType
+from types import FrameType
 
 from hpc_e4dvar.boundary import hooks, sentry
 from hpc_e4dvar.errors import RunError
@@ -63,15 +63,11 @@ def as_failure(error: BaseException, call: tuple[str, int, int] = _NO_CALL) -> B
     if isinstance(error, _Interrupted):
         return RunError(str(error))
     if isinstance(error, SystemExit) and (
-        where := sentry.whereabouts(*call, _raised_in(error.__traceback__))
+        where := sentry.whereabouts(*call, _frames(traceback.walk_tb(error.__traceback__))[::-1])
     ):
         words = sentry.exit_words(f"sys.exit({error.code!r})", where)
         return RunError(f"rank {_watch.rank if _watch else 0} {words}")
     return error
-
-
-def _raised_in(trace: TracebackType | None) -> list[sentry.Frame]:
-    return _frames(traceback.walk_tb(trace))[::-1]
 
 
 def _frames(walk: Iterable[tuple[FrameType, int]]) -> list[sentry.Frame]:

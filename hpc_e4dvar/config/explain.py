@@ -7,18 +7,18 @@ from pydantic import BaseModel, ValidationError
 
 from hpc_e4dvar.errors import suggest
 
-MOST_PROBLEMS = 5
+MOST_FAULTS = 5
 
 
 def explain(error: ValidationError, schema: Any, given: Any, prefix: str = "") -> str:
     """What is wrong with `given`, which `schema` refused. Keys are named after `prefix`."""
     found: dict[tuple[Any, ...], list[Any]] = {}
-    for problem in error.errors():
-        found.setdefault(_key(problem, given), []).append(problem)
+    for fault in error.errors():
+        found.setdefault(_key(fault, given), []).append(fault)
     # A misspelt key also makes the right one missing, and is the more useful thing to hear.
     keys = sorted(found, key=lambda key: found[key][0]["type"] != "extra_forbidden")
     lines = []
-    for key in keys[:MOST_PROBLEMS]:
+    for key in keys[:MOST_FAULTS]:
         if any(len(other) > len(key) and other[: len(key)] == key for other in found):
             continue
         parts = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key)
@@ -27,20 +27,20 @@ def explain(error: ValidationError, schema: Any, given: Any, prefix: str = "") -
     return "\n  ".join(lines)
 
 
-def _key(problem: Any, given: Any) -> tuple[Any, ...]:
-    """The problem's place, without the labels that pydantic gives the branches of a union."""
+def _key(fault: Any, given: Any) -> tuple[Any, ...]:
+    """The fault's place, without the labels that pydantic gives the branches of a union."""
     key = []
-    for part in problem["loc"]:
+    for part in fault["loc"]:
         if (isinstance(given, dict) and part in given) or (
             isinstance(given, list) and isinstance(part, int)
         ):
             key.append(part)
             given = given[part]
-    return (*key, problem["loc"][-1]) if problem["type"] == "missing" else tuple(key)
+    return (*key, fault["loc"][-1]) if fault["type"] == "missing" else tuple(key)
 
 
-def _cause(problems: list[Any], key: tuple[Any, ...], schema: Any) -> str:
-    first = problems[0]
+def _cause(faults: list[Any], key: tuple[Any, ...], schema: Any) -> str:
+    first = faults[0]
     if first["type"] == "extra_forbidden":
         return f"there is no such key. {_nearest(key, schema)}"
     if first["type"] == "missing":
@@ -49,9 +49,9 @@ def _cause(problems: list[Any], key: tuple[Any, ...], schema: Any) -> str:
         return str(first["ctx"]["error"]).rstrip(".") + ("" if first["msg"][-1] == "?" else ".")
     wanted = [
         "a table of keys"
-        if problem["type"] in ("model_type", "dict_type")
-        else problem["msg"].split(", unable")[0].removeprefix("Input should be ")
-        for problem in problems
+        if fault["type"] in ("model_type", "dict_type")
+        else fault["msg"].split(", unable")[0].removeprefix("Input should be ")
+        for fault in faults
     ]
     shown = repr(first["input"])
     shown = shown if len(shown) < 60 else shown[:57] + "..."

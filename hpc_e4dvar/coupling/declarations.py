@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
-from hpc_e4dvar.grid.clock import Clock
-from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
+from hpc_e4dvar.grid.variables import Axis, Clock, Parameter, Variable
 
 #: Names that result files use for their own dimensions and coordinates.
 RESERVED = ("time", "step", "window", "mode", "member", "leading_mode", "mode_window")

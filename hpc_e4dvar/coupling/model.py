@@ -111,11 +111,9 @@ class Model:
     def notes(self) -> list[str]:
         """Its sentences for the run's summary."""
         notes = self._offer("notes")
-        return (
-            [notes]
-            if isinstance(notes, str)
-            else [str(note) for note in (() if notes is None else notes)]
-        )
+        if isinstance(notes, str):
+            return [notes]
+        return [] if notes is None else [str(note) for note in notes]
 
     def tables(self) -> list[Table]:
         """Its own observations."""
@@ -149,11 +147,9 @@ class Model:
 
     def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
         """The `runs` at step 0, whose (runs, augmented rows) `values` are filled in afterwards."""
-        return (
-            self.coupling.start(runs, values)
-            if self.coupling
-            else Batch(runs, values, self.advance)
-        )
+        if self.coupling:
+            return self.coupling.start(runs, values)
+        return Batch(runs, values, self.advance)
 
     def advance(self, states: np.ndarray, step: int, count: int) -> None:
         """Take (runs, rows) forward in place. Parameters with no rows keep their first guess."""

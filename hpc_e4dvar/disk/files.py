@@ -11,7 +11,7 @@ from pathlib import Path
 from hpc_e4dvar.disk.advice import why_unwritten
 from hpc_e4dvar.errors import InputError, RunError
 
-#: The version of every stored file. A change of layout raises it, and adds a migration.
+#: The version of every stored file. A change of format raises it, and adds a migration.
 FORMAT_VERSION = 1
 
 

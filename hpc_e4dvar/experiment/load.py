@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 
 from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.config.sections import ObservationsSection
 from hpc_e4dvar.coupling.registry import resolve_arguments, resolve_name
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.text.decoding import read_text
@@ -157,17 +158,19 @@ def dump_config(config: Config) -> str:
     return tomli_w.dumps(config.model_dump(mode="json", exclude_none=True, fallback=repr))
 
 
+def observation_paths(keys: ObservationsSection, base: Any) -> ObservationsSection:
+    """`keys`, with each path made absolute from `base(key)`."""
+    files = [base("observations.files") / path.expanduser() for path in keys.files]
+    operator = keys.operator and resolve_name(keys.operator, base("observations.operator"))
+    return keys.model_copy(update={"files": files, "operator": operator})
+
+
 def _with_paths(config: Config, base: Any) -> Config:
     name = resolve_name(config.model.name, base("model.name"))
     given = resolve_arguments(name, config.model.arguments, "model", base)
-    files = [base("observations.files") / path.expanduser() for path in config.observations.files]
-    operator = config.observations.operator
-    operator = operator and resolve_name(operator, base("observations.operator"))
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),
-        "observations": config.observations.model_copy(
-            update={"files": files, "operator": operator}
-        ),
+        "observations": observation_paths(config.observations, base),
     }
     if config.twin:
         truth = resolve_arguments(name, config.twin.model, "twin.model", base, partial=True)

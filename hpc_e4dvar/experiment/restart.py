@@ -77,11 +77,7 @@ class Restart:
 
     def _finish(self, window: int, parts: list[Saved | Exception]) -> None:
         try:
-            saved = []
-            for part in parts:
-                if isinstance(part, Exception):
-                    raise part
-                saved.append(part)
+            saved = [settled(part) for part in parts]
             manifest = Manifest(
                 window=window,
                 rows=self._ensemble.grid.size,
@@ -136,9 +132,8 @@ class Restart:
 
     def _all(self, action: Callable[[], None]) -> None:
         """Share a failure however long the other ranks take, as they may on a busy disk."""
-        for failure in self._world.allgather(outcome(action)):
-            if failure:
-                raise failure
+        for result in self._world.allgather(outcome(action)):
+            settled(result)
 
     def _require_fit(self, manifest: Manifest) -> None:
         setup, folder, size = self._setup, self._folder, self._ensemble.grid.size
@@ -198,3 +193,10 @@ def outcome(action: Callable[[], T]) -> T | Exception:
         return action()
     except (Error, Damaged) as failure:
         return failure
+
+
+def settled(result: T | Exception) -> T:
+    """The value of an `outcome`. A failure is raised."""
+    if isinstance(result, Exception):
+        raise result
+    return result

@@ -18,7 +18,7 @@ from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
 from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
 from hpc_e4dvar.experiment.load import Source, load_config
 from hpc_e4dvar.experiment.progress import Progress
-from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome
+from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome, settled
 from hpc_e4dvar.experiment.run_folder import RunFolder
 from hpc_e4dvar.experiment.setup import Setup, set_up
 from hpc_e4dvar.experiment.stopping import Reason, Watch
@@ -203,7 +203,7 @@ class _Launch:
             own = [self._watch.end_window(closing_seconds), due, failure is not None]
             reason, save, failed = world.max(np.array(own, np.int64)).tolist()
         if failed:
-            world.on_root(lambda: _raise(failure))
+            world.on_root(lambda: settled(failure))
         return Reason(reason), bool(save)
 
     def _conclude(self, facts: dict[str, Any], done: int, reason: Reason) -> dict[str, Any]:
@@ -214,8 +214,3 @@ class _Launch:
                 f"{self.path}. To carry on, run it again with -o {self.path} --resume."
             )
         return summary
-
-
-def _raise(failure: Exception | None) -> None:
-    if failure:
-        raise failure

@@ -107,10 +107,8 @@ def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Obser
 
 
 def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located]:
-    grid, tables = (
-        model.grid,
-        model.tables() + (read_sources(keys, model.grid) if keys.files else []),
-    )
+    grid = model.grid
+    tables = model.tables() + (read_sources(keys, grid) if keys.files else [])
     if not tables:
         raise InputError("there are no observations. Set observations.files, or add [twin].")
     located = locate(tables, grid, model.clock)

@@ -56,11 +56,8 @@ def metric_of(kind: str, grid: Grid, spread: Sizes, rows: slice) -> np.ndarray |
             {n: spread.get(n, 0.0) and spread[n] ** -2 for n in grid.variables}, rows
         )
     weights = {name: variable.weight for name, variable in grid.variables.items()}
-    return (
-        None
-        if all(np.all(np.equal(w, 1)) for w in weights.values())
-        else grid.per_row(weights, rows)
-    )
+    uniform = all(np.all(np.equal(weight, 1)) for weight in weights.values())
+    return None if uniform else grid.per_row(weights, rows)
 
 
 def build_solver(
@@ -122,12 +119,8 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
 
 
 def _with_adjoint(setup: Setup, cycle: Cycle, spreads: Spreads) -> AdjointCycle:
-    config, keys, world, noise = (
-        setup.config,
-        setup.config.variational,
-        cycle.ensemble.world,
-        spreads.noise,
-    )
+    config, keys = setup.config, setup.config.variational
+    world, noise = cycle.ensemble.world, spreads.noise
     with world.together():
         operator, snapshots = RowOperator(setup.observer), None
         error = (

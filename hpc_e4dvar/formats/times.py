@@ -19,7 +19,7 @@ _SINCE = re.compile(
     r" *(?P<zone>.*?)\s*",
     re.IGNORECASE,
 )
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: The days in those units that have a fixed length on some calendars only.
 _DAYS = {("month", "360_day"): 30, ("common_year", "365_day"): 365, ("common_year", "noleap"): 365}
 _MAX_SECONDS = 1e12  # about 30,000 years; anything larger is a fill value
@@ -95,7 +95,7 @@ def _parse(units: str, calendar: str, default_zone: str | None) -> tuple[Convers
 
 def _real_days(start: str, days: np.ndarray, calendar: str) -> np.ndarray:
     """The real dates with the names of those `days` after `start`."""
-    if calendar in _REAL_CALENDARS and (start >= "1583" or calendar.startswith("proleptic")):
+    if calendar in REAL_CALENDARS and (start >= "1583" or calendar.startswith("proleptic")):
         return np.datetime64(start, "D") + days
     import cftime
 
@@ -113,7 +113,7 @@ def seconds_between(first: Any, second: Any) -> float:
     parts = ("year", "month", "day", "hour", "minute", "second", "microsecond")
     try:
         return (first.replace(**{p: getattr(second, p) for p in parts}) - first).total_seconds()
-    except ValueError:
+    except (ValueError, AttributeError):
         return np.inf
 
 
@@ -142,14 +142,8 @@ class Times:
         known, first = ~np.isnat(times), self.dates[0]
         days = times[known].astype("datetime64[D]")
         distinct, codes = np.unique(days, return_inverse=True)
-        midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
-        starts = np.full(len(distinct), np.inf)
-        for position, day in enumerate(distinct.tolist()):
-            try:
-                date = midnight.replace(year=day.year, month=day.month, day=day.day)
-            except (ValueError, AttributeError):  # NumPy gives a number for a year beyond 9999
-                continue
-            starts[position] = (date - first) / timedelta(seconds=1)
+        midnights = distinct.astype("datetime64[s]").tolist()  # numbers, for years beyond 9999
+        starts = np.array([seconds_between(first, midnight) for midnight in midnights])
         seconds = np.full(len(times), np.nan)
         seconds[known] = starts[codes] + (times[known] - days) / np.timedelta64(1, "s")
         return seconds

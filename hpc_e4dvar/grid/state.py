@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_e4dvar.grid.geometry import Geometry
-from hpc_e4dvar.grid.points import Points
-from hpc_e4dvar.grid.product import Product
+from hpc_e4dvar.grid.product import Points, Product
 from hpc_e4dvar.grid.variables import Variable
 
 
@@ -47,8 +46,9 @@ class Grid:
             return Points(variable.axes, self.coordinates[rows], None)
         return Product(variable.axes)
 
-    def per_row(self, values: Mapping[str, object], rows: slice) -> np.ndarray:
-        """Spread each variable's number or broadcastable array over the given `rows`."""
+    def per_row(self, values: Mapping[str, object], rows: slice | None = None) -> np.ndarray:
+        """Spread each variable's number or broadcastable array over `rows`, by default all."""
+        rows = rows or slice(0, self.size)
         result = np.empty(rows.stop - rows.start)
         for name, inside, own in self.overlaps(rows):
             shape = self.variables[name].shape
@@ -60,7 +60,7 @@ class Grid:
         """Which rows have no value, if any variable has a mask."""
         masks = {name: v.mask for name, v in self.variables.items() if v.mask is not None}
         present = dict.fromkeys(self.variables, 1) | masks
-        return self.per_row(present, slice(0, self.size)) == 0 if masks else None
+        return self.per_row(present) == 0 if masks else None
 
     def variable_at(self, row: int) -> str:
         """The name of the variable that has `row`."""

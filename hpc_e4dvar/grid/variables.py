@@ -1,4 +1,4 @@
-"""The classes with which a model describes its state."""
+"""The classes that describe a model's state, and where its steps lie in time."""
 
 import math
 from collections.abc import Sequence
@@ -78,3 +78,11 @@ class Parameter:
     lower: float = -math.inf
     upper: float = math.inf
     log: bool = False
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Step 0 is at `start` (UTC), and steps are `step_seconds` apart."""
+
+    start: np.datetime64
+    step_seconds: float

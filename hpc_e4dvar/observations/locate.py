@@ -7,13 +7,11 @@ import numpy as np
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Fate, Table
-from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
-from hpc_e4dvar.grid.variables import Axis
+from hpc_e4dvar.grid.variables import Axis, Clock
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.observations.masks import avoid_masked
 
 MAX_TABLES = np.iinfo(np.int16).max
 
@@ -68,6 +66,22 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     if (masked := grid.masked()) is not None:
         avoid_masked(located, masked[located.rows])
     return located
+
+
+def avoid_masked(located: Located, masked: np.ndarray) -> None:
+    """Share the weight of `masked`, (observations, terms), among each observation's other terms.
+
+    Masked rows hold no value, as on an ocean model's land. An observation that has no other
+    terms is outside the domain.
+    """
+    which = np.flatnonzero(masked.any(axis=1) & (located.fate <= Fate.WITHHELD))
+    weights = np.where(masked[which], 0.0, located.weights[which])
+    total = weights.sum(axis=1)
+    located.fate[which[total == 0]] = Fate.OUTSIDE_DOMAIN
+    which, weights = which[total > 0], weights[total > 0] / total[total > 0, None]
+    located.index[which] = located.rows[which, weights.argmax(axis=1)]
+    located.weights[which] = weights
+    located.rows[which] = np.where(weights > 0, located.rows[which], located.index[which, None])
 
 
 def _usable(fate: np.ndarray) -> np.ndarray:

@@ -49,12 +49,8 @@ class Interpolation(Operator):
 
     def __init__(self, transposer: Transposer, terms: Terms, straddles: bool) -> None:
         world, layout = transposer.world, transposer.rows
-        self._world, self._block, self._terms, self._straddles = (
-            world,
-            layout.block,
-            terms,
-            straddles,
-        )
+        self._world, self._block = world, layout.block
+        self._terms, self._straddles = terms, straddles
         step, row = terms.steps.ravel(), terms.rows.ravel()
         if straddles:
             owner = layout.owner(row)

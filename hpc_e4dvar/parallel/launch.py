@@ -18,15 +18,16 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _M_PERTURB = -6
 
 
-def _number(name: str) -> int | None:
+def number_in(name: str) -> int:
+    """The whole number in the environment variable `name`, or else 0."""
     value = os.environ.get(name, "")
-    return int(value) if value.isdecimal() else None
+    return int(value) if value.isdecimal() else 0
 
 
 def launched_size() -> int | None:
     """How many processes the launcher started: 1 with no launcher, None if it does not say."""
     for name, _ in _SIZE_AND_RANK:
-        if size := _number(name):
+        if size := number_in(name):
             return size
     return None if any(name in os.environ for name in _RANK_ONLY) else 1
 
@@ -34,9 +35,9 @@ def launched_size() -> int | None:
 def launched_rank() -> int:
     """This process's number according to the launcher."""
     for size, rank in _SIZE_AND_RANK:
-        if _number(size):
-            return _number(rank) or 0
-    return next((_number(name) or 0 for name in _RANK_ONLY if name in os.environ), 0)
+        if number_in(size):
+            return number_in(rank)
+    return next((number_in(name) for name in _RANK_ONLY if name in os.environ), 0)
 
 
 @contextmanager
@@ -55,20 +56,20 @@ def zeroed_allocations() -> Iterator[None]:
     try:
         yield
     finally:
-        mallopt(_M_PERTURB, _number("MALLOC_PERTURB_") or 0)
+        mallopt(_M_PERTURB, number_in("MALLOC_PERTURB_"))
 
 
 def _default_threads() -> int | None:
     """BLAS threads per rank, or None where the user has chosen."""
     if any(os.environ.get(name) for name in _THREAD_SETTINGS):
         return None
-    return _number("SLURM_CPUS_PER_TASK") or 1
+    return number_in("SLURM_CPUS_PER_TASK") or 1
 
 
 def preset_jax() -> None:
     """Give JAX 64-bit floats and this rank's threads, even if a user's model loads it first."""
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    threads = int(first) if first.isdecimal() else _number("SLURM_CPUS_PER_TASK")
+    threads = int(first) if first.isdecimal() else number_in("SLURM_CPUS_PER_TASK")
     os.environ.setdefault("PJRT_NPROC", str(threads or 1))
     os.environ.setdefault("JAX_ENABLE_X64", "1")
 

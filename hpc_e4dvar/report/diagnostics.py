@@ -174,10 +174,8 @@ def add_ranks(page: Page, statistics: Statistics) -> None:
 
 def add_fates(page: Page, statistics: Statistics) -> None:
     """What became of the observations."""
-    names, total = (
-        {fate.value: fate.name.lower().replace("_", " ") for fate in Fate},
-        statistics.fates.sum(),
-    )
+    names = {fate.value: fate.name.lower().replace("_", " ") for fate in Fate}
+    total = statistics.fates.sum()
     rows = [
         {"fate": names.get(code, code), "count": count, "%": round(float(100 * count / total), 2)}
         for code, count in enumerate(statistics.fates.tolist())

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from hpc_e4dvar.disk.files import FORMAT_VERSION, replacing
-from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.grid.variables import Clock
 from hpc_e4dvar.version import VERSION
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.clock import Clock
+from hpc_e4dvar.grid.variables import Clock
 from hpc_e4dvar.observations.supply import Supply
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes

@@ -75,10 +75,8 @@ def read_study(folder: Path) -> Study:
         keys = json.loads(path.read_text(encoding="utf-8"))
         if keys["format_version"] > FORMAT_VERSION:
             raise ValueError("a later release wrote it, so upgrade hpc_e4dvar")
-        tables, figures = (
-            [Table(**t) for t in keys["tables"]],
-            [Figure(**f) for f in keys["figures"]],
-        )
+        tables = [Table(**table) for table in keys["tables"]]
+        figures = [Figure(**figure) for figure in keys["figures"]]
         return Study(keys["title"], keys["notes"], tables, figures)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read: {error}.") from None

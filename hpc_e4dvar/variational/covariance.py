@@ -62,10 +62,7 @@ class Correlated(Root):
 
     def __init__(self, noise: Noise, spreads: Sizes, factor: float = 1.0) -> None:
         self._noise, model = noise, noise.model
-        self.size, self._scale = (
-            model.size,
-            factor * model.grid.per_row(spreads, slice(0, model.size)),
-        )
+        self.size, self._scale = model.size, factor * model.grid.per_row(spreads)
         if not model.correlate:
             self.spread = self._scale
         elif not model.correlate_adjoint:
@@ -102,9 +99,7 @@ class Dense(Root):
 
 def preconditioner(root: Root, grid: Grid, metric: str) -> Root:
     """For a cost with no background term: by the `metric`, at the overall size of `root`."""
-    weight = grid.per_row(
-        {name: v.weight for name, v in grid.variables.items()}, slice(0, root.size)
-    )
+    weight = grid.per_row({name: v.weight for name, v in grid.variables.items()})
     if metric == "spread" or np.ptp(weight) == 0 or not weight.all():
         return Diagonal(root.spread)
     return Diagonal(np.sqrt(np.mean(weight * root.spread**2) / weight))

@@ -20,12 +20,11 @@ from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.pieces import piece_writer
 from hpc_e4dvar.variational.background import EnsembleBackground, Prior, StaticBackground
-from hpc_e4dvar.variational.cost import Cost
+from hpc_e4dvar.variational.cost import Cost, Objective
 from hpc_e4dvar.variational.covariance import Root
 from hpc_e4dvar.variational.dynamics import Dynamics, Persistence
 from hpc_e4dvar.variational.minimise import Algorithm, Minimum, condition_number, minimise
 from hpc_e4dvar.variational.misfit import Misfit, RowOperator, joined
-from hpc_e4dvar.variational.objective import Objective
 from hpc_e4dvar.variational.snapshots import Pod, Snapshots
 from hpc_e4dvar.variational.subspace import Subspace
 

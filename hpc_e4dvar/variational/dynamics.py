@@ -30,10 +30,6 @@ class Dynamics:
     def __init__(self, model: Model) -> None:
         self._model, self._exact = model, model.derivatives
 
-    def has(self, name: str) -> bool:
-        """Whether the derivative of this name is exact."""
-        return name in self._exact
-
     def advance(self, state: np.ndarray, step: int, count: int) -> np.ndarray:
         """M(state). Estimated parameters keep their first guess."""
 
@@ -41,17 +37,15 @@ class Dynamics:
             self._model.advance(states, step, count)
             return states
 
-        return (
-            called("the model's advance", advance, (1, len(state)), state[None])[0]
-            if count
-            else state
-        )
+        if not count:
+            return state
+        return called("the model's advance", advance, (1, len(state)), state[None])[0]
 
     def tangent(
         self, state: np.ndarray, perturbation: np.ndarray, step: int, count: int
     ) -> np.ndarray:
         """M′(state) perturbation."""
-        if not self.has("tangent"):
+        if "tangent" not in self._exact:
             return difference(lambda x: self.advance(x, step, count), state, perturbation)
         return self._call("tangent", state, perturbation, step, count) if count else perturbation
 
@@ -70,7 +64,7 @@ class Dynamics:
         count: int,
     ) -> np.ndarray:
         """The derivative of `adjoint` with respect to `state`, along `perturbation`."""
-        if count and self.has("second_adjoint"):
+        if count and "second_adjoint" in self._exact:
             return self._call("second_adjoint", state, perturbation, sensitivity, step, count)
         return difference(lambda x: self.adjoint(x, sensitivity, step, count), state, perturbation)
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hpc_e4dvar.errors import RunError
-from hpc_e4dvar.variational.objective import Objective
+from hpc_e4dvar.variational.cost import Objective
 
 Algorithm = Literal["L-BFGS-B", "BFGS", "Newton"]
 
@@ -27,7 +27,7 @@ class Minimum:
     """The best `control` found. `costs` has J at the start and after each iteration.
 
     `reduction` is the length of the gradient over that of the first. `evaluations` counts
-    gradients, and `hessians` whole reduced Hessians.
+    gradients.
     """
 
     control: np.ndarray
@@ -35,7 +35,6 @@ class Minimum:
     reduction: float = 0.0
     converged: bool = True
     evaluations: int = 0
-    hessians: int = 0
 
 
 def minimise(
@@ -141,7 +140,6 @@ class _Search:
         for _ in range(iterations):
             start, before = self._best.control, self._value
             hessian = self._call("hessian", start)
-            self._best.hessians += 1
             if not np.isfinite(hessian).all():
                 return
             values, vectors = np.linalg.eigh(hessian)

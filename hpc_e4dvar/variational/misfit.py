@@ -41,22 +41,10 @@ class RowOperator:
         """`sensitivity` to the values at the distinct rows `index`, as one to the (size,) state."""
         if self._observer is None:
             return np.bincount(index, sensitivity, len(state))
-        name, observe, adjoint = (
-            self._observer.name,
-            self._observer.function,
-            self._observer.adjoint,
-        )
-        if adjoint:
-            return called(
-                f"{name}_adjoint",
-                adjoint,
-                state.shape,
-                state,
-                sensitivity,
-                step,
-                index,
-                steps=(step,),
-            )
+        name, observe = self._observer.name, self._observer.function
+        if adjoint := self._observer.adjoint:
+            arguments = state, sensitivity, step, index
+            return called(f"{name}_adjoint", adjoint, state.shape, *arguments, steps=(step,))
         try:
             with Inside(f"{name}()", step):
                 _, transpose = self._jax.vjp(lambda x: observe(x[None], step, index)[0], state)

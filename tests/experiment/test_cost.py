@@ -13,7 +13,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.cost.limits import machine_limits, parse_limit
 from hpc_e4dvar.experiment.cost.memory import estimate_memory, require_fit
 from hpc_e4dvar.experiment.cost.shape import shape_of
-from hpc_e4dvar.experiment.cost.time import MODELLED, CostModel, Network, Point, fit, work
+from hpc_e4dvar.experiment.cost.time import CostModel, Network, Point, fit, work
 from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.experiment.run import evaluate
 from hpc_e4dvar.experiment.setup import set_up
@@ -133,7 +133,7 @@ def test_limits_come_from_slurm_and_both_kinds_of_cgroup(tmp_path, monkeypatch):
 
 
 def test_the_fit_recovers_the_rates_behind_the_times():
-    shape, rates = large(), {name: 1e-9 * n for n, name in enumerate(MODELLED, 1)}
+    shape, rates = large(), {name: 1e-9 * n for n, name in enumerate(work(large(), 1), 1)}
     points = []
     for ranks in (1, 2, 4):
         spent = {name: 5 * rates[name] * units for name, units in work(shape, ranks).items()}
@@ -143,7 +143,10 @@ def test_the_fit_recovers_the_rates_behind_the_times():
 
 
 def test_forecasts_stop_at_one_run_a_rank_and_output_never_speeds_up():
-    shape, model = large().resized(10**8), CostModel(dict.fromkeys(MODELLED, 1e-9), 1.0, FREE)
+    shape, model = (
+        large().resized(10**8),
+        CostModel(dict.fromkeys(work(large(), 1), 1e-9), 1.0, FREE),
+    )
     one, enough, most = (model.seconds(shape, ranks) for ranks in (1, shape.runs, 4096))
     assert most["forecast"] == enough["forecast"] == pytest.approx(one["forecast"] / shape.runs)
     assert most["output"] == one["output"]

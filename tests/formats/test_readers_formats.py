@@ -11,9 +11,8 @@ from hpc_e4dvar.config.sources import Sources
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.grid.variables import Axis, Clock, Variable
 from hpc_e4dvar.observations.locate import locate
 
 SPHERE = [

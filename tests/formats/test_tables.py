@@ -15,9 +15,8 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats import contents
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.text import decoding as text
-from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.grid.variables import Axis, Clock, Variable
 from hpc_e4dvar.observations.locate import locate
 
 DEPTH = Axis("depth", [0.0, 0.5, 1.0], "m", "vertical")

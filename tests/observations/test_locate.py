@@ -10,9 +10,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Fate, Table
-from hpc_e4dvar.grid.clock import Clock
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.grid.variables import Axis, Variable
+from hpc_e4dvar.grid.variables import Axis, Clock, Variable
 from hpc_e4dvar.observations.locate import locate
 
 NAN = np.nan

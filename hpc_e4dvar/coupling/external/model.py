@@ -20,9 +20,8 @@ from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 from hpc_e4dvar.formats.netcdf.members import find_members, open_member
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
-from hpc_e4dvar.formats.times import seconds_between
+from hpc_e4dvar.formats.times import REAL_CALENDARS, seconds_between
 
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: Seconds by which the file systems of two nodes may disagree about the time.
 _CLOCK_SLACK = 5.0
 
@@ -140,7 +139,7 @@ class External(Coupling):
         #: The input file's own date at step 0, if it is to be kept up.
         self._file_date = times.dates[-1] if times and step_seconds else None
         if times and step_seconds and not start:
-            if times.calendar in _REAL_CALENDARS and times.dates[-1].year > 0:
+            if times.calendar in REAL_CALENDARS and times.dates[-1].year > 0:
                 self.start_time = datetime.fromisoformat(times.dates[-1].isoformat())
             else:
                 self.notes.append(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.parallel.launch import number_in
 from hpc_e4dvar.timing import peak_memory
 
 _PREFIXES = "KMGTPE"
@@ -57,12 +58,8 @@ def machine_limits(ranks: int, root: Path = Path("/")) -> list[Limit]:
 
 
 def _slurm_size() -> int:
-    def number(name: str) -> int:
-        value = os.environ.get(name, "")
-        return int(value) if value.isdecimal() else 0
-
-    per_cpu = number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
-    return 2**20 * (number("SLURM_MEM_PER_NODE") or per_cpu)
+    per_cpu = number_in("SLURM_MEM_PER_CPU") * number_in("SLURM_CPUS_ON_NODE")
+    return 2**20 * (number_in("SLURM_MEM_PER_NODE") or per_cpu)
 
 
 def _cgroup_sizes(root: Path) -> list[int]:

@@ -123,5 +123,5 @@ def state_size(config: Config) -> int:
     else:
         with closing(Model.build(name, keys)) as model:
             size = model.size
-    # A size that makes no sense is reported when the problem is built.
+    # A size that makes no sense is reported when the model is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1

@@ -13,20 +13,6 @@ from typing import Any
 from hpc_e4dvar.experiment.cost.shape import Shape
 from hpc_e4dvar.parallel.exact import DIGITS
 
-#: The phases of the model. Waiting is no phase here, since each counts its busiest rank.
-MODELLED = (
-    "perturbation",
-    "forecast",
-    "transpose",
-    "observations",
-    "gram",
-    "allreduce",
-    "eigenproblem",
-    "broadcast",
-    "reconstruction",
-    "output",
-)
-
 
 @dataclass(frozen=True)
 class Network:
@@ -62,7 +48,10 @@ class Point:
 
 
 def work(shape: Shape, ranks: int) -> dict[str, float]:
-    """What the busiest rank does in each phase, each in its own unit."""
+    """What the busiest rank does in each phase, each in its own unit.
+
+    Waiting is no phase here, since each counts its busiest rank.
+    """
     share = shape.share(ranks)
     by_member, by_row = share.runs * shape.size, shape.runs * share.rows
     return {
@@ -118,7 +107,7 @@ class CostModel:
 def fit(points: Sequence[Point], network: Network) -> CostModel:
     """Each phase's median rate over the `points`."""
     rates = {}
-    for name in MODELLED:
+    for name in work(points[0].shape, 1):
         # One rank packs no buffers, so it says little about the transpose.
         telling = [p for p in points if p.ranks > 1 or name != "transpose"] or points
         rates[name] = median(_rate(point, name) for point in telling)

@@ -9,9 +9,8 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.members import MemberFiles
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.table import Table
-from hpc_e4dvar.observations.locate import locate
+from hpc_e4dvar.observations.locate import avoid_masked, locate
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.observations.masks import avoid_masked
 from hpc_e4dvar.observations.operator import Terms
 from hpc_e4dvar.storage.observations import Timing
 

@@ -16,9 +16,8 @@ from hpc_e4dvar.config.sections import (
     Section,
     Word,
 )
-from hpc_e4dvar.coupling.registry import resolve_name
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.experiment.load import Source, override, read_keys, validated
+from hpc_e4dvar.experiment.load import Source, observation_paths, override, read_keys, validated
 from hpc_e4dvar.formats.netcdf.members import find_members
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS
 
@@ -74,7 +73,7 @@ def load_settings(source: Source, overrides: Mapping[str, Any]) -> Settings:
 
 
 def _with_paths(settings: Settings, base: Any) -> Settings:
-    ensemble, observations, method = settings.ensemble, settings.observations, settings.method
+    ensemble, method = settings.ensemble, settings.method
     patterns = [base("ensemble.files") / path.expanduser() for path in ensemble.files]
     members = find_members(patterns, "ensemble.files")
     if len(members) > MAX_MEMBERS:
@@ -83,12 +82,6 @@ def _with_paths(settings: Settings, base: Any) -> Settings:
         len(members), ensemble.inflation, settings.localization.localised
     ):
         raise InputError(message)
-    files = [base("observations.files") / path.expanduser() for path in observations.files]
-    operator = observations.operator
-    operator = operator and resolve_name(operator, base("observations.operator"))
-    return settings.model_copy(
-        update={
-            "ensemble": ensemble.model_copy(update={"files": members}),
-            "observations": observations.model_copy(update={"files": files, "operator": operator}),
-        }
-    )
+    ensemble = ensemble.model_copy(update={"files": members})
+    observations = observation_paths(settings.observations, base)
+    return settings.model_copy(update={"ensemble": ensemble, "observations": observations})

@@ -116,9 +116,9 @@ def _join(row: tuple[str, ...]) -> str:
     return f"{'-'.join(parts[:3])} {':'.join(parts[3:])}".strip()
 
 
-def _refuse(column: Column, cells: np.ndarray, problem: str) -> None:
+def _refuse(column: Column, cells: np.ndarray, fault: str) -> None:
     if cells.any():
-        raise column.error(int(cells.argmax()), problem)
+        raise column.error(int(cells.argmax()), fault)
 
 
 def _take_apart(column: Column) -> _Parts:

@@ -42,11 +42,11 @@ class Column:
         """The first line that holds cells[cell]."""
         return int(self.line[np.argmax(self.codes == cell)])
 
-    def error(self, cell: int, problem: str) -> InputError:
-        """An error about cells[cell], whose text begins the sentence that `problem` ends."""
+    def error(self, cell: int, fault: str) -> InputError:
+        """An error about cells[cell], whose text begins the sentence that `fault` ends."""
         return InputError(
             f"{self.source}, line {self.line_of(cell)}, column '{self.name}': "
-            f"{excerpt(self.cells[cell])} {problem}"
+            f"{excerpt(self.cells[cell])} {fault}"
         )
 
 
@@ -81,9 +81,9 @@ class Sheet:
         self.units, above = find_units(text, self.header, expected)
         self._body, self.line = find_rows(self.source, text, above, expected)
 
-    def error(self, problem: str) -> InputError:
+    def error(self, fault: str) -> InputError:
         """An error about the header."""
-        return InputError(f"{self.source}, line {self.header.line}: {problem}")
+        return InputError(f"{self.source}, line {self.header.line}: {fault}")
 
     def refuse_repeated(self, names: Iterable[str | None]) -> None:
         """Raise if the header has one of `names` twice."""

@@ -18,11 +18,16 @@ from hpc_e4dvar.experiment.wiring import Spreads
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.conformance import WARNING, check_model
-from hpc_e4dvar.studies.check.first_windows import first_course, first_observed
+from hpc_e4dvar.studies.check.derivatives import Observed
+from hpc_e4dvar.studies.check.trials import Course
 
 #: About as many states as building and testing a model hold at once.
 _TESTED_STATES = 48
 _SAMPLED_WINDOWS = 200
+#: The first windows are at least this many, and span at least this many steps, if the run does.
+WINDOWS, STEPS = 3, 8
+#: The most steps at which an operator is tested.
+_OBSERVED_STEPS = 3
 
 
 def check(
@@ -71,6 +76,37 @@ def check(
 
         for finding in world.on_root(test_model):
             say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
+
+
+def first_course(setup: Setup, each_step: bool) -> Course:
+    """The stops of the first windows. A run of one advance gets a second, to have a restart."""
+    stops: set[int] = set()
+    ends: list[int] = []
+    for number in range(setup.schedule.count):
+        window = setup.schedule[number]
+        stops.update(range(window.start, window.end + 1) if each_step else setup.stops(window).all)
+        ends.append(window.end)
+        if len(ends) >= WINDOWS and window.end >= STEPS:
+            break
+    stops.discard(0)
+    if len(stops) < 2:
+        ends = [max(ends[-1], min(2, setup.model.last_step or 2))]
+        stops = {max(ends[0] // 2, 1), ends[0]}
+    return Course(sorted(stops), ends)
+
+
+def first_observed(setup: Setup) -> Observed:
+    """The rows that the operator is first asked for, if there is one. Every rank calls this."""
+    rows: dict[int, np.ndarray] = {}
+    schedule = setup.schedule
+    for number in range(schedule.count if setup.observer else 0):
+        for step in setup.supply.steps(schedule[number].observed, withheld=True):
+            if len(rows) < _OBSERVED_STEPS:
+                own = np.unique(setup.supply.take(range(step, step + 1)).rows)
+                rows[step] = np.unique(np.concatenate(setup.transposer.world.allgather(own)))
+        if len(rows) == _OBSERVED_STEPS:
+            break
+    return Observed(rows, setup.observer, METHODS[setup.config.method.name].adjoint)
 
 
 def _for_each_rank(limits: list[Limit]) -> list[Limit]:

@@ -74,7 +74,7 @@ def check_derivatives(
     weights = np.random.default_rng(1).standard_normal(model.size)
     advance: Function = partial(dynamics.advance, step=0, count=steps)
     gradient, findings = dynamics.adjoint(state, weights, *span), []
-    if dynamics.has("tangent"):
+    if "tangent" in model.derivatives:
         image = dynamics.tangent(state, direction, *span)
         findings.append(_taylor("tangent", "advance", advance, state, direction, image))
         findings.append(_transposes("adjoint", "tangent", direction, image, weights, gradient))
@@ -82,7 +82,7 @@ def check_derivatives(
         findings.append(
             _gradient("adjoint", "advance", advance, state, direction, weights, gradient)
         )
-    if dynamics.has("second_adjoint"):
+    if "second_adjoint" in model.derivatives:
         adjoint: Function = partial(dynamics.adjoint, sensitivity=weights, step=0, count=steps)
         change = dynamics.second_adjoint(state, direction, weights, *span)
         findings.append(_taylor("second_adjoint", "adjoint", adjoint, state, direction, change))

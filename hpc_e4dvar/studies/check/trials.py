@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.errors import Error, InputError, locate_cause
+from hpc_e4dvar.grid.bounds import Bounds
 
 #: Differences up to this share of a variable's largest value are round-off.
 ROUND_OFF = 16 * float(np.finfo(float).eps)
@@ -51,19 +52,15 @@ class Trials:
         #: Whether each advance of each member is a launch of a program.
         self.external = bool(coupling and coupling.launches)
         self.storage_steps = coupling.storage_steps if coupling else {}
-        rows, own = slice(0, grid.size), slice(0, model.size)
-        self._bounds = [
-            grid.per_row({name: getattr(v, side) for name, v in grid.variables.items()}, rows)
-            for side in ("lower", "upper")
-        ]
+        self._bounds = Bounds(grid)
         self._noise = np.random.default_rng(0).standard_normal((3, grid.size))
         noise.correlate(self._noise)
         sizes = {**spread, **{name: p.spread for name, p in model.parameters.items()}}
-        self.start = model.initial_state() + self._noise * grid.per_row({**sizes}, rows)
+        self.start = model.initial_state() + self._noise * grid.per_row(sizes)
         if model.member_count:
             given = model.initial_members(range(min(model.member_count, 3)))
-            self.start[:, own] = given[np.arange(3) % len(given)]
-        np.clip(self.start, *self._bounds, out=self.start)
+            self.start[:, : model.size] = given[np.arange(3) % len(given)]
+        self._bounds.clip(self.start)
         #: The root-mean-square spread of each variable and parameter at step 0.
         self.spread = {name: _rms_spread(self.start[:, at]) for name, at in grid.rows.items()}
 
@@ -115,8 +112,8 @@ class Trials:
             pattern = self._noise[0, rows] if self._noise[0, rows].any() else np.ones(len(values))
             change = _ASSUMED_SPREAD * (largest or 1.0) * pattern
         change = change * max(2 * self.storage_steps.get(name, 0.0) / np.abs(change).max(), 1.0)
-        lower, upper = (bound[rows] for bound in self._bounds)
-        ahead, back = (np.clip(values + sign * change, lower, upper) for sign in (1, -1))
+        ahead, back = both = np.array([values + change, values - change])
+        self._bounds.clip(both, rows)
         moved = state.copy()
         moved[rows] = np.where(ahead != values, ahead, back)
         return moved

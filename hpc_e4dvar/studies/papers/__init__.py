@@ -9,7 +9,6 @@ import pkgutil
 
 
 def paper_names() -> list[str]:
-    """What can be reproduced. A module named after another, plus a suffix, is only its helper."""
+    """What can be reproduced. A module whose name starts with _ is no paper."""
     names = [module.name for module in pkgutil.iter_modules(__path__)]
-    helpers = ("_", *(f"{name}_" for name in names))
-    return sorted(name.replace("_", "-") for name in names if not name.startswith(helpers))
+    return sorted(name.replace("_", "-") for name in names if not name.startswith("_"))

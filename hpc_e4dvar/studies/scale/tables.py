@@ -6,7 +6,7 @@ from typing import Any
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.experiment.cost.memory import MIB, estimate_memory
 from hpc_e4dvar.experiment.cost.shape import Shape
-from hpc_e4dvar.experiment.cost.time import MODELLED, CostModel, Network, Point, fit
+from hpc_e4dvar.experiment.cost.time import CostModel, Network, Point, fit
 from hpc_e4dvar.storage.study import Figure, Study, Table
 
 TABLES = ("scaling", "phases", "fit", "projection", "projection_phases")
@@ -141,7 +141,7 @@ def _add_projection(study: Study, kind: str, points: list[Point], model: CostMod
             f"projected times are too long. Measure with at least {_TELLING_SIZE:,} values."
         )
     title, total = "Projection: seconds per window", "projected_seconds_per_window"
-    by_phase = "Projection: share of each phase at 1e8 values"
+    by_phase, phases = "Projection: share of each phase at 1e8 values", list(model.rates)
     study.tables += [
         Table("projection", "Projection to more ranks and values", rows, "Not measured."),
         Table("projection_phases", by_phase, shares, shown=False),
@@ -159,5 +159,5 @@ def _add_projection(study: Study, kind: str, points: list[Point], model: CostMod
             log_x=True,
             log_y=True,
         ),
-        Figure("projection_phases", by_phase, "projection_phases", "ranks", [*MODELLED], "stacked"),
+        Figure("projection_phases", by_phase, "projection_phases", "ranks", phases, "stacked"),
     ]

@@ -45,7 +45,7 @@ def run_name(config: Config) -> str:
 def validate(world: World, configs: Mapping[str, Config]) -> None:
     """Set up each labelled configuration, and refuse the first that cannot run. Collective."""
 
-    def problems(labels: list[str]) -> list[str]:
+    def faults(labels: list[str]) -> list[str]:
         for label in labels:
             try:
                 with prepared(configs[label], World()):
@@ -57,10 +57,10 @@ def validate(world: World, configs: Mapping[str, Config]) -> None:
         return []
 
     labels = list(configs)
-    found = world.on_root(lambda: problems(labels[:1]))  # what it compiles is then cached
+    found = world.on_root(lambda: faults(labels[:1]))  # what it compiles is then cached
     if not found:
-        shares = world.allgather(problems(labels[1 + world.rank :: world.size]))
-        found = [problem for share in shares for problem in share]
+        shares = world.allgather(faults(labels[1 + world.rank :: world.size]))
+        found = [fault for share in shares for fault in share]
     if found:
         raise InputError(found[0])
 

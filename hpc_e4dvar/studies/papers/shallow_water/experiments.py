@@ -64,10 +64,8 @@ class _Exact(TwinSupply):
     """DAS-I: true values, weighted so that the cost is their misfit in the energy norm."""
 
     def __init__(self, setup: Setup) -> None:
-        rows, metric = (
-            setup.transposer.rows,
-            metric_of("model", setup.model.grid, {}, setup.transposer.rows.own),
-        )
+        rows = setup.transposer.rows
+        metric = metric_of("model", setup.model.grid, {}, rows.own)
         assert setup.config.twin
         assert metric is not None
         super().__init__(setup.config.twin, 0, setup.model.size, rows)
@@ -141,7 +139,7 @@ def _run(world: World, experiment: Experiment, config: Config, folder: Path) -> 
 def _scores(grid: Grid, tables: Tables) -> dict[str, Any]:
     """Errors in the energy norm at the window's two ends, and maps of the first error in height."""
     states = tables["time"]
-    weight = grid.per_row({n: v.weight for n, v in grid.variables.items()}, slice(0, grid.size))
+    weight = grid.per_row({n: v.weight for n, v in grid.variables.items()})
     scores: dict[str, Any] = {name: column[0].tolist() for name, column in tables["window"].items()}
     for name in ("background", "analysis"):
         error = states[name] - states["truth"]
