@@ -185,6 +185,16 @@ class Model:
                 close()
 
 
+def declared_size(name: str, arguments: Mapping[str, Any]) -> object:
+    """A model's `size`, unchecked. Unlike `Model`, this allocates nothing of that size."""
+    given = build_model(name, arguments)
+    size = getattr(given, "size", None)
+    if callable(close := getattr(given, "close", None)):
+        with Inside("the model's close()"):
+            close()
+    return size
+
+
 def _table(source: str, value: Any, coords: Any = None, **columns: Any) -> Table:
     """Columns with the names of a `Table`'s fields. One number may stand for a whole column."""
     count = len(value)

@@ -1,13 +1,12 @@
 """The counts that decide what a run costs, found without allocating its state."""
 
 import math
-from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Self
 
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.model import declared_size
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
 from hpc_e4dvar.cycle.windows import Schedule, plan_stops
 from hpc_e4dvar.experiment.setup import roster_of
@@ -121,7 +120,6 @@ def state_size(config: Config) -> int:
     elif name in ("soil", "soil-station"):
         size = _SOIL_LAYERS
     else:
-        with closing(Model.build(name, keys)) as model:
-            size = model.size
+        size = declared_size(name, keys)
     # A size that makes no sense is reported when the model is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1
