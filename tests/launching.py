@@ -26,10 +26,11 @@ OPEN_MPI = {
 def start_python(*words, ranks=None, cwd=None, env=None):
     """Python with these arguments, under mpirun if `ranks` is given."""
     launcher = [MPIRUN, "-n", ranks] if ranks else []
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(TESTS)]))  # for `toys`
     return subprocess.Popen(
         [str(word) for word in (*launcher, sys.executable, *words)],
         cwd=cwd,
-        env={**os.environ, **OPEN_MPI, **(env or {})},
+        env={**os.environ, **OPEN_MPI, "PYTHONPATH": path, **(env or {})},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
