@@ -12,9 +12,9 @@ from hpc_e4dvar.cycle.noise import Sizes
 from hpc_e4dvar.cycle.soundness import (
     BLOWN_UP,
     Outlier,
-    Part,
     find_outliers,
     suspects,
+    variable_parts,
     wild_predictions,
 )
 from hpc_e4dvar.errors import DivergenceError
@@ -41,9 +41,9 @@ class Lookout:
         if not world.max(np.array([not quiet], np.int64))[0]:
             return
         parts = [
-            Part(rows, slice(level, level + 1), self._spread[name], not grid.named)
+            part._replace(levels=slice(level, level + 1), spread=self._spread[name])
+            for name, part in variable_parts(grid).items()
             for level in range(len(steps))
-            for name, rows in grid.rows.items()
         ]
         if not (parts := suspects(world, held, parts)):
             return

@@ -10,7 +10,7 @@ from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.coupling.roster import Role
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.noise import Noise, Sizes
-from hpc_e4dvar.cycle.soundness import Part, first_unsound
+from hpc_e4dvar.cycle.soundness import first_unsound, variable_parts
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.streams import Purpose
 
@@ -58,7 +58,7 @@ class Perturber:
                 ensemble.of(Role.MEMBER)[:, :size] = model.initial_members(numbers)
             self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
         if model.member_count:  # centring would pass one member's fault on to all
-            parts = [Part(rows, mixed=not model.grid.named) for rows in model.grid.rows.values()]
+            parts = list(variable_parts(model.grid).values())
             bad = first_unsound(ensemble.transposer, ensemble.values[:, None], parts, self._members)
             with ensemble.world.together():
                 if bad:

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_e4dvar.analysis.outliers import OVER_SPREAD, Peaks, blown_up, find_peaks, merge, suspicious
+from hpc_e4dvar.analysis.outliers import OVER_TAIL, Peaks, blown_up, find_peaks, merge, suspicious
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
 
 BLOWN_UP = "far beyond the rest of the ensemble: it has blown up, or holds a missing-value code"
+#: Weights of no pattern, 1 to 2 in size, in which neither a wave nor a spike cancels.
+_PROBE = np.random.default_rng(0).uniform(-1, 1, 4096)
+_PROBE += np.sign(_PROBE)
 
 
 class Part(NamedTuple):
@@ -20,6 +24,15 @@ class Part(NamedTuple):
     levels: slice = slice(0, None)
     spread: float = 0.0
     mixed: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+def variable_parts(grid: Grid) -> dict[str, Part]:
+    """A part for each variable."""
+    return {
+        name: Part(grid.rows[name], mixed=not grid.named, bounds=(np.min(v.lower), np.max(v.upper)))
+        for name, v in grid.variables.items()
+    }
 
 
 class Outlier(NamedTuple):
@@ -37,8 +50,13 @@ class Outlier(NamedTuple):
 
 
 def sums_of_squares(values: np.ndarray) -> np.ndarray:
-    """Over the last axis, in one pass through memory."""
-    return np.vecdot(values, values)
+    """Over the last axis. Long rows get an estimate, from a product that reads memory faster."""
+    blocks = values.shape[-1] // len(_PROBE)
+    if blocks < 64:
+        return np.vecdot(values, values)
+    head, tail = np.split(values, [blocks * len(_PROBE)], axis=-1)
+    probed = head.reshape(*values.shape[:-1], blocks, len(_PROBE)) @ _PROBE
+    return np.vecdot(probed, probed) + np.vecdot(tail, tail)
 
 
 def suspects(world: World, held: np.ndarray, parts: Sequence[Part]) -> list[Part]:
@@ -76,7 +94,7 @@ def find_outliers(
     for number, part in enumerate(parts):
         if pieces := [share[number] for share in shares if number in share]:
             peaks = merge(pieces)
-            for i in blown_up(peaks, voters, part.spread, part.mixed):
+            for i in blown_up(peaks, voters, part.spread, part.mixed, part.bounds):
                 level = part.levels.start + int(peaks.level[i])
                 found.append(Outlier(level, runs[i], int(peaks.row[i]), float(peaks.value[i])))
     return sorted(found)
@@ -131,7 +149,7 @@ def wild_predictions(
     `predicted` is (all runs, this rank's `observations`). Every rank calls this, and learns it.
     """
     scale = np.divide(1.0, error, out=np.ones(len(error)), where=error > 0)
-    quiet = np.abs(predicted).max(axis=0) * scale < OVER_SPREAD
+    quiet = np.abs(predicted).max(axis=0) * scale < OVER_TAIL
     if not world.max(np.array([not quiet.all()], np.int64))[0]:
         return []
     shares = world.allgather((scale, observations.step, observations.index))

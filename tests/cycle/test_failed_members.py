@@ -11,6 +11,7 @@ from toys.members import Tagged
 
 import hpc_e4dvar
 from hpc_e4dvar.analysis.outliers import blown_up, find_peaks
+from hpc_e4dvar.cycle.soundness import sums_of_squares
 from hpc_e4dvar.errors import DivergenceError, InputError, RunError
 
 
@@ -171,3 +172,43 @@ def test_up_to_half_may_blow_up_and_all_may_hold_codes(count):
     members = random.normal(size=(count, 50))
     members[range(count), range(count)] = np.float32(-1e30)
     assert verdict(members) == list(range(count))
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, -1e9])
+@pytest.mark.parametrize(
+    ("mean", "spread", "values"),
+    [(280, 1, [1e6, 1e12]), (280, 1, 10.0 ** np.arange(6, 14)), (1e5, 100, [-1e10])],
+)
+def test_blow_ups_of_any_rate_and_sign_are_all_found(mean, spread, values, unit):
+    members = np.random.default_rng(0).normal(mean, spread, (20, 3))
+    members[: len(values), 1] = values
+    assert verdict(members * unit) == list(range(len(values)))
+
+
+def heat(folder, steps, **model):
+    keys = config(folder, "Heat", rows=[(steps, 0, 280.3, 0.5)], **model)
+    keys |= {"window": {"steps": steps, "count": 1}, "parameters": {"estimate": ["k"]}}
+    keys["ensemble"]["size"] = 30
+    return hpc_e4dvar.run(keys, folder / "out").summary["warnings"]
+
+
+def test_some_unstable_members_end_the_run(tmp_path):
+    with pytest.raises(DivergenceError, match="blown up"):
+        heat(tmp_path, 60)
+
+
+@pytest.mark.parametrize("model", [{}, {"rough": True, "upper": 500.0}])
+def test_rain_above_a_floor_is_sound(tmp_path, model):
+    keys = config(tmp_path, "Rain", rows=[(1, 0, 0.3, 0.5)], **model)
+    keys["ensemble"] = {"size": 20, "spread": {"q": 1, "rain": 0}}
+    assert hpc_e4dvar.run(keys, tmp_path / "out").summary["warnings"] == []
+    assert load(tmp_path / "out").rain_spread[-1] > 0.01
+
+
+@pytest.mark.parametrize("row", [0, 4095, 299_998])
+def test_the_screen_of_long_rows_sees_a_wave_that_sums_to_nothing(row):
+    members = np.random.default_rng(0).normal(size=(3, 1, 300_000))
+    members[1, 0, row : row + 2] = 1e12, -1e12
+    first, wave, last = sums_of_squares(members)[:, 0]
+    assert 0.25 < first / last < 4
+    assert wave > 1e20

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_e4dvar import Axis, Variable
+from hpc_e4dvar import Axis, Parameter, Variable
 
 
 class Tagged:
@@ -113,3 +113,40 @@ class Decay:
 
     def advance(self, states, step, count):
         return states * 0.9**count
+
+
+class Heat:
+    """Explicit diffusion about 280 K, which is unstable above k = 0.5."""
+
+    size = 16
+    variables = (Variable("t", [Axis("x", np.arange(16.0), period=16)]),)
+
+    def __init__(self, k: float = 0.4, spread: float = 0.15):
+        self.parameters = [Parameter("k", k, spread, lower=0.0)]
+
+    def initial_state(self):
+        return np.full(16, 280.0)
+
+    def advance(self, states, step, count, parameters):
+        for _ in range(count):
+            curve = np.roll(states, 1, 1) + np.roll(states, -1, 1) - 2 * states
+            states = states + parameters["k"].reshape(-1, 1) * curve
+        return states
+
+
+class Rain:
+    """Dry members hold a floor of 1e-12, which differs among them if it is `rough`."""
+
+    size = 2
+
+    def __init__(self, rough: bool = False, upper: float | None = None):
+        self.rough = rough
+        self.variables = [Variable("q"), Variable("rain", lower=0, upper=upper or np.inf)]
+
+    def initial_state(self):
+        return np.zeros(2)
+
+    def advance(self, states, step, count):
+        q = states[:, 0]
+        states[:, 1] = 5 * np.maximum(q - 1, 0) + 1e-12 * (abs(q) if self.rough else 1)
+        return states

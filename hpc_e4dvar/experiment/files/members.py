@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.cycle.soundness import Part, first_unsound
+from hpc_e4dvar.cycle.soundness import first_unsound, variable_parts
 from hpc_e4dvar.disk.files import replacing, writing
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.settings import MembersSection
@@ -85,7 +85,7 @@ class MemberFiles:
             )
 
     def _check_values(self) -> None:
-        parts = [Part(rows) for rows in self.grid.rows.values()]
+        parts = list(variable_parts(self.grid).values())
         if bad := first_unsound(self.transposer, self.values, parts, len(self.files)):
             raise InputError(
                 f"{self.files[bad.run]}: member {bad.run} is {bad.value:g} in "

@@ -15,10 +15,11 @@ from hpc_e4dvar.grid.variables import Axis
 
 ANGLES = ("longitude", "latitude")
 _BEARINGS = {"longitude": r"degrees?[_ ]?e(ast)?", "latitude": r"degrees?[_ ]?n(orth)?"}
+_DURATION = r"[shd]|(sec|second|min|minute|hr|hour|day|month|yr|year)s?"
 _NAMES = {
     "longitude": r"lon(g|gitude)?s?(_?\d+)?",
     "latitude": r"lat(itude)?s?(_?\d+)?",
-    "time": r"times?|t|valid_time|time_counter|step",
+    "time": r"times?|t|(valid|ocean)_time|time_counter|step",
     "vertical": r"z|[mnp]?lev(el)?s?|layers?|depth\w?|height|altitude|pressure|bottom_top",
 }
 
@@ -66,8 +67,12 @@ def _coordinate(dataset: Any, dimension: str) -> tuple[Any, Any]:
 
 
 def is_time(dataset: Any, dimension: str) -> bool:
-    """Whether `dimension` counts levels in time."""
-    return "time" in (_coordinate(dataset, dimension)[1], kind_of(None, dimension))
+    """Whether `dimension` counts levels in time. If it is unlimited, a hint of that is enough."""
+    own, kind = _coordinate(dataset, dimension)
+    hint = re.search(r"time|^n_?t$|^n?_?rec(ord)?s?$|step", dimension.lower())
+    hint = hint or re.fullmatch(_DURATION, attribute(own, "units").lower())
+    records = kind == "horizontal" and dataset.dimensions[dimension].isunlimited()
+    return "time" in (kind, kind_of(None, dimension)) or bool(records and hint)
 
 
 def read_degrees(variable: Any) -> np.ndarray:
