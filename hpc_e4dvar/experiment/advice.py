@@ -13,20 +13,27 @@ from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.causes import COLUMNS, Columns, causes, sample
 from hpc_e4dvar.observations.quality import (
     DIVERGED_RATIO,
+    DIVERGENCE_SPAN,
     FIXED_RATIO,
     LOST_RATIO,
     Pool,
     diverged_windows,
     lost_since,
+    onset,
 )
 from hpc_e4dvar.storage.journal import Journal
 
 #: Truncation is warned of once the dropped modes hold this share of what the observations see.
 UNUSED_SHARE = 0.1
+#: A spread or a misfit has grown absurdly at this many times its sound size.
+_GROWN = 1e3
+#: A twin's error may be this many spreads, or twice as many where the spread is a setting.
+_TRUE_RATIO = 3.0
 #: An estimated parameter is tried in at most this many windows, spread over the run.
 _TRIED_WINDOWS = 8
 _CHUNK = 1 << 18
 
+GROWN = "The spread or the innovations have grown absurdly"
 DRP_SPREAD = (
     "drp's prior is not the ensemble's covariance, so its transformed members do not have the "
     "spread of the analysis error: about three quarters of it, in cycling."
@@ -63,7 +70,7 @@ def setting_warnings(config: Config) -> list[str]:
 def file_causes(journal: Journal, grid: Grid, sources: list[str]) -> list[str]:
     """Faults in the files `sources`, from the `journal`'s observations so far."""
     names, starts = list(grid.rows), [rows.start for rows in grid.rows.values()]
-    total, needed = journal.count("observation"), {*COLUMNS, "index", "source", "fate"} - {"group"}
+    total, needed = journal.count("observation"), {*COLUMNS, "source", "fate"} - {"group"}
 
     def chunk(first: int) -> Columns:
         rows = {
@@ -111,7 +118,8 @@ def run_warnings(
 ) -> tuple[bool, list[str]]:
     """Whether the run has diverged, and the warnings on its fit, from each window's `column`."""
     sums = column.get("innovations", np.full((len(column["fates"]), 5), np.nan))
-    symptom = _divergence(column, sums, spin_up, setup.config.redraws or not setup.roster.members)
+    fixed, growth = setup.config.redraws or not setup.roster.members, _growth(setup, column, sums)
+    symptom = growth or _divergence(column, sums, spin_up, fixed)
     found = run_causes(setup, journal) if symptom or np.nansum(sums[:, -1]) else []
     found += _idle_parameters(setup, len(sums))
     unused = column.get("unused_share", np.full(len(sums), np.nan))[column["n_observations"] > 0]
@@ -120,8 +128,36 @@ def run_warnings(
     settings = setting_warnings(setup.config)
     if not symptom:
         return False, found + settings
-    advice = "The next warning gives a likely cause." if found + settings else _cure(setup)
+    cure = "Look for an unstable model: shorten its time step, or bound its parameters."
+    cure = cure if growth else _cure(setup)
+    advice = "The next warning gives a likely cause." if found + settings else cure
     return True, [f"{symptom} {advice}", *found, *settings]
+
+
+def _growth(setup: Setup, column: dict[str, np.ndarray], sums: np.ndarray) -> str | None:
+    """The last net for an instability that sets no member apart."""
+    model, spread = setup.model, max(_spreads(setup).values())
+    if min(model.member_count or 0, setup.roster.members) > 1:
+        spread = max(spread, np.ptp(model.initial_members(range(2)), axis=0).max())
+    sound = max(_GROWN * spread, 10 * np.median(np.abs(model.initial_state())))
+    misfit, free = (column[f"fit_assimilated_{name}"] for name in ("background", "free"))
+    grown = (column["rms_spread"] > sound) | (misfit > np.fmax(_GROWN * free, sound))
+    if not (grown := grown | (sums[:, 1] > _GROWN**3 * sums[:, 0])).any():
+        return None
+    return (
+        f"{GROWN} in window {grown.argmax()}, to "
+        f"{np.fmax(column['rms_spread'], misfit)[grown.argmax()]:.2g}: this is divergence."
+    )
+
+
+def _spreads(setup: Setup) -> dict[str, float]:
+    """The largest standard deviation that each variable's members are given."""
+    keys = setup.config.ensemble
+    sizes = keys.spread, keys.noise, keys.step_noise
+    return {
+        name: max((size.get(name) if isinstance(size, dict) else size) or 0.0 for size in sizes)
+        for name in setup.model.grid.rows
+    }
 
 
 def _divergence(
@@ -134,9 +170,9 @@ def _divergence(
     ratios = np.where(rejects, 1 + sums[:, 1] / np.fmax(sums[:, 0], 1), column["innovation_ratio"])
     if len(windows := diverged_windows(ratios[spin_up:]) + spin_up):
         return (
-            f"The innovations show divergence between windows {windows[0]} and {windows[-1]}: "
-            f"their variance is over {DIVERGED_RATIO:g} times what the spread and the observation "
-            "errors explain."
+            f"The innovations show divergence between windows {onset(ratios, windows[0])} and "
+            f"{windows[-1]}: their variance is over {DIVERGED_RATIO:g} times what the spread and "
+            "the observation errors explain."
         )
     if lost := lost_since(sums[spin_up:], FIXED_RATIO if fixed else LOST_RATIO):
         return (
@@ -144,6 +180,13 @@ def _divergence(
             f"background's error at {lost[1].error_over_spread:.2g} times its spread, so the "
             "filter has lost the truth, or the spread is too small to be believed."
         )
+    if "rmse_window_end" in column and len(sums) - spin_up >= DIVERGENCE_SPAN:
+        error, spread = (np.median(column[n][spin_up:]) for n in ("rmse_window_end", "rms_spread"))
+        if error > _TRUE_RATIO * (1 + fixed) * spread > 0:
+            return (
+                f"The truth shows divergence: the analysis's error is {error / spread:.2g} times "
+                "its spread, though the innovations are too weak to show it."
+            )
     return None
 
 
@@ -168,9 +211,20 @@ def _idle_parameters(setup: Setup, windows: int) -> list[str]:
     """A warning for each estimated parameter that changes nothing, found by moving it."""
     model, found = setup.model, []
     tried = np.unique(np.linspace(0, windows - 1, _TRIED_WINDOWS).astype(int)).tolist()
+    if not model.parameters:
+        return []
+    # Perturbed as a member is, since a uniform first guess may leave a parameter nothing to do.
+    grid, rows, state = model.grid, slice(0, model.size), model.initial_state().copy()
+    noise = np.random.default_rng(0).standard_normal(grid.size)
+    noise *= grid.per_row(_spreads(setup), rows)
+    lower, upper = (
+        grid.per_row({n: getattr(v, side) for n, v in grid.variables.items()}, rows)
+        for side in ("lower", "upper")
+    )
+    state[rows] = np.clip(state[rows] + noise, lower, upper)
 
     def matters(name: str, number: int) -> bool:
-        window, states = setup.schedule[number], np.tile(model.initial_state(), (2, 1))
+        window, states = setup.schedule[number], np.tile(state, (2, 1))
         states[1, setup.model.augmented.rows[name]] += model.parameters[name].spread
         with suppress(Exception):  # a model that fails on it has certainly read it
             model.advance(states, window.start, window.end - window.start)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hpc_e4dvar.analysis.frames import moments
 from hpc_e4dvar.analysis.localization import Localization
 from hpc_e4dvar.analysis.methods import METHODS, conflict, needs_model
+from hpc_e4dvar.analysis.outliers import OVER_VALUES
 from hpc_e4dvar.cycle.given import Given
 from hpc_e4dvar.cycle.levels import Levels
 from hpc_e4dvar.cycle.local import Neighbourhoods
@@ -110,7 +111,13 @@ def analyze(
             levels = Levels(state, layout.total, own, steps if chosen.snapshots else [])
             levels.take(held, steps)
             gram = levels.gram.value() if chosen.snapshots and metric is None else None
-            _require_sound("members", state, result, gram=gram)
+            try:
+                _require_sound("members", state, result, gram=gram)
+            except InputError:
+                # Predictions far below their errors show a floor, above which lie sound values.
+                floor = ((simulated > 0) & (simulated * scale < 1e-6)).any(axis=0)
+                upper = max(world.allgather((OVER_VALUES / scale[floor]).max(initial=0.0)))
+                _require_sound("members", state, result, upper, gram=gram)
             _require_sound("predicted", fit, simulated, scale=scale)
             by_row = fit.to_rows(
                 simulated.copy() if np.may_share_memory(simulated, held) else simulated
@@ -151,6 +158,7 @@ def _warnings(world: World, method: str, update: Update, blocks: list[ObservedBl
         rows |= {
             "spread": spread,
             "line": np.arange(len(value)),
+            "index": np.arange(len(value)),
             "group": np.zeros(len(value), int),
         }
         pool = Pool(*innovation_sums(value - background, inflation * spread**2, error))
@@ -165,10 +173,16 @@ def _warnings(world: World, method: str, update: Update, blocks: list[ObservedBl
 
 
 def _require_sound(
-    name: str, transposer: Transposer, values: np.ndarray, **known: np.ndarray | None
+    name: str,
+    transposer: Transposer,
+    values: np.ndarray,
+    upper: float = np.inf,
+    **known: np.ndarray | None,
 ) -> None:
     held = values if values.ndim == 3 else values[:, None]
-    part = Part(slice(0, held.shape[2]), spread=float("scale" in known), mixed=True)
+    part = Part(
+        slice(0, held.shape[2]), spread=float("scale" in known), mixed=True, bounds=(-np.inf, upper)
+    )
     if bad := first_unsound(transposer, held, [part], transposer.members.total, **known):
         place = (bad.level, bad.row) if values.ndim == 3 else (bad.row,)
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS, Method
 from hpc_e4dvar.cycle.record import ESTIMATES, GROUPS
-from hpc_e4dvar.experiment.advice import run_warnings
+from hpc_e4dvar.experiment.advice import GROWN, run_warnings
 from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.located import Located
@@ -49,7 +49,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
         summary["rmse"] = {name: _number(late[f"rmse_{name}"].mean()) for name in names}
     summary["fit"] = fit(late)
     summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
-    summary["warnings"] = warnings + _warnings(method, column)
+    summary["warnings"] = warnings + _warnings(method, column, warnings)
     summary["notes"] = setup.model.notes
     if (config.method.energy or config.method.modes) and not method.truncates:
         key = "energy" if config.method.energy else "modes"
@@ -85,12 +85,12 @@ def _pooled(roots: np.ndarray, counts: np.ndarray) -> float | None:
     return _number(np.sqrt(np.nansum(roots**2 * counts) / counts.sum()))
 
 
-def _warnings(method: Method, column: dict[str, np.ndarray]) -> list[str]:
+def _warnings(method: Method, column: dict[str, np.ndarray], earlier: list[str]) -> list[str]:
     warnings, total = [], len(column["n_modes"])
     flat = (column["n_observations"] > 0) & ~column["eigenvalues"].any(axis=1)
     flat &= method.truncates or not method.adjoint  # the others have no spectrum
     flat |= (column["n_observations"] > 0) & (column["rms_spread"] == 0)
-    if flat.any():
+    if flat.any() and not any(GROWN in warning for warning in earlier):
         warnings.append(
             f"The ensemble had no spread in {flat.sum()} of {total} windows, so their analysis "
             "is the background. Raise ensemble.spread or ensemble.noise."

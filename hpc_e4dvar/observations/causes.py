@@ -9,7 +9,7 @@ import numpy as np
 from hpc_e4dvar.observations.quality import GROSS
 
 #: The columns that are read. `group` numbers the pairs of a file and a variable.
-COLUMNS = ("value", "error", "free", "background", "spread", "line", "group")
+COLUMNS = ("value", "error", "free", "background", "spread", "line", "index", "group")
 Columns = Mapping[str, np.ndarray]
 
 #: At most about this many ordinary observations are looked at, and as many gross ones.
@@ -57,7 +57,8 @@ def causes(
                 f"{code:g} in {name(group)} looks like a missing-value code, but was assimilated "
                 f"({place} {lines.min()}{more}). {remove}"
             )
-        if contrast := _other_units(_where(usual, ~np.isin(usual["value"], codes))):
+        plain = _where(usual, ~np.isin(usual["value"], codes))
+        if contrast := _other_units(plain) or _odd_sensor(plain, place):
             found.append(
                 f"The values of {name(group)} {contrast}. Unless the model is that far off, "
                 f"their units differ. {convert}"
@@ -109,6 +110,16 @@ def _other_units(rows: Columns) -> str | None:
     if min(size, own) > 0 and max(size / own, own / size) > 5:
         return f"have a typical size of {size:.3g}, which is {size / own:.3g} times the model's"
     return middles if abs(offset) > GROSS * scatter else None
+
+
+def _odd_sensor(rows: Columns, place: str) -> str | None:
+    """As `_other_units`, for the readings at any one place where several are gross."""
+    sites, counts = np.unique(rows["index"][_distance(rows, "free") > GROSS], return_counts=True)
+    for site in sites[counts > 2][:100]:
+        own = _where(rows, rows["index"] == site)
+        if contrast := _other_units(own):
+            return f"at the place of {place} {own['line'].min()} {contrast}"
+    return None
 
 
 def _scatter(values: np.ndarray) -> Any:

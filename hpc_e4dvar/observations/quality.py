@@ -37,6 +37,14 @@ def diverged_windows(ratios: np.ndarray) -> np.ndarray:
     return windows[span - 1 :][2 * large > span]
 
 
+def onset(ratios: np.ndarray, end: int) -> int:
+    """The window in which the large `ratios` began, of the diverged span that has this `end`."""
+    windows = np.flatnonzero(~np.isnan(ratios[: end + 1]))
+    large, start = ratios[windows] > DIVERGED_RATIO, max(len(windows) - DIVERGENCE_SPAN, 0)
+    calm = np.flatnonzero(~large[: start + large[start:].argmax()])
+    return int(windows[calm.max(initial=-1) + 1])
+
+
 def innovation_sums(innovation: np.ndarray, variance: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The fields of `Pool`, for innovations of a background with this `variance`."""
     weight = 1 / (variance + error * error)

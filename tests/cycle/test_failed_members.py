@@ -197,12 +197,34 @@ def test_some_unstable_members_end_the_run(tmp_path):
         heat(tmp_path, 60)
 
 
+@pytest.mark.parametrize("steps", [40, 400])
+def test_members_that_are_all_unstable_are_warned_of(tmp_path, steps):
+    warnings = " ".join(heat(tmp_path, steps, k=0.6, spread=1e-4))
+    assert "grown absurdly" in warnings
+    assert "no spread" not in warnings
+
+
+def test_a_parameter_works_though_the_first_guess_is_uniform(tmp_path):
+    assert heat(tmp_path, 3, k=0.2, spread=0.02) == []
+
+
 @pytest.mark.parametrize("model", [{}, {"rough": True, "upper": 500.0}])
 def test_rain_above_a_floor_is_sound(tmp_path, model):
     keys = config(tmp_path, "Rain", rows=[(1, 0, 0.3, 0.5)], **model)
     keys["ensemble"] = {"size": 20, "spread": {"q": 1, "rain": 0}}
     assert hpc_e4dvar.run(keys, tmp_path / "out").summary["warnings"] == []
     assert load(tmp_path / "out").rain_spread[-1] > 0.01
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_arrays_of_rain_above_a_floor_are_sound(unit):
+    rain = 1e-12 * np.random.default_rng(0).random((20, 1))
+    rain[:2, 0] = 3, 8
+    mean = hpc_e4dvar.analyze(rain * unit, rain * unit, [unit], unit).members.mean() / unit
+    assert_allclose(mean, 1 + (rain.mean() - 1) / (rain.var(ddof=1) + 1))
+    rain[0] = 1e12
+    with pytest.raises(InputError, match="members: member 0"):
+        hpc_e4dvar.analyze(rain * unit, rain[::-1].clip(0, 1) * unit, [unit], unit)
 
 
 @pytest.mark.parametrize("row", [0, 4095, 299_998])

@@ -190,3 +190,24 @@ def test_a_filter_that_is_lost_within_the_observation_error_says_so():
     assert 1.5 * summary["spread"] < summary["rmse"]["background"] < 1
     assert summary["diverged"]
     assert "times its spread" in summary["warnings"][0]
+
+
+def test_one_sensor_in_other_units_is_named_from_its_first_window(tmp_path):
+    rows = [(s, i, (273 + 0.01 * s) * (i == 2), 1) for s in range(1, 41) for i in range(6)]
+    table = write_table(tmp_path / "o.csv", "step,index,value,error", rows)
+    config = toy(observations={"files": [table]})
+    config["window"] = {"steps": 4, "count": 10}
+    warnings = " ".join(run(config, tmp_path / "out").summary["warnings"])
+    assert "between windows 0 and 9" in warnings
+    assert re.search("place of line 4 .* K and °C", warnings)
+    assert "inflation" not in warnings
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+def test_a_twin_shows_an_error_that_its_innovations_cannot(noise):
+    keys = {"model": {"name": f"{TESTS / 'toys/members.py'}:Decay", "size": 5}}
+    keys |= {"window": {"steps": 1, "count": 100}, "twin": {"error": 1, "step_noise": 0.05}}
+    keys["ensemble"] = {"size": 30, "spread": 0.1, "step_noise": noise}
+    summary = evaluate(load_config(keys))[0]
+    assert summary["diverged"] == (noise < 0.05)
+    assert ("The truth shows" in " ".join(summary["warnings"])) == (noise < 0.05)
