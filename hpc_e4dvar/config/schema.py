@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.config.sections import (
     Count,
     EnsembleSection,
@@ -33,6 +34,7 @@ class Config(Section):
     localization: LocalizationSection = Field(default_factory=LocalizationSection)
     parameters: ParametersSection = Field(default_factory=ParametersSection)
     observations: ObservationsSection = Field(default_factory=ObservationsSection)
+    fields: dict[str, FieldSection] = Field(default_factory=dict)
     twin: TwinSection | None = None
     output: OutputSection = Field(default_factory=OutputSection)
 

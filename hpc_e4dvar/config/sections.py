@@ -43,7 +43,9 @@ Amount = Annotated[Number, Field(ge=0)]
 class Section(BaseModel):
     """A table of keys. Unknown ones are errors."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, ser_json_inf_nan="constants"
+    )
 
 
 class ModelSection(Section):

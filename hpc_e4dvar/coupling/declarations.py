@@ -47,11 +47,10 @@ def chosen_parameters(
 
 def as_variable(parameter: Parameter) -> Variable:
     """The rows in which `parameter` is estimated."""
-    lower, upper = parameter.lower, parameter.upper
-    if parameter.log:
-        lower, upper = np.log(lower) if lower > 0 else -np.inf, np.log(upper)
+    name, bounds = parameter.name, (parameter.lower, parameter.upper)
+    transform: Any = "log" if parameter.log else None
     # A parameter shapes the modes through its effect on the state, so it has no weight itself.
-    return Variable(parameter.name, parameter.axes, parameter.units, "", lower, upper, weight=0.0)
+    return Variable(name, parameter.axes, parameter.units, "", *bounds, 0.0, transform=transform)
 
 
 def check_variables(variables: list[Variable]) -> None:
@@ -78,6 +77,8 @@ def check_variables(variables: list[Variable]) -> None:
                 f"model: the bounds, weight and mask of '{variable.name}' must fit its shape, "
                 f"{variable.shape}."
             ) from None
+        if variable.transform not in (None, "log", "logit"):
+            raise InputError(f"model: the transform of '{variable.name}' must be 'log' or 'logit'.")
         if not (np.all(parts[0] <= parts[1]) and np.all(parts[2] >= 0)):
             raise InputError(f"model: '{variable.name}' needs lower <= upper, and weight >= 0.")
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
@@ -27,6 +28,7 @@ from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import Translation, needs, transformed, untransformed
 from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
 
@@ -35,7 +37,7 @@ class Model:
     """The object `given`, with the parameters to `estimate`. `spreads` replaces their priors.
 
     `grid` is the model's own state of `size` rows. `augmented` adds rows for the parameters,
-    as logarithms where they ask for that. A function that the model lacks is None.
+    transformed where they ask for that. A function that the model lacks is None.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Model:
         self.size = int(given.size)
         self.parameters = chosen_parameters(offer("parameters"), estimate, spreads or {})
         self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
+        self.translation = Translation(self.grid)
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
         self.last_step: int | None = offer("last_step")
         self.coupling = given if isinstance(given, Coupling) else None
@@ -128,11 +131,14 @@ class Model:
     def initial_state(self) -> np.ndarray:
         """The first guess, with the parameters' rows."""
         parts = [self._first("initial_state", (self.size,))]
-        if not (good := np.isfinite(parts[0])).all():
-            raise InputError(f"model: initial_state() is not finite in row {good.argmin()}.")
+        if (bad := np.isinf(self.translation.forward(parts[0]))).any():
+            where = self.fault(parts[0], int(bad.argmax()))
+            raise InputError(f"model: initial_state() is not finite or usable: it is {where}.")
         for name, parameter in self.parameters.items():
-            values = np.broadcast_to(parameter.value, self.augmented.variables[name].shape).ravel()
-            parts.append(np.log(values) if parameter.log else values)
+            variable = self.augmented.variables[name]
+            parts.append(
+                transformed(variable, np.broadcast_to(parameter.value, variable.shape).ravel())
+            )
         return np.concatenate(parts)
 
     def initial_members(self, numbers: range) -> np.ndarray:
@@ -144,6 +150,12 @@ class Model:
             return called(f"the model's {name}", self._offer(name), shape, *arguments)
         except RunError as error:  # nothing has run yet
             raise InputError(str(error)) from error.__cause__
+
+    def shift(self, states: np.ndarray, change: np.ndarray | float) -> None:
+        """Add `change` to `states` as they are analysed, within bounds and outside any holes."""
+        values = self.translation.forward(states) + change
+        Bounds(self.augmented).clip(values)
+        self.translation.write(states, values)
 
     def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
         """The `runs` at step 0, whose (runs, augmented rows) `values` are filled in afterwards."""
@@ -169,14 +181,18 @@ class Model:
             own[...] = unmasked(result)
 
     def _values(self, name: str, states: np.ndarray) -> np.ndarray:
-        values = states[:, self.augmented.rows[name]].copy()
-        values = np.exp(values) if self.parameters[name].log else values
-        return values.reshape(len(states), *self.augmented.variables[name].shape)
+        variable, rows = self.augmented.variables[name], self.augmented.rows[name]
+        return untransformed(variable, states[:, rows].copy()).reshape(len(states), *variable.shape)
 
     def place(self, row: int) -> str:
         """What to call a row in a message."""
         named = self.grid.named or row >= self.size
         return f"{self.augmented.place(row)} (row {row})" if named else f"row {row}"
+
+    def fault(self, state: np.ndarray, row: int) -> str:
+        """The unsound value in `row` of `state`, and its place, for a message."""
+        why = needs(self.augmented.variables[self.augmented.variable_at(row)])
+        return f"{state[row]:g} in {self.place(row)}{why if np.isfinite(state[row]) else ''}"
 
     def close(self) -> None:
         """Let it clean up."""

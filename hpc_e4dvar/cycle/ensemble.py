@@ -6,7 +6,11 @@ import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.roster import Role, Roster, Run
+from hpc_e4dvar.coupling.runs import Runs
+from hpc_e4dvar.coupling.translated import Translated
 from hpc_e4dvar.grid.bounds import Bounds
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import Translation
 from hpc_e4dvar.parallel.transpose import Transposer
 
 
@@ -15,23 +19,45 @@ class Ensemble:
 
     They are runs of `model`, but for the true run if there is another model for the `truth`.
     `groups` has the runs of each model. `bounds` are those of this rank's `rows`.
+    `states` are the values as the model has them, which differ only if it `translates` them.
     """
 
     def __init__(
-        self, roster: Roster, transposer: Transposer, model: Model, truth: Model | None
+        self,
+        roster: Roster,
+        transposer: Transposer,
+        model: Model,
+        truth: Model | None,
+        translates: bool,
     ) -> None:
         self.roster, self.transposer, self.model = roster, transposer, model
         self.world, self.rows, self.own = transposer.world, transposer.rows, transposer.members.own
         self.grid, self.truth = model.augmented, truth or model
         self.bounds = Bounds(self.grid, self.rows.own)
         self.values = np.empty((len(self.own), self.grid.size))
+        self.translation = model.translation if translates else Translation(Grid([]))
+        self.states = np.empty_like(self.values) if self.translation else self.values
         *others, last = Role
         shares = [(model, others), (truth, [last])] if truth else [(model, list(Role))]
-        self.groups = [
-            owner.start(self.runs(*roles), self.of(*roles))
-            for owner, roles in shares
-            if self.runs(*roles)
-        ]
+        self.groups = [self._start(owner, roles) for owner, roles in shares if self.runs(*roles)]
+
+    def _start(self, model: Model, roles: list[Role]) -> Runs:
+        runs = model.start(self.runs(*roles), self.states[self.places(*roles)])
+        return Translated(runs, self.of(*roles), self.translation) if self.translation else runs
+
+    def analysed(self, states: np.ndarray) -> np.ndarray:
+        """Whole `states`, in the model's units, as they are analysed."""
+        return self.translation.forward(states) if self.translation else states
+
+    def settled(self) -> np.ndarray:
+        """The `states`, once they have been brought up to date with the `values`."""
+        if self.translation:
+            self.translation.write(self.states, self.values)
+        return self.states
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """`values` with 0 in their holes."""
+        return np.where(np.isnan(values), 0.0, values) if self.translation else values
 
     def numbers(self, *roles: Role) -> range:
         """The numbers of this rank's runs with these `roles`."""
@@ -42,10 +68,14 @@ class Ensemble:
         numbers = self.numbers(*roles) if roles else self.own
         return self.roster.runs[numbers.start : numbers.stop]
 
+    def places(self, *roles: Role) -> slice:
+        """Where the runs with these `roles` are among this rank's."""
+        numbers = self.numbers(*roles)
+        return slice(numbers.start - self.own.start, numbers.start - self.own.start + len(numbers))
+
     def of(self, *roles: Role) -> np.ndarray:
         """A view of the values of this rank's runs with these `roles`."""
-        numbers = self.numbers(*roles)
-        return self.values[numbers.start - self.own.start :][: len(numbers)]
+        return self.values[self.places(*roles)]
 
     def blocks(self, *, read: bool = True) -> Iterator[tuple[slice, np.ndarray]]:
         """This rank's row blocks, each with (all runs, 1, rows) values that are written back."""

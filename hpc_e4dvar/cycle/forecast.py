@@ -88,7 +88,14 @@ class Forecaster:
         kept = stops.kept[:-1] if streamed else stops.kept
         store, analysed = self._room(len(kept)), ensemble.roster.analysed
         levels = Levels(
-            ensemble.transposer, analysed, self._metric, stops.summed, operator, kept, store
+            ensemble.transposer,
+            analysed,
+            self._metric,
+            stops.summed,
+            operator,
+            kept,
+            store,
+            ensemble.translation or None,
         )
         if self.noise:
             self.noise.begin(window)
@@ -143,7 +150,8 @@ class Forecaster:
                     integrator.advance(step, stop)
                 for group in ensemble.groups if stop in returns else ():
                     group.remember(stop)
-                operator.see_members(values[:, : ensemble.model.size], stop)
+                if self._observer:
+                    operator.see_members(ensemble.settled()[:, : ensemble.model.size], stop)
                 step = stop
                 if not single:
                     held[:, level] = values

@@ -7,19 +7,22 @@ import numpy as np
 
 from hpc_e4dvar.cycle.solver import Share
 from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.parallel.transpose import Transposer
 
 
-@dataclass(frozen=True)
+@dataclass
 class Given:
     """This rank's (members, levels, size) `values`, which never advance and are analysed in place.
 
-    `forecast` passes over them.
+    `forecast` passes over them. `clipped` counts those that are then moved onto `bounds`.
     """
 
     transposer: Transposer
     values: np.ndarray
     forecast: Callable[[], Share]
+    bounds: Bounds | None = None
+    clipped: int = 0
 
     def reconstruct(self, update: Update) -> None:
         """Apply `update` to every level."""
@@ -28,3 +31,4 @@ class Given:
                 self.transposer.blocks(self.values, write=True) if update.count else ()
             ):
                 update.apply(block, rows)
+                self.clipped += self.bounds.clip(block, rows) if self.bounds else 0

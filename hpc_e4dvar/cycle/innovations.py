@@ -43,15 +43,21 @@ class Innovations:
             return []
         if not self.columns:
             self.screen(predicted, *self.statistics(predicted))
+        if np.isnan(predicted.sum()):  # some run has a hole there
+            lacking = np.isnan(predicted[: self._roster.analysed]).any(axis=0) | np.isnan(own.value)
+            own.fate[lacking & (own.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_DOMAIN
+            predicted = np.where(lacking, 0.0, predicted)
+            self.columns["rank"][lacking] = -1
         scale = np.where(own.fate == Fate.ASSIMILATED, 1 / own.error, 0.0)
         for rows, part in self._parts.values():
             if part.start < part.stop:
                 analysed = predicted[: self._roster.analysed, part]
-                block = ObservedBlock(analysed, own.value[part], scale[part])
+                block = ObservedBlock(analysed, np.nan_to_num(own.value[part]), scale[part])
                 if isinstance(own, Grouped):
                     block = self._decorrelated(block, own.group[part])
                 block.anchors = anchors(own)[part] - rows.start
-                block.coords = self._positions(rows)[block.anchors] if self._positions else None
+                if self._positions:
+                    block.coords = block.homes = self._positions(rows)[block.anchors]
                 self.blocks[rows.start] = block
         return list(self.blocks.values())
 
@@ -89,7 +95,8 @@ class Innovations:
 
     def set_analysis(self, rows: slice, values: np.ndarray) -> None:
         """Store the analysis at the observations of one row block."""
-        self.columns["analysis"][self._parts[rows.start][1]] = values
+        part = self._parts[rows.start][1]
+        self.columns["analysis"][part] = np.where(self.columns["rank"][part] < 0, np.nan, values)
 
     def record(self, first: int = 0) -> dict[str, np.ndarray]:
         """All columns, for the observations from step `first` on."""

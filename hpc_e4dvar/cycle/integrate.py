@@ -28,7 +28,7 @@ class Integrator:
         self.largest = 0.0
 
     def advance(self, step: int, stop: int) -> None:
-        """Take this rank's runs from `step` to `stop`. Every run's values are then finite."""
+        """Take this rank's runs from `step` to `stop`. Every run's values are then sound."""
         ensemble = self._ensemble
         for group in ensemble.groups:
             gone = (
@@ -43,13 +43,14 @@ class Integrator:
                     ):
                         self.drop(run, error)
         self.erase()
-        flat = ensemble.values.reshape(-1)
+        values = ensemble.filled(ensemble.values)
+        flat = values.reshape(-1)
         norm = math.sqrt(flat @ flat)
         self.largest = max(self.largest, norm if math.isfinite(norm) else math.inf)
         if not math.isfinite(norm):
-            for run, state in zip(ensemble.runs(), ensemble.values, strict=True):
-                if not (good := np.isfinite(state)).all():
-                    where = f"{state[good.argmin()]} in {ensemble.model.place(int(good.argmin()))}"
+            for run, own, state in zip(ensemble.runs(), values, ensemble.states, strict=True):
+                if not (good := np.isfinite(own)).all():
+                    where = ensemble.model.fault(state, int(good.argmin()))
                     when = f"going from step {step} to step {stop}"
                     self.drop(run, DivergenceError(f"{run.label} became {where}, {when}. {ADVICE}"))
             self.erase()
@@ -66,9 +67,10 @@ class Integrator:
         They have no weight, but values too large to cancel would spoil the sums.
         """
         ensemble = self._ensemble
-        for values in (ensemble.values, *levels) if self.dropped else ():
-            places = [number - ensemble.own.start for number in self.dropped]
-            values[places] = ensemble.model.initial_state()
+        if places := [number - ensemble.own.start for number in self.dropped]:
+            ensemble.states[places] = first = ensemble.model.initial_state()
+            for values in (ensemble.values, *levels):
+                values[places] = ensemble.analysed(first)
 
     def repair(self) -> np.ndarray | None:
         """A matrix on the runs' frame that gives all members the survivors' mean and covariance.

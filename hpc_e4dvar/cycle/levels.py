@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import state_gram
+from hpc_e4dvar.grid.translation import Translation, without_holes
 from hpc_e4dvar.observations.operator import Operator
 from hpc_e4dvar.parallel.exact import ExactSum
 from hpc_e4dvar.parallel.transpose import Transposer
@@ -15,7 +16,8 @@ class Levels:
 
     `gram` is this rank's share of the Gram matrix of the first `analysed` runs at the steps
     `summed`, in the diagonal `metric` of this rank's rows. `store`, (all runs, levels, this rank's
-    rows), takes the steps `kept`.
+    rows), takes the steps `kept`. With a `translation`, values may have holes, and the
+    operator sees them in the model's units.
     """
 
     def __init__(
@@ -27,7 +29,9 @@ class Levels:
         operator: Operator | None = None,
         kept: Sequence[int] = (),
         store: np.ndarray | None = None,
+        translation: Translation | None = None,
     ) -> None:
+        self._translation = translation
         self._transposer, self._analysed, self._operator = transposer, analysed, operator
         self._metric, self._summed, self._store = metric, set(summed), store
         self._place = {step: level for level, step in enumerate(kept)}
@@ -44,10 +48,16 @@ class Levels:
             if to_sum:
                 with timer.phase("gram"):
                     scale = None if self._metric is None else np.sqrt(self._metric[own])
-                    self.gram.add(state_gram(block[: self._analysed, to_sum], scale))
+                    summed = block[: self._analysed, to_sum]
+                    self.gram.add(
+                        state_gram(
+                            summed if self._translation is None else without_holes(summed), scale
+                        )
+                    )
             if self._operator:
                 with timer.phase("observations"):
-                    self._operator.see_rows(block, rows, steps)
+                    seen = self._translation.back(block, rows) if self._translation else block
+                    self._operator.see_rows(seen, rows, steps)
             if to_keep and self._store is not None:
                 with timer.phase("transpose"):
                     self._store[:, targets, own] = block[:, to_keep]

@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import combine, frame, on_frame
+from hpc_e4dvar.analysis.information import reduce_rows
 from hpc_e4dvar.cycle.updates import ObservedBlock, Update
 from hpc_e4dvar.grid.taper import Taper, domains
 from hpc_e4dvar.parallel.world import World
@@ -37,19 +38,28 @@ def _kernels() -> Any:
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover."""
+    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover.
+
+    If some rows are `placeless`, they are one domain that every observation reaches in full.
+    """
 
     taper: Taper
     coords: Callable[[slice], np.ndarray]
     regions: list[Any]
+    placeless: bool
 
     @classmethod
     def around(
-        cls, world: World, taper: Taper, coords: Callable[[slice], np.ndarray], rows: slice
+        cls,
+        world: World,
+        taper: Taper,
+        coords: Callable[[slice], np.ndarray],
+        rows: slice,
+        placeless: bool = False,
     ) -> Self:
         """For this rank's `rows`. Rank 0 compiles the solver, and the rest load its cache."""
         world.root_first(lambda: _kernels().__name__)
-        return cls(taper, coords, world.allgather(taper.region(coords(rows))))
+        return cls(taper, coords, world.allgather(taper.region(coords(rows))), placeless)
 
 
 class LocalUpdate(Update):
@@ -57,6 +67,8 @@ class LocalUpdate(Update):
 
     #: This rank's `LocalSolver`, if any observation is within reach.
     solver: Any = None
+    #: The same for rows with no place.
+    _whole_solver: Any = None
     bundle = False
 
     def compare(
@@ -71,7 +83,9 @@ class LocalUpdate(Update):
         self._encode = on_frame(self.basis.encode, 0.0).T
         self._whole = on_frame(self.basis.whole, 0.0).T
         self._dropped = len(self._whole.T) - len(self._encode.T)
-        self._own = _join([self._whitened(block) for block in observed if block.scale.any()])
+        used = [block for block in observed if block.scale.any()]
+        self._homes = [block.homes[block.scale > 0] for block in used if block.homes is not None]
+        self._own = _join([self._whitened(block) for block in used])
         if earlier := self._before:
             moved = (
                 self._own
@@ -89,7 +103,10 @@ class LocalUpdate(Update):
 
         `prior` has the inflation and the number of members.
         """
-        taper, self._coords, own = local.taper, local.coords, self._own
+        self._taper, self._coords = local.taper, local.coords
+        taper, own = local.taper, self._own
+        if local.placeless and self.count and len(self.basis.encode):
+            self._whole_solver = self._everywhere(world, prior)
         outgoing: list[tuple[np.ndarray, ...] | None] = [None] * world.size
         for rank, region in enumerate(local.regions[: world.size]):
             if rank == world.rank:  # sorting out the far ones would cost more than it saves
@@ -100,11 +117,28 @@ class LocalUpdate(Update):
         if nearby and len(self.basis.encode):
             self.solver = _kernels().LocalSolver(taper, *nearby, dropped=self._dropped, **prior)
         if not self.last:
-            trace = _largest_trace(taper, own[0], *nearby[:2]) if own and nearby else 0.0
+            trace = (
+                _largest_trace(taper, np.vstack(self._homes), *nearby[:2])
+                if own and nearby
+                else 0.0
+            )
             variation, before = taper.variation(local.regions), self._before
             safe = trace * variation <= SAFE_TRACE and trace <= RESOLVED_TRACE
             astray = before and (before.bundle or self._rise * variation > 0.1)
             self.bundle = _anywhere(world, astray or not safe)
+
+    def _everywhere(self, world: World, prior: dict[str, Any]) -> Any:
+        """A solver with all ranks' observations at one point. They are reduced block by block."""
+        count, own = len(self._whole.T), []
+        if self._own:
+            cuts = np.cumsum([len(homes) for homes in self._homes])[:-1]
+            own = [
+                reduce_rows(part, count) for part in np.split(np.column_stack(self._own[1:]), cuts)
+            ]
+        parts = [part for rank in world.gather(own) for part in rank]
+        rows = world.on_root(lambda: reduce_rows(np.vstack(parts), count))
+        given = np.zeros((len(rows), 1)), rows[:, :-1], rows[:, -1]
+        return _kernels().LocalSolver(Taper(1.0), *given, dropped=self._dropped, **prior)
 
     def _whitened(self, block: ObservedBlock) -> tuple[np.ndarray, ...]:
         """Coordinates, responses and innovations of the observations to assimilate."""
@@ -118,16 +152,28 @@ class LocalUpdate(Update):
         responses = framed.T @ self._whole
         innovation = block.value[used] - framed[-1] - on_frame(self.basis.centre, 0.0) @ framed
         if self._before:
-            innovation += self._before._undo(*domains(coords), responses[:, self._dropped :])
+            assert block.homes is not None
+            innovation += self._before._undo(
+                *domains(block.homes[used]), responses[:, self._dropped :]
+            )
         responses *= scale[:, None]
         return coords, responses, innovation * scale
 
     def _solve(
         self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray, power: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        if self.solver is None:
-            return np.zeros(len(vectors)), np.empty(0)
-        return self.solver.solve(coords, domain, vectors, _kernels().KEEP if self.bundle else power)
+        power, placeless = _kernels().KEEP if self.bundle else power, self._taper.placeless(coords)
+        if self.solver and not placeless.any():
+            return self.solver.solve(coords, domain, vectors, power)
+        shift, inflation = np.zeros(len(vectors)), np.full(len(coords), np.nan)
+        for solver, chosen in ((self.solver, ~placeless), (self._whole_solver, placeless)):
+            if solver and chosen.any():
+                points = coords[chosen] if solver is self.solver else np.zeros((chosen.sum(), 1))
+                own = chosen[domain]
+                part, numbers = vectors[own], (np.cumsum(chosen) - 1)[domain[own]]
+                shift[own], inflation[chosen] = solver.solve(points, numbers, part, power)
+                vectors[own] = part
+        return shift, inflation
 
     def _undo(self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Take rerun `vectors` back to the prior in place. Returns the increments they had."""
@@ -141,7 +187,7 @@ class LocalUpdate(Update):
         runs, levels, _ = block.shape
         predicted = np.empty((runs, 0)) if observed is None else observed.simulated
         analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
-        if not (self.solver or self.bundle or self._before):
+        if not (self.solver or self._whole_solver or self.bundle or self._before):
             return analysis, np.empty(0)
         coords, of_row = domains(self._coords(rows))
         domain, count = np.tile(of_row, levels), block[0].size
@@ -166,13 +212,16 @@ def _largest_trace(
     taper: Taper, coords: np.ndarray, sites: np.ndarray, responses: np.ndarray
 ) -> float:
     """The largest tr G at `coords`, for observations at `sites` with these `responses`."""
-    lengths, points = np.linalg.norm(responses, axis=1), domains(coords)[0]
+    lengths, points = (
+        np.linalg.norm(responses, axis=1),
+        domains(coords[~taper.placeless(coords)])[0],
+    )
     # With one direction as long as all of them together, the transform is (1 + tr G)^(−½).
     solver = _kernels().LocalSolver(
         taper, sites, lengths[:, None], lengths, inflation=1.0, members=2
     )
     solver.solve(points, np.arange(len(points)), roots := np.ones((len(points), 1)))
-    return float(roots.min() ** -2 - 1)
+    return float(roots.min(initial=1.0) ** -2 - 1)
 
 
 def _anywhere(world: World, here: object) -> bool:

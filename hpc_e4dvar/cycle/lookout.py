@@ -31,7 +31,9 @@ class Lookout:
         self._ensemble, self._integrator, self._spread = ensemble, integrator, spread
         self._members = ensemble.roster.members or ensemble.roster.total
         loose = Role.FREE, Role.TRUTH
-        self._start = dict(zip(ensemble.numbers(*loose), ensemble.of(*loose).copy(), strict=True))
+        self._start = dict(
+            zip(ensemble.numbers(*loose), np.nan_to_num(ensemble.of(*loose)), strict=True)
+        )
 
     def see_levels(self, held: np.ndarray, steps: list[int]) -> None:
         """Judge this rank's (runs, steps, rows) levels."""
@@ -45,6 +47,7 @@ class Lookout:
             for name, part in variable_parts(grid).items()
             for level in range(len(steps))
         ]
+        whole, held = held, ensemble.filled(held)
         if not (parts := suspects(world, held, parts)):
             return
         blocks, own = ensemble.transposer.blocks(held), ensemble.own
@@ -60,7 +63,7 @@ class Lookout:
                         f"{steps[level]}. That is {BLOWN_UP}. {ADVICE}"
                     )
                     self._integrator.drop(run, cause)
-        self._integrator.erase(held)
+        self._integrator.erase(whole)
 
     def see_predictions(
         self, predicted: np.ndarray, error: np.ndarray, observations: Located

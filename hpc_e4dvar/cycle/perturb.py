@@ -45,21 +45,23 @@ class Perturber:
         """Give the runs their values at step 0. Returns how many were clipped."""
         ensemble, model, size = self._ensemble, self._ensemble.model, self._size
         with ensemble.world.together():
-            guess = model.initial_state()
+            ensemble.states[:] = first = model.initial_state()
+            for state in ensemble.states[ensemble.places(Role.TRUTH)]:
+                state[:] = ensemble.truth.initial_state()
+            given = model.member_count and ensemble.numbers(Role.MEMBER)
+            if given:
+                ensemble.states[ensemble.places(Role.MEMBER), :size] = model.initial_members(given)
+            ensemble.values[:], guess = ensemble.analysed(ensemble.states), ensemble.analysed(first)
             if twin:
                 guess[:size] += twin.bias
                 if twin.initial_error:
                     error = self._noise.draw(1, Purpose.TWIN_FIRST_GUESS)[0, :size]
                     guess[:size] += twin.initial_error * error
-            ensemble.values[:] = guess
-            for state in ensemble.of(Role.TRUTH):
-                state[:] = ensemble.truth.initial_state()
-            if model.member_count and (numbers := ensemble.numbers(Role.MEMBER)):
-                ensemble.of(Role.MEMBER)[:, :size] = model.initial_members(numbers)
+                ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
             self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
         if model.member_count:  # centring would pass one member's fault on to all
-            parts = list(variable_parts(model.grid).values())
-            bad = first_unsound(ensemble.transposer, ensemble.values[:, None], parts, self._members)
+            parts, held = list(variable_parts(model.grid).values()), ensemble.filled(ensemble.values)
+            bad = first_unsound(ensemble.transposer, held[:, None], parts, self._members)
             with ensemble.world.together():
                 if bad:
                     where = f"{bad.value:g} in {model.place(bad.row)}{bad.remark}"

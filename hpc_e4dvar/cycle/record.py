@@ -13,6 +13,7 @@ from hpc_e4dvar.cycle.reconstruct import Fields
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.translation import without_holes
 from hpc_e4dvar.observations.quality import innovation_sums
 
 #: Records by table and column. Every column's first axis counts the table's records.
@@ -71,6 +72,8 @@ class Recorder:
         squares = np.square(values)
         if self.metric is not None:
             squares *= self.metric[own]
+        if self.ensemble.translation:
+            squares = without_holes(squares)
         return squares.sum(axis=2)
 
     def _solution(self, update: Update, factors: list[tuple[float, int]]) -> dict[str, Any]:
@@ -152,12 +155,12 @@ def _fit(observations: dict[str, np.ndarray], inflation: float) -> dict[str, Any
     scores: dict[str, Any] = {"fates": np.bincount(fate, minlength=max(Fate) + 1)}
     for group, code in GROUPS.items():
         chosen = fate == code
-        means = misses[:, chosen].sum(axis=1) / scores["fates"][code]
+        means = np.nansum(misses[:, chosen], axis=1) / scores["fates"][code]
         scores |= {f"fit_{group}_{n}": m for n, m in zip(ESTIMATES, np.sqrt(means), strict=True)}
     used = fate == Fate.ASSIMILATED
     innovation, prior = value - observations["background"], inflation * observations["spread"] ** 2
     scores["innovations"] = innovation_sums(innovation[used], prior[used], error[used])
-    offered = fate != Fate.WITHHELD
+    offered = used | (fate == Fate.BACKGROUND_CHECK)
     variance = error[offered] ** 2
     expected = np.sum(1 + observations["spread"][offered] ** 2 / variance)
     return scores | {"innovation_ratio": np.sum(misses[1, offered] / variance) / expected}

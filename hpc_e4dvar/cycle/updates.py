@@ -15,8 +15,8 @@ class ObservedBlock:
     """Observations that are summed together. How they are grouped never depends on the ranks.
 
     `predicted` is (runs, observations). `scale` is 1/error, or 0 for one that is not assimilated.
-    `coords` are there under localisation. `anchors` are the rows nearest to them, counted from
-    the start of their row block.
+    `anchors` are the rows nearest to them, counted from the start of their row block. Under
+    localisation, `coords` are their own places and `homes` those of their anchors.
     """
 
     predicted: np.ndarray
@@ -25,6 +25,7 @@ class ObservedBlock:
     coords: np.ndarray | None = None
     anchors: np.ndarray | None = None
     original: np.ndarray | None = None
+    homes: np.ndarray | None = None
 
     @property
     def simulated(self) -> np.ndarray:

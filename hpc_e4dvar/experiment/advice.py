@@ -139,7 +139,7 @@ def _growth(setup: Setup, column: dict[str, np.ndarray], sums: np.ndarray) -> st
     model, spread = setup.model, max(_spreads(setup).values())
     if min(model.member_count or 0, setup.roster.members) > 1:
         spread = max(spread, np.ptp(model.initial_members(range(2)), axis=0).max())
-    sound = max(_GROWN * spread, 10 * np.median(np.abs(model.initial_state())))
+    sound = max(_GROWN * spread, 10 * np.nanmedian(np.abs(model.translation.forward(model.initial_state()))))
     misfit, free = (column[f"fit_assimilated_{name}"] for name in ("background", "free"))
     grown = (column["rms_spread"] > sound) | (misfit > np.fmax(_GROWN * free, sound))
     if not (grown := grown | (sums[:, 1] > _GROWN**3 * sums[:, 0])).any():
@@ -214,21 +214,16 @@ def _idle_parameters(setup: Setup, windows: int) -> list[str]:
     if not model.parameters:
         return []
     # Perturbed as a member is, since a uniform first guess may leave a parameter nothing to do.
-    grid, rows, state = model.grid, slice(0, model.size), model.initial_state().copy()
-    noise = np.random.default_rng(0).standard_normal(grid.size)
-    noise *= grid.per_row(_spreads(setup), rows)
-    lower, upper = (
-        grid.per_row({n: getattr(v, side) for n, v in grid.variables.items()}, rows)
-        for side in ("lower", "upper")
-    )
-    state[rows] = np.clip(state[rows] + noise, lower, upper)
+    grid, state = model.augmented, model.initial_state()
+    sizes = dict.fromkeys(grid.rows, 0.0) | _spreads(setup)
+    model.shift(state, np.random.default_rng(0).standard_normal(grid.size) * grid.per_row(sizes))
 
     def matters(name: str, number: int) -> bool:
         window, states = setup.schedule[number], np.tile(state, (2, 1))
         states[1, setup.model.augmented.rows[name]] += model.parameters[name].spread
         with suppress(Exception):  # a model that fails on it has certainly read it
             model.advance(states, window.start, window.end - window.start)
-            return not np.array_equal(*states[:, : model.size])
+            return not np.array_equal(*states[:, : model.size], equal_nan=True)
         return True
 
     for name in model.parameters:

@@ -98,6 +98,13 @@ def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Obser
             "Give it adjoint(state, sensitivity, step, count), or write its step in JAX as "
             "jax_step(state, step). Or use pod, which needs neither."
         )
+    if METHODS[config.method.name].adjoint and (
+        model.translation.transforms or model.translation.codes
+    ):
+        raise InputError(
+            f"method.name: '{config.method.name}' has no derivatives through a variable's "
+            "transform or missing code. Remove those, or use pod."
+        )
     if model.member_count is not None and config.members not in (0, model.member_count):
         raise InputError(
             f"ensemble.size: the model starts from {model.member_count} members of its own. "

@@ -71,7 +71,9 @@ def build_solver(
     """The solver for observations that lie with their rows. Every rank calls this."""
     world, rows = transposer.world, transposer.rows
     local = (
-        Neighbourhoods.around(world, positions.taper, positions, rows.own) if positions else None
+        Neighbourhoods.around(world, positions.taper, positions, rows.own, positions.placeless)
+        if positions
+        else None
     )
     factor = None if inflation == "adaptive" else float(inflation)
     settings = keys.truncation, factor, seed, local, keys.iterations, keys.tolerance
@@ -87,7 +89,7 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
         spreads, grid = Spreads(config, setup.model), setup.model.augmented
         positions = positions_of(grid, config.localization)
         metric = metric_of(config.method.metric, grid, spreads.first, transposer.rows.own)
-        ensemble = Ensemble(roster, transposer, setup.model, setup.truth)
+        ensemble = Ensemble(roster, transposer, setup.model, setup.truth, not adjoint)
     noise, each_step = spreads.noise, None
     if spreads.each_step:
         each_step = StepNoise(

@@ -3,16 +3,19 @@
 import numpy as np
 
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import analysed_bounds
 
 
 class Bounds:
-    """The lowest and highest value of each of `rows`, by default all."""
+    """The lowest and highest value of each of `rows`, by default all, as they are analysed."""
 
     def __init__(self, grid: Grid, rows: slice | None = None) -> None:
         self._rows = rows = rows or slice(0, grid.size)
         self._sides = []
-        for side, beyond in (("lower", np.less), ("upper", np.greater)):
-            values = {name: getattr(variable, side) for name, variable in grid.variables.items()}
+        for side, beyond in enumerate((np.less, np.greater)):
+            values = {
+                name: analysed_bounds(variable)[side] for name, variable in grid.variables.items()
+            }
             if any(np.isfinite(value).any() for value in values.values()):
                 self._sides.append((grid.per_row(values, rows), beyond))
 

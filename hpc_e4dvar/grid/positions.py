@@ -18,14 +18,23 @@ class Positions:
             )
         self._grid = grid
         self._horizontal, self._vertical = bool(radius), vertical_radius is not None
-        shared = next(iter(grid.geometries.values())).horizontal if radius else []
+        kinds_of = {
+            name: g.horizontal for name, g in grid.geometries.items() if radius and g.horizontal
+        }
+        shared = next(iter(kinds_of.values()), [])
         why = " The model's `coordinates` replace any axes." * (grid.coordinates is not None)
-        for name, geometry in grid.geometries.items():
-            if radius and (not shared or geometry.horizontal != shared):
+        if radius and not shared:
+            raise InputError(
+                f"localization.radius: no variable has horizontal axes, so none has a place.{why}"
+            )
+        for name, horizontal in kinds_of.items():
+            if horizontal != shared:
                 raise InputError(
-                    f"localization.radius: '{name}' has no horizontal axes, or not those of the "
-                    f"other variables, so it has no place.{why} Give it axes, or do not localise."
+                    f"localization.radius: '{name}' has other horizontal axes than the rest, so it "
+                    f"has no place among them.{why} Give it theirs, or do not localise."
                 )
+        #: Whether some variable, such as a single parameter, has no place, and so NaN for one.
+        self.placeless = bool(radius) and len(kinds_of) < len(grid.geometries)
         if self._vertical and not any(geometry.vertical for geometry in grid.geometries.values()):
             raise InputError(f"localization.vertical_radius: the model has no vertical axis.{why}")
         kinds = [kind for kind, _ in shared]
@@ -40,7 +49,10 @@ class Positions:
         """The (rows, dimensions) coordinates. A row with no height has NaN in the last column."""
         coords = np.full((rows.stop - rows.start, self._width), np.nan)
         for name, inside, own in self._grid.overlaps(rows):
-            columns = self._grid.geometries[name].positions(own, self._horizontal, self._vertical)
-            for number, column in enumerate(columns):
-                coords[inside, number] = column
+            geometry = self._grid.geometries[name]
+            if geometry.horizontal or not self._horizontal:
+                for number, column in enumerate(
+                    geometry.positions(own, self._horizontal, self._vertical)
+                ):
+                    coords[inside, number] = column
         return coords

@@ -57,9 +57,14 @@ class Taper:
             periods[axis] = period or np.inf
         return reaches * _MARGIN, periods
 
+    def placeless(self, coords: np.ndarray) -> np.ndarray:
+        """Which of (points, dimensions) have NaN for a horizontal place, and so are near all."""
+        horizontal = coords.shape[1] > (self.vertical_radius is not None)
+        return np.isnan(coords[:, 0]) if horizontal else np.zeros(len(coords), bool)
+
     def region(self, coords: np.ndarray) -> Region:
         """A summary of (points, dimensions) coordinates: a box around each of a few runs."""
-        positions = self.embed(coords).T
+        positions = self.embed(coords[~self.placeless(coords)]).T
         if not len(positions):
             return Region(positions, positions)
         starts = np.arange(0, len(positions), -(-len(positions) // _BOXES))
@@ -82,9 +87,9 @@ class Taper:
         The list of boxes is halved recursively, and a point is followed only into the halves
         whose common box it is near.
         """
-        mask = np.zeros(len(coords), dtype=bool)
+        mask = self.placeless(coords)
         if not len(region.lower) or not len(coords):
-            return mask
+            return mask & bool(len(region.lower))
         positions = self.embed(coords)
         pending = [(region.lower, region.upper, np.arange(len(coords)))]
         while pending:

@@ -35,9 +35,19 @@ class Variable:
     """A named stretch of the state vector: the product of its `axes`, last axis fastest.
 
     `lower`, `upper` and the POD `weight` are numbers, or arrays that broadcast to `shape`.
-    So is `mask`, which is 0 where there is no value, as on land: observations are then simulated
-    from the other places alone. A `diagnostic` is worked out by each step, so has no value at
-    step 0, and the model need not read it.
+    So is `mask`, which is 0 where there is no value, as on land. Values that equal `missing` are
+    no data either. Both are left as they are, and observations are simulated without them.
+
+    Where the axes are not places themselves, `longitude` and `latitude` in degrees, or `x` and `y`,
+    give each value's position, as arrays that broadcast to `shape`. Axes along which they do not
+    vary share a column. `cells`, (cells, corners) and padded with -1, joins the points of a mesh.
+    `vertical` is such an array too, or the level at which a surface field lies, and grows in the
+    direction `positive`.
+
+    With a `transform`, "log" or "logit", the variable is perturbed and analysed in that space, to
+    which its spread refers. A logit spans its bounds, or else 0 to 1. `correlation` is the length
+    of its perturbations, by true distance. A `diagnostic` is worked out by each step, so has no
+    value at step 0, and the model need not read it.
     """
 
     name: str
@@ -49,6 +59,17 @@ class Variable:
     weight: ArrayLike = 1.0
     _: KW_ONLY
     mask: ArrayLike | None = None
+    missing: float | None = None
+    longitude: ArrayLike | None = None
+    latitude: ArrayLike | None = None
+    x: ArrayLike | None = None
+    y: ArrayLike | None = None
+    cells: ArrayLike | None = None
+    vertical: ArrayLike | None = None
+    vertical_units: str = ""
+    positive: Literal["up", "down"] | None = None
+    transform: Literal["log", "logit"] | None = None
+    correlation: float | None = None
     diagnostic: bool = False
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.grid.translation import untransformed
 from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, coordinate, describe, new_file, time_attributes
@@ -108,20 +109,20 @@ def _state(
 ) -> Callable[[slice, np.ndarray], None]:
     """Define one variable, and return a function that stores its rows of whole states."""
     variable, rows = model.augmented.variables[name], model.augmented.rows[name]
-    logarithm = name in model.parameters and model.parameters[name].log
     departure = suffix in ("spread", "modes")
+    space = {"log": "logarithm of ", "logit": "logit of ", None: ""}[variable.transform] * departure
     target = add(
         file,
         f"{name}_{suffix}",
         (*leading, *(axis.name for axis in variable.axes)),
         np.dtype(float),
-        f"{'logarithm of ' * (logarithm and departure)}{variable.long_name or name}, {meaning}",
-        units="1" if suffix == "modes" or (logarithm and departure) else variable.units,
+        f"{space}{variable.long_name or name}, {meaning}",
+        units="1" if suffix == "modes" or space else variable.units,
         coordinates="step" * (leading == ("time",)),
     )
 
     def store(records: slice, states: np.ndarray) -> None:
         values = states[..., rows].reshape(*states.shape[:-1], *variable.shape)
-        target[records] = np.exp(values) if logarithm and not departure else values
+        target[records] = values if departure else untransformed(variable, values)
 
     return store

@@ -190,7 +190,8 @@ def analyse(
 
     Domain i lies at points[:, i] and owns vectors[owned[starts[i] : starts[i + 1]]]. Its inflation
     is inflations[i], where a 0 is replaced by the adaptive value, and anything by NaN if no
-    observation is in reach. The first `dropped` columns of the responses count as observation
+    observation is in reach. Observations beyond those in `index` reach every domain in full.
+    The first `dropped` columns of the responses count as observation
     error. Domains too ill conditioned for G are left untouched and moved to the front of `queue`;
     the result is their count.
     """
@@ -208,7 +209,7 @@ def analyse(
         zeros(modes, 2 * most + 1),
         zeros(np.intp(1), np.intp(2)),
     )
-    neighbours, values = new_neighbours(index), work.values
+    neighbours, values = new_neighbours(index, len(responses)), work.values
     batch, spans = np.empty(WIDTH, np.int64), np.empty(2 * WIDTH, np.int64)
     taken = deferred = 0
     while taken < len(queue):
@@ -217,6 +218,9 @@ def analyse(
             batch[filled] = domain = queue[taken]
             taken += 1
             count = search(index, points, batch[filled], neighbours)
+            for placeless in range(len(index.keys), len(responses)):
+                neighbours.found[count], neighbours.roots[count] = placeless, 1.0
+                count += 1
             if not count:
                 inflations[domain] = np.nan
                 continue

@@ -118,9 +118,8 @@ def _keys(
 
 
 @inner
-def new_neighbours(index: Index) -> Neighbours:
-    """Room for any search in `index`. Pages that no search reaches are never touched."""
-    count = len(index.keys)
+def new_neighbours(index: Index, count: int) -> Neighbours:
+    """Room for `count` observations. Pages that no search reaches are never touched."""
     cell = np.empty(len(index.axes) + 1, np.int64)
     cell[0] = -1
     found, runs = np.empty(count + 1, np.int64), np.empty(2 * _RUNS, np.int64)

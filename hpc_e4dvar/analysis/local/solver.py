@@ -25,7 +25,7 @@ class LocalSolver:
 
     Args:
         taper: Distances and radii.
-        observation_coords: (p, dimensions).
+        observation_coords: (p, dimensions). One with no place reaches every domain in full.
         responses: Z, (p, P), whitened, and scaled so that the coefficients' prior is N(0, ρI).
             It is not copied, and must not change while the solver is in use.
         innovation: d, (p,), whitened.
@@ -51,6 +51,10 @@ class LocalSolver:
         self._taper = taper
         self._dimensions, self._modes = observation_coords.shape[1], responses.shape[1] - dropped
         self._inflation, self._dropped = float(inflation or 0.0), int(dropped)
+        if (placeless := taper.placeless(observation_coords)).any():
+            order = np.argsort(placeless, kind="stable")
+            observation_coords = observation_coords[~placeless]
+            responses, innovation = responses[order], innovation[order]
         self._problem = (
             build_index(taper, observation_coords),
             np.ascontiguousarray(responses, dtype=float),

@@ -23,6 +23,7 @@ from hpc_e4dvar.experiment.files.settings import Settings
 from hpc_e4dvar.experiment.setup import positions_of
 from hpc_e4dvar.experiment.wiring import build_solver
 from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.observations.operator import choose_operator
 from hpc_e4dvar.observations.supply import TableSupply
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
@@ -58,7 +59,12 @@ class FileWindow:
         settings, members, count = self._settings, self._members, self._roster.members
         prior = settings.ensemble.inflation, settings.seed
         solver = build_solver(members.transposer, count, settings.method, *prior, self._positions)
-        update = assimilate(Given(members.transposer, members.values, self._forecast), solver)
+        bounds = Bounds(members.grid, members.transposer.rows.own)
+        update = assimilate(
+            given := Given(members.transposer, members.values, self._forecast, bounds), solver
+        )
+        #: How many values, on all ranks, were moved onto their bounds.
+        self.clipped = int(self._world.sum(np.array([given.clipped], np.int64))[0])
         predicted = self._pass(None, [])[1]
         self.innovations.columns["analysis"] = self.innovations.statistics(predicted)[0]
         return update
@@ -87,16 +93,22 @@ class FileWindow:
 
     def _pass(self, metric: np.ndarray | None, summed: list[int]) -> tuple[ExactSum, np.ndarray]:
         """The Gram matrix of the levels `summed`, and (members, this rank's observations)."""
-        transposer, values = self._members.transposer, self._members.values.view()
-        values.flags.writeable, own = False, transposer.members.own
+        transposer, values = self._members.transposer, self._members.values
+        translation, own = self._members.translation, transposer.members.own
         runs, steps = self._roster.runs[own.start : own.stop], list(range(values.shape[1]))
         with self._world.timer.phase("observations"):
             observe = partial(self._observer.each, runs, _refuse) if self._observer else None
             operator = choose_operator(transposer, self._terms, self.supply.straddles, observe)
             with self._world.together():
-                for level in steps:
-                    operator.see_members(values[:, level], level)
-            levels = Levels(transposer, self._roster.members, metric, summed, operator)
+                for level in steps if observe else ():
+                    states = np.nan_to_num(
+                        translation.back(values[:, level], slice(0, values.shape[2]))
+                    )
+                    states.flags.writeable = False
+                    operator.see_members(states, level)
+            levels = Levels(
+                transposer, self._roster.members, metric, summed, operator, translation=translation
+            )
             levels.take(values, steps)
             return levels.gram, operator.predictions()
 
@@ -107,7 +119,7 @@ class FileWindow:
         for rows, block in members.transposer.blocks(members.values):
             variance = np.square(moments(block)[1])
             for name, inside, _ in grid.overlaps(rows):
-                sums[name].add(np.array([variance[:, inside].sum()]))
+                sums[name].add(np.array([np.nansum(variance[:, inside])]))
         for name, (total,) in zip(sums, allreduce(self._world, list(sums.values())), strict=True):
             weights[name] = total and np.count_nonzero(~members.masked[:, grid.rows[name]]) / total
         return grid.per_row(weights, members.transposer.rows.own)

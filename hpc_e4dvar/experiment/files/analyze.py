@@ -82,7 +82,7 @@ def analyze_files(
                 "masked": int(members.masked.sum()),
                 "modes": int(update.basis.n_modes),
                 "eigenvalues": update.solution.eigenvalues.tolist(),
-                "clipped": clipped,
+                "clipped": clipped + window.clipped,
                 "observations": fates(column, window.supply.unused()),
                 "fit": fit(column),
                 "warnings": members.warnings + warnings,

@@ -14,6 +14,7 @@ from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import Times, seconds_between
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import Translation, needs
 from hpc_e4dvar.parallel.transpose import sharing
 from hpc_e4dvar.parallel.world import World
 
@@ -23,8 +24,8 @@ _KEY = "ensemble.variables"
 class MemberFiles:
     """`values`, this rank's (members, levels, rows), on the `grid` and `times` of the first file.
 
-    A point that any member lacks is `masked`, (levels, rows). All members hold 0 there, so it has
-    no part in the analysis, and it is never written.
+    They are as the `translation` gives them. A point that any member lacks is `masked`,
+    (levels, rows). It is a hole in all, so it has no part in the analysis, and is never written.
     """
 
     def __init__(self, world: World, keys: MembersSection) -> None:
@@ -34,6 +35,7 @@ class MemberFiles:
         self.transposer = sharing(world, len(files), self.grid.size)
         self._own = self.transposer.members.own
         land = world.on_root(lambda: read_mask(files[0], keys.mask, "ensemble.mask", self.grid))
+        self.translation = Translation(self.grid)
         self.warnings: list[str] = []
         with world.together():
             self.values = np.empty((len(self._own), self.levels, self.grid.size))
@@ -42,7 +44,8 @@ class MemberFiles:
                 with open_member(files[number], variables, _KEY) as file:
                     self._check_times(file)
                     member[...] = file.read(self.grid)
-                member[:, land] = np.nan
+                absent = np.isnan(member) | land
+                member[...] = np.where(absent, np.nan, self.translation.forward(member))
                 present += ~np.isnan(member)
         for level in present:
             level[:] = world.sum(level)
@@ -51,6 +54,7 @@ class MemberFiles:
             self._check_masks(present > 0)
         np.copyto(self.values, 0.0, where=self.masked)
         self._check_values()
+        np.copyto(self.values, np.nan, where=self.masked)
 
     def _describe(self) -> tuple[Grid, int, Times | None]:
         with open_member(self.files[0], self._names, _KEY) as file:
@@ -87,6 +91,12 @@ class MemberFiles:
     def _check_values(self) -> None:
         parts = list(variable_parts(self.grid).values())
         if bad := first_unsound(self.transposer, self.values, parts, len(self.files)):
+            if why := np.isinf(bad.value) and needs(
+                self.grid.variables[self.grid.variable_at(bad.row)]
+            ):
+                raise InputError(
+                    f"{self.files[bad.run]}: {self.grid.place(bad.row)} is out of range{why}."
+                )
             raise InputError(
                 f"{self.files[bad.run]}: member {bad.run} is {bad.value:g} in "
                 f"{self.grid.place(bad.row)}, level {bad.level}{bad.remark}. Leave the file out, "
@@ -107,7 +117,9 @@ class MemberFiles:
                 with replacing(target) as partial:
                     shutil.copyfile(self.files[number], partial)
                     with open_member(partial, self._names, _KEY, writable=True) as file:
-                        clipped += file.write(self.grid, np.where(self.masked, np.nan, member))
+                        clipped += file.write(
+                            self.grid, self.translation.back(member, slice(0, self.grid.size))
+                        )
                     coarse += file.coarse.items()
         steps = dict(sorted(item for part in self._world.allgather(coarse) for item in part))
         self.warnings += [too_coarse(name, step, "its increments") for name, step in steps.items()]

@@ -52,15 +52,15 @@ class Trials:
         #: Whether each advance of each member is a launch of a program.
         self.external = bool(coupling and coupling.launches)
         self.storage_steps = coupling.storage_steps if coupling else {}
-        self._bounds = Bounds(grid)
         self._noise = np.random.default_rng(0).standard_normal((3, grid.size))
         noise.correlate(self._noise)
         sizes = {**spread, **{name: p.spread for name, p in model.parameters.items()}}
-        self.start = model.initial_state() + self._noise * grid.per_row(sizes)
+        self.start = np.tile(model.initial_state(), (3, 1))
+        self.model.shift(self.start, self._noise * grid.per_row(sizes))
         if model.member_count:
             given = model.initial_members(range(min(model.member_count, 3)))
             self.start[:, : model.size] = given[np.arange(3) % len(given)]
-        self._bounds.clip(self.start)
+            self.model.shift(self.start, 0.0)
         #: The root-mean-square spread of each variable and parameter at step 0.
         self.spread = {name: _rms_spread(self.start[:, at]) for name, at in grid.rows.items()}
 
@@ -75,8 +75,9 @@ class Trials:
                 raise
             except (Exception, SystemExit) as error:
                 raise InputError(f"{failed}: {locate_cause(error)}") from error
+            unsound = np.isinf(self.model.translation.forward(states))
             for name, rows in self.model.grid.rows.items():
-                if not np.isfinite(states[:, rows]).all():
+                if unsound[:, rows].any():
                     raise InputError(
                         f"model: advance() gives values of '{name}' that are not finite "
                         f"by step {stop}."
@@ -106,17 +107,19 @@ class Trials:
     def move(self, state: np.ndarray, name: str) -> np.ndarray:
         """The (augmented rows,) `state` with `name` moved by about its spread, within bounds."""
         rows = self.model.augmented.rows[name]
-        values, largest = state[rows], np.abs(state[rows]).max()
-        change = self.start[1, rows] - self.start[0, rows]
+        analysed = np.nan_to_num(self.model.translation.forward(np.vstack([state, self.start])))[
+            :, rows
+        ]
+        largest, change = np.abs(analysed[0]).max(), analysed[2] - analysed[1]
         if np.abs(change).max() <= ROUND_OFF * largest:
-            pattern = self._noise[0, rows] if self._noise[0, rows].any() else np.ones(len(values))
+            pattern = self._noise[0, rows] if self._noise[0, rows].any() else np.ones(len(change))
             change = _ASSUMED_SPREAD * (largest or 1.0) * pattern
         change = change * max(2 * self.storage_steps.get(name, 0.0) / np.abs(change).max(), 1.0)
-        ahead, back = both = np.array([values + change, values - change])
-        self._bounds.clip(both, rows)
-        moved = state.copy()
-        moved[rows] = np.where(ahead != values, ahead, back)
-        return moved
+        ahead, back = both = np.tile(state, (2, 1))
+        changes = np.zeros(both.shape)
+        changes[:, rows] = change, -change
+        self.model.shift(both, changes)
+        return np.array(np.where(ahead != state, ahead, back))
 
 
 def largest_gap(gaps: Sequence[Gap]) -> Gap:

@@ -23,6 +23,10 @@ RUNS = {
         toy("Sheet", localization={"radius": 4}, method={"iterations": 2}),
         {"ensemble.inflation": "adaptive", "ensemble.relaxation": 0.3, "window.count": 2},
     ),
+    "a parameter with no place": (
+        toy("Sheet", localization={"radius": 4}, parameters={"estimate": ["source"]}),
+        {"method.iterations": 2, "window.count": 2},
+    ),
     "bundles": (
         toy("Sheet", localization={"radius": 2}, method={"iterations": 3, "modes": 5}),
         {"twin.error": 0.01, "twin.indices": [3, 40, 41], "window.count": 2},
