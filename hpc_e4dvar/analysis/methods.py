@@ -1,8 +1,9 @@
 """The methods. Each ensemble method is a choice of basis, prior and ensemble update."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from pkgutil import resolve_name
+from typing import Any, Literal
 
 import numpy as np
 
@@ -90,7 +91,8 @@ class Method:
     """How a method differs from the others."""
 
     title: str
-    basis: Callable[[Moments, Truncation], Basis] | None
+    #: The function that gives its basis, or that function's name as "package.module:function".
+    basis: Callable[[Moments, Truncation], Basis] | str | None
     fit: Literal["square root", "perturbed observations", "least squares", "adjoint"] = (
         "square root"
     )
@@ -103,6 +105,14 @@ class Method:
     control: bool = False
     #: Its ensemble update, unless the user chooses.
     update: Literal["transform", "redraw"] = "transform"
+
+    def reduce(self, moments: Moments, truncation: Truncation) -> Basis:
+        """Its reduced space. Unless it asks for `snapshots`, their Gram matrix is NaN."""
+        function: Any = resolve_name(self.basis) if isinstance(self.basis, str) else self.basis
+        return function(
+            moments if self.snapshots else replace(moments, state=moments.state * np.nan),
+            truncation,
+        )
 
     def truncation(self, energy: float | None, modes: int | None) -> Truncation:
         """The user's truncation, or with neither `energy` nor `modes` this method's own."""

@@ -4,14 +4,13 @@ A model needs `size`, `initial_state()` and `advance(states, step, count)`, and 
 The manual's page on Python models describes the optional attributes that are read here.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
-from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
@@ -27,10 +26,21 @@ from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import Translation, needs, transformed, untransformed
 from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
+
+_FUNCTIONS = (
+    "initial_members",
+    "own_observations",
+    "tangent",
+    "adjoint",
+    "second_adjoint",
+    "jax_step",
+    "close",
+)
 
 
 class Model:
@@ -43,13 +53,13 @@ class Model:
     def __init__(
         self, given: Any, estimate: Sequence[str] = (), spreads: Mapping[str, float] | None = None
     ) -> None:
-        self._offer: Callable[[str], Any] = lambda name: getattr(given, name, None)
-        offer, self.title = self._offer, type(given).__name__
+        self._given, self.title, offer = given, type(given).__name__, self._offer
+        self.coupling = given if isinstance(given, Coupling) else None
         self._advance: Any = offer("advance") or (offer("jax_step") and self._by_jax.advance)
         for name, found in (
             ("size", offer("size")),
             ("initial_state", offer("initial_state")),
-            ("advance", self._advance),
+            ("advance", self._advance or self.coupling),
         ):
             if found is None:
                 raise InputError(
@@ -64,12 +74,18 @@ class Model:
         self.translation = Translation(self.grid)
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
         self.last_step: int | None = offer("last_step")
-        self.coupling = given if isinstance(given, Coupling) else None
         #: How many members it has of its own, in place of perturbations.
-        self.member_count: int | None = given.member_count if offer("initial_members") else None
+        self.member_count: int | None = offer("member_count") if offer("initial_members") else None
+        if offer("initial_members") and not self.member_count:
+            raise InputError("model: initial_members() needs `member_count`, how many there are.")
         self.correlate: Callable | None = offer("correlate")
         self.correlate_adjoint: Callable | None = offer("correlate_adjoint")
         self.differentiable = bool(offer("adjoint") or offer("jax_step"))
+
+    def _offer(self, name: str) -> Any:
+        """An attribute, or None. Where a function is meant, any other is the model's own affair."""
+        found = getattr(self._given, name, None)
+        return found if callable(found) or name not in _FUNCTIONS else None
 
     @classmethod
     def build(cls, name: str, arguments: Mapping[str, Any], *estimated: Any) -> Self:
@@ -116,7 +132,7 @@ class Model:
         notes = self._offer("notes")
         if isinstance(notes, str):
             return [notes]
-        return [] if notes is None else [str(note) for note in notes]
+        return [str(note) for note in notes] if isinstance(notes, Iterable) else []
 
     def tables(self) -> list[Table]:
         """Its own observations."""
@@ -196,7 +212,7 @@ class Model:
 
     def close(self) -> None:
         """Let it clean up."""
-        if callable(close := self._offer("close")):
+        if close := self._offer("close"):
             with Inside("the model's close()"):
                 close()
 

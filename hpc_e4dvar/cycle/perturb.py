@@ -60,7 +60,10 @@ class Perturber:
                 ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
             self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
         if model.member_count:  # centring would pass one member's fault on to all
-            parts, held = list(variable_parts(model.grid).values()), ensemble.filled(ensemble.values)
+            parts, held = (
+                list(variable_parts(model.grid).values()),
+                ensemble.filled(ensemble.values),
+            )
             bad = first_unsound(ensemble.transposer, held[:, None], parts, self._members)
             with ensemble.world.together():
                 if bad:

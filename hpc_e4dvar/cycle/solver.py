@@ -145,8 +145,7 @@ class Solver:
                 "diverged. Try a smaller ensemble.spread or inflation, or a shorter window."
             )
         with self.world.timer.phase("eigenproblem"):
-            assert self.method.basis
-            basis = previous.basis if previous else self.method.basis(moments, self.truncation)
+            basis = previous.basis if previous else self.method.reduce(moments, self.truncation)
             if self.local:
                 return basis, unchanged(moments, basis)
             noise = None

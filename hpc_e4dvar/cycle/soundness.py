@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.outliers import OVER_TAIL, Peaks, blown_up, find_peaks, merge, suspicious
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import analysed_bounds
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
@@ -30,8 +31,9 @@ class Part(NamedTuple):
 def variable_parts(grid: Grid) -> dict[str, Part]:
     """A part for each variable."""
     return {
-        name: Part(grid.rows[name], mixed=not grid.named, bounds=(np.min(v.lower), np.max(v.upper)))
-        for name, v in grid.variables.items()
+        name: Part(grid.rows[name], mixed=not grid.named, bounds=(lower.min(), upper.max()))
+        for name, variable in grid.variables.items()
+        for lower, upper in [analysed_bounds(variable)]
     }
 
 

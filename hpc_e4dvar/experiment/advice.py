@@ -139,7 +139,9 @@ def _growth(setup: Setup, column: dict[str, np.ndarray], sums: np.ndarray) -> st
     model, spread = setup.model, max(_spreads(setup).values())
     if min(model.member_count or 0, setup.roster.members) > 1:
         spread = max(spread, np.ptp(model.initial_members(range(2)), axis=0).max())
-    sound = max(_GROWN * spread, 10 * np.nanmedian(np.abs(model.translation.forward(model.initial_state()))))
+    sound = max(
+        _GROWN * spread, 10 * np.nanmedian(np.abs(model.translation.forward(model.initial_state())))
+    )
     misfit, free = (column[f"fit_assimilated_{name}"] for name in ("background", "free"))
     grown = (column["rms_spread"] > sound) | (misfit > np.fmax(_GROWN * free, sound))
     if not (grown := grown | (sums[:, 1] > _GROWN**3 * sums[:, 0])).any():
@@ -223,7 +225,9 @@ def _idle_parameters(setup: Setup, windows: int) -> list[str]:
         states[1, setup.model.augmented.rows[name]] += model.parameters[name].spread
         with suppress(Exception):  # a model that fails on it has certainly read it
             model.advance(states, window.start, window.end - window.start)
-            return not np.array_equal(*states[:, : model.size], equal_nan=True)
+            return not np.array_equal(
+                states[0, : model.size], states[1, : model.size], equal_nan=True
+            )
         return True
 
     for name in model.parameters:

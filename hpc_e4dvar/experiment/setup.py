@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
-import numpy as np
-
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import LocalizationSection, ObservationsSection
@@ -15,12 +13,12 @@ from hpc_e4dvar.coupling.roster import Roster
 from hpc_e4dvar.cycle.windows import Schedule, Stops, Window, plan_stops
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.readers import read_sources
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply
+from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply, too_early
 from hpc_e4dvar.parallel.transpose import Transposer, sharing
 from hpc_e4dvar.parallel.world import World
 
@@ -69,7 +67,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
         supply: Supply
         if config.twin:
             with world.together():
-                supply = TwinSupply(config.twin, config.seed, model.size, rows)
+                supply = TwinSupply(config.twin, config.seed, model.grid, rows)
         else:
             hint = "They must fit the model and [window]."
             supply = TableSupply(
@@ -119,9 +117,5 @@ def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located
     if not tables:
         raise InputError("there are no observations. Set observations.files, or add [twin].")
     located = locate(tables, grid, model.clock)
-    early = np.flatnonzero((located.step == 0) & (located.fate <= Fate.WITHHELD))
-    for name, rows in grid.rows.items():
-        if grid.variables[name].diagnostic:  # which has no value yet
-            own = (rows.start <= located.index[early]) & (located.index[early] < rows.stop)
-            located.fate[early[own]] = Fate.OUTSIDE_TIME
+    too_early(located, grid)
     return tables, located

@@ -10,11 +10,21 @@ import numpy as np
 from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.groups import anchors, with_groups
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World
+
+
+def too_early(located: Located, grid: Grid) -> None:
+    """Reject the observations of diagnostics at step 0, when those have no value yet."""
+    early = np.flatnonzero((located.step == 0) & (located.fate <= Fate.WITHHELD))
+    for name, rows in grid.rows.items():
+        if grid.variables[name].diagnostic:
+            own = (rows.start <= located.index[early]) & (located.index[early] < rows.stop)
+            located.fate[early[own]] = Fate.OUTSIDE_TIME
 
 
 class Supply(ABC):
@@ -63,9 +73,10 @@ class Supply(ABC):
 class TwinSupply(Supply):
     """A fixed network that observes the true run, with noise keyed by step and row block."""
 
-    def __init__(self, twin: TwinSection, seed: int, size: int, rows: RowLayout) -> None:
+    def __init__(self, twin: TwinSection, seed: int, grid: Grid, rows: RowLayout) -> None:
         super().__init__(rows)
         self._twin, self._seed, self.sources = twin, seed, ["twin"]
+        self._grid, size = grid, grid.size
         first, last = rows.own.start, min(rows.own.stop, size)
         if twin.indices is None:
             self._index = np.arange(first + -first % twin.stride, last, twin.stride)
@@ -74,6 +85,8 @@ class TwinSupply(Supply):
         else:
             index = np.unique(twin.indices)
             self._index = index[(first <= index) & (index < last)]
+        if (masked := grid.masked()) is not None:
+            self._index = self._index[~masked[self._index]]
 
     def steps(self, span: range, *, withheld: bool = False) -> list[int]:
         return [step for step in span if step % self._twin.every in self._twin.offsets]
@@ -82,7 +95,7 @@ class TwinSupply(Supply):
         steps = np.array(self.steps(span), np.int64)
         index = np.tile(self._index, len(steps))
         count = len(index)
-        return Located(
+        located = Located(
             step=np.repeat(steps, len(self._index)),
             index=index,
             rows=index[:, None],
@@ -93,6 +106,9 @@ class TwinSupply(Supply):
             source=np.zeros(count, np.int16),
             line=np.zeros(count, np.int64),
         )
+        if span.start == 0:
+            too_early(located, self._grid)
+        return located
 
     def errors(self, observations: Located, truth: np.ndarray) -> np.ndarray:
         return np.hypot(self._twin.error, self._twin.relative_error * truth)

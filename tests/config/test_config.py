@@ -79,15 +79,7 @@ def test_modes_from_outside_replace_the_energy_and_back():
         ({"model.name": f"{TESTS}/toys/linear.py:Linaer"}, "Did you mean 'Linear'?"),
         ({"model.name": "no_such_package:Model"}, "does not load"),
         ({"model.name": "fractions:Fraction"}, "has no 'size'"),
-        ({"model.name": "soil", "localization.radius": 2}, "no horizontal axes"),
-        (
-            {
-                "model.name": "lorenz96",
-                "localization.radius": 2,
-                "parameters.estimate": ["forcing"],
-            },
-            "'forcing' has no horizontal axes",
-        ),
+        ({"model.name": "soil", "localization.radius": 2}, "no variable has horizontal axes"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

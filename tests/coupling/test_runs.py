@@ -107,7 +107,9 @@ def test_a_users_model_has_masks_diagnostics_and_observations_of_its_own(tmp_pat
     summary = run(config, tmp_path / "out").summary
     assert summary["observations"] == {"assimilated": 2, "outside_time": 1, "outside_domain": 1}
     np.testing.assert_allclose(load(tmp_path / "out", "observations.nc").background[:2], 15)
-    with pytest.raises(RunError, match="became nan in 't' at x = 2"):
+    twin = run(case("Coast", window={"count": 1}), tmp_path / "twin").summary
+    assert twin["observations"] == {"assimilated": 11, "outside_time": 1}
+    with pytest.raises(RunError, match="became nan in 'flux'"):
         run(config, tmp_path / "hole", overrides={"model.hole": True})
 
 

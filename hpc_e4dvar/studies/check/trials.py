@@ -8,7 +8,6 @@ import numpy as np
 
 from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.errors import Error, InputError, locate_cause
-from hpc_e4dvar.grid.bounds import Bounds
 
 #: Differences up to this share of a variable's largest value are round-off.
 ROUND_OFF = 16 * float(np.finfo(float).eps)

@@ -68,7 +68,7 @@ class _Exact(TwinSupply):
         metric = metric_of("model", setup.model.grid, {}, rows.own)
         assert setup.config.twin
         assert metric is not None
-        super().__init__(setup.config.twin, 0, setup.model.size, rows)
+        super().__init__(setup.config.twin, 0, setup.model.grid, rows)
         self._error = metric**-0.5
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:
