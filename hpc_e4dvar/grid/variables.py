@@ -15,7 +15,8 @@ class Axis:
     """One dimension of a variable, with strictly increasing or decreasing `values`.
 
     `kind` says how the axis enters distances. Longitudes and latitudes are in degrees.
-    `period` is the length after which a horizontal axis wraps around.
+    `period` is the length after which a horizontal axis wraps around. A vertical axis grows in
+    the direction `positive`. An `index` axis only counts its points, so says nothing of distance.
     """
 
     name: str
@@ -23,6 +24,9 @@ class Axis:
     units: str = ""
     kind: Literal["horizontal", "vertical", "longitude", "latitude"] = "horizontal"
     period: float | None = None
+    _: KW_ONLY
+    positive: Literal["up", "down"] | None = None
+    index: bool = False
 
     @cached_property
     def points(self) -> np.ndarray:
