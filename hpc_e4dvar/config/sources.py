@@ -71,6 +71,7 @@ class Reading(BaseModel):
     decimal: Literal[".", ","] | None = None
     missing: list[FiniteFloat | str] | None = None
     max_flag: FiniteFloat | None = None
+    accept_flags: Annotated[list[FiniteFloat | str], Field(min_length=1)] | None = None
     columns: dict[str, _Name | list[_Name]] | None = None
     variables: dict[str, Series] | None = None
     coordinates: dict[str, FiniteFloat] | None = None
@@ -83,7 +84,7 @@ class Reading(BaseModel):
             parse_zone(name)
         return name
 
-    @field_validator("missing", mode="before")
+    @field_validator("missing", "accept_flags", mode="before")
     @classmethod
     def _as_list(cls, given: object) -> object:
         return [given] if isinstance(given, int | float | str) else given

@@ -38,7 +38,9 @@ class Label:
 class Contents:
     """A `table` with no `variable`: observation i is of labels[codes[i]].
 
-    `units` are those that the file states for `table.coords`, and `flag` is its quality flag.
+    `units` are those that the file states for `table.coords`. `flag` is its quality flag,
+    as numbers or as texts (dtype str or object), with NaN or "" where it is blank. `good_flags`
+    are those that its format defines as good, which hold unless the user lists others.
     `names` are all of its columns, for messages. In a file that `is_wide`, each variable has
     a column of its own.
     """
@@ -50,6 +52,7 @@ class Contents:
     flag: np.ndarray | None = None
     names: Sequence[str] = ()
     is_wide: bool = False
+    good_flags: Sequence[float | str] | None = None
 
 
 def check_count(source: str, count: int) -> None:

@@ -17,14 +17,12 @@ from hpc_e4dvar.formats.contents import (
     series_for,
     stated_units,
 )
+from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.names import find, find_axis, listing, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
-
-# DART's default threshold, which also passes the usable quality marks of NCEP's PREPBUFR.
-DEFAULT_MAX_FLAG = 3
 
 _Rows = np.ndarray | slice
 
@@ -66,8 +64,7 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     table = contents.table
     blank_missing(reading, (table.value, table.error), table.coords.values())
     if contents.flag is not None:
-        limit = DEFAULT_MAX_FLAG if reading.max_flag is None else reading.max_flag
-        table.fate[contents.flag > limit] = Fate.FLAGGED_BY_SOURCE
+        table.fate[rejected(contents, contents.flag, reading)] = Fate.FLAGGED_BY_SOURCE
     groups = _groups(contents, reading, grid)
     coords: dict[str, np.ndarray] = {}
     for group in groups:

@@ -43,7 +43,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
     since = stated_units("time", reading) if len(headings.time) == 1 else None
     required = [*values, *filter(None, errors), *(headings.time if since else ())]
-    required += [roles[role] for role in ("step", "index", "flag") if role in roles]
+    required += [roles[role] for role in ("step", "index") if role in roles]
     # Beside an index, a column that is named like an axis may be a mere label.
     optional = headings.places if "index" in roles else []
     required += [name for name in headings.places if name not in optional]
@@ -70,7 +70,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     def each(column: np.ndarray) -> np.ndarray:
         return np.tile(column, len(values)) if len(values) > 1 else column
 
-    shared = {r: each(numbers[roles[r]]) for r in ("step", "index", "flag") if r in roles}
+    shared = {r: each(numbers[roles[r]]) for r in ("step", "index") if r in roles}
     no_error = np.full(len(fate), np.nan)
     table = Table(
         source=sheet.source,
@@ -92,7 +92,11 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     if labelled:
         variable, units = (cells.get(roles.get(role, "")) for role in ("variable", "units"))
         labels, codes = read_labels(labels[0], variable, units)
-    flag = shared.get("flag")
+    flag = None
+    if "flag" in roles:
+        column = sheet.text([roles["flag"]])[roles["flag"]]
+        marks = ["" if is_missing(cell) else cell for cell in column.cells]
+        flag = each(np.array(marks, dtype=object)[column.codes])
     return Contents(table, labels, codes, sheet.units, flag, sheet.names, headings.is_wide)
 
 
