@@ -1,4 +1,4 @@
-"""Where a variable's values lie: what interpolation, localisation, perturbations and maps ask.
+"""Where a variable's values lie: what interpolation, localisation and perturbations ask.
 
 A new kind of grid is a subclass of `Geometry`, and a case in `Grid` that chooses it.
 """
@@ -25,20 +25,6 @@ class Factor(NamedTuple):
     build: Callable[[float], Smoother]
 
 
-class View(NamedTuple):
-    """The values that are drawn, `array[selection]`, on no, one or two `axes`.
-
-    A map has its first axis upright, and needs the values `transposed` if so marked. `fixed` axes
-    are held at their first point. `shortened` is the full length of a line that was cut short.
-    """
-
-    selection: tuple[int | slice, ...]
-    axes: list[Axis]
-    transposed: bool
-    fixed: list[Axis]
-    shortened: int | None
-
-
 class Geometry(ABC):
     """The places of one variable's values. Rows count from its first value, last index fastest."""
 
@@ -62,7 +48,3 @@ class Geometry(ABC):
     @abstractmethod
     def factors(self) -> list[Factor]:
         """The factors whose product is a root of the correlation between the values."""
-
-    @abstractmethod
-    def view(self, along: int, across: int) -> View:
-        """What to draw: a line of at most `along` points, or a map of at most `across` a side."""

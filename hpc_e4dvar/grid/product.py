@@ -1,14 +1,12 @@
 """Values on a product of axes, where every job is done one axis at a time, or at points."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.grid.geometry import Factor, Geometry, View
+from hpc_e4dvar.grid.geometry import Factor, Geometry
 from hpc_e4dvar.grid.smoothers import along_axis, dense
 from hpc_e4dvar.grid.stencil import Stencil, multilinear
 from hpc_e4dvar.grid.variables import Axis
@@ -17,7 +15,7 @@ _ORDER = {"longitude": 0, "latitude": 1, "horizontal": 2}
 
 
 class Product(Geometry):
-    """Every combination of the points of `axes`. A view reads only the points that it draws."""
+    """Every combination of the points of `axes`."""
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.coordinates = axes
@@ -39,20 +37,6 @@ class Product(Geometry):
 
     def factors(self) -> list[Factor]:
         return [Factor(a.name, i, partial(along_axis, a)) for i, a in enumerate(self.coordinates)]
-
-    def view(self, along: int, across: int) -> View:
-        long = [i for i, length in enumerate(self.shape) if length > 1]
-        free = sorted(sorted(long, key=lambda i: i not in self._upright)[-2:])
-        index: list[int | slice] = [0] * len(self.shape)
-        for i in free:
-            index[i] = slice(None, None, math.ceil(self.shape[i] / across))
-        shortened = None
-        if len(free) == 1 and self.shape[free[0]] > along:
-            index[free[0]], shortened = slice(along), self.shape[free[0]]
-        axes = [replace(self.coordinates[i], values=self._values[i][index[i]]) for i in free]
-        turn = len(axes) == 2 and (axes[0].kind == "longitude" or axes[1].kind == "vertical")
-        fixed = [self.coordinates[i] for i in long if i not in free]
-        return View(tuple(index), axes[::-1] if turn else axes, turn, fixed, shortened)
 
 
 class Points(Product):

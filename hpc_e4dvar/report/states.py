@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.geometry import View
 from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.report import drawing
 from hpc_e4dvar.report.drawing import COLOURS, NAMES, legend, panels, text
 from hpc_e4dvar.report.page import Page
 from hpc_e4dvar.report.run_files import Field, Run, attribute, dates, point
 from hpc_e4dvar.report.statistics import Columns
+from hpc_e4dvar.report.view import View, view_of
 
 MOST_FIELDS = 4
 #: Points that are drawn along a line, and along each side of a map.
@@ -90,7 +90,7 @@ def add_states(page: Page, run: Run) -> None:
     if not fields:
         page.paragraph("The run stored no states. `output.every` says how often it does.")
     for number, field in enumerate(fields, 1):
-        view = field.geometry.view(_ALONG, _ACROSS)
+        view = view_of(field.geometry.coordinates, _ALONG, _ACROSS)
         if not view.axes:
             figure, (axes,) = panels(field.name, height=2.4)
             _history(run, axes, field)
@@ -188,7 +188,10 @@ def add_parameters(page: Page, run: Run) -> None:
 def add_modes(page: Page, run: Run) -> None:
     """The leading modes of the last window that stored them."""
     for number, field in enumerate(_state_fields(run, "modes"), 1):
-        view, stored = field.geometry.view(_ALONG, _ACROSS), run.stored(field, "modes")
+        view, stored = (
+            view_of(field.geometry.coordinates, _ALONG, _ACROSS),
+            run.stored(field, "modes"),
+        )
         modes = [
             m
             for m in stored[(stored.shape[0] - 1, slice(None), *view.selection)]

@@ -6,7 +6,6 @@ import pytest
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.correlation import Correlation
 from hpc_e4dvar.grid.positions import Positions
-from hpc_e4dvar.grid.product import Product
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Axis, Variable
 
@@ -41,12 +40,3 @@ def test_fields_on_scattered_points_share_their_places_and_correlation():
     expected = np.exp(-((POINTS[:, None] - POINTS) ** 2).sum(axis=2) / 8)
     np.testing.assert_allclose((root.T @ root)[:3, :3], expected, atol=1e-12)
     np.testing.assert_allclose((root.T @ root)[3::2, 3::2], expected, atol=1e-12)
-
-
-def test_a_map_is_horizontal_with_latitude_upright_and_a_long_line_is_cut_short():
-    view = Product([LON, DEPTH, LAT]).view(along=5, across=2)
-    assert [list(axis.points) for axis in view.axes] == [[-5, 5], [10, 30]]
-    assert (view.transposed, view.fixed) == (True, [DEPTH])
-    assert np.arange(12).reshape(3, 2, 2)[view.selection].T.tolist() == [[0, 8], [1, 9]]
-    line = Product([LON]).view(along=2, across=2)
-    assert (list(line.axes[0].points), line.shortened) == ([10, 20], 3)
