@@ -152,7 +152,8 @@ def _fit(observations: dict[str, np.ndarray], inflation: float) -> dict[str, Any
     """The fit of each estimate to each group of observations, and the size of the innovations."""
     fate, value, error = (observations[name] for name in ("fate", "value", "error"))
     misses = np.square([observations[name] - value for name in ESTIMATES])
-    scores: dict[str, Any] = {"fates": np.bincount(fate, minlength=max(Fate) + 1)}
+    # Checkpoints store this many counts. Later fates are met before any window.
+    scores: dict[str, Any] = {"fates": np.bincount(fate, minlength=Fate.BACKGROUND_CHECK + 1)}
     for group, code in GROUPS.items():
         chosen = fate == code
         means = np.nansum(misses[:, chosen], axis=1) / scores["fates"][code]

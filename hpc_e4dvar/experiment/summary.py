@@ -61,8 +61,8 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
 
 def fates(column: dict[str, np.ndarray], unused: Located | None) -> dict[str, int]:
     """How many observations met each fate, from each window's `column` and those that none took."""
-    counts = column["fates"].sum(axis=0)
-    counts += np.bincount(unused.fate, minlength=len(counts)) if unused else 0
+    counts = np.bincount(unused.fate if unused else np.empty(0, int), minlength=max(Fate) + 1)
+    counts[: column["fates"].shape[1]] += column["fates"].sum(axis=0)
     return {Fate(code).name.lower(): int(n) for code, n in enumerate(counts) if n}
 
 

@@ -20,6 +20,8 @@ class Fate(IntEnum):
     FROZEN_SOIL = 8
     FLAGGED_BY_SOURCE = 9
     BACKGROUND_CHECK = 10
+    THINNED = 11
+    AVERAGED = 12
 
 
 @dataclass
