@@ -49,7 +49,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
         summary["rmse"] = {name: _number(late[f"rmse_{name}"].mean()) for name in names}
     summary["fit"] = fit(late)
     summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
-    summary["warnings"] = warnings + _warnings(method, column, warnings)
+    summary["warnings"] = setup.supply.warnings + warnings + _warnings(method, column, warnings)
     summary["notes"] = setup.model.notes
     if (config.method.energy or config.method.modes) and not method.truncates:
         key = "energy" if config.method.energy else "modes"

@@ -32,7 +32,8 @@ class Table:
     state, or `variable` with `coords` keyed by axis name. Missing entries are NaN or NaT.
     `error` is a standard deviation, `line` leads back into the source, and `fate` is
     ASSIMILATED unless the source itself says otherwise. `group` numbers the sets of observations
-    whose errors are correlated, from 0, and is -1 for the rest.
+    whose errors are correlated, from 0, and is -1 for the rest. `warnings` are whole sentences
+    for the user about how the source was read, each of which names it.
     """
 
     source: str
@@ -46,3 +47,4 @@ class Table:
     variable: np.ndarray | None = None
     coords: dict[str, np.ndarray] = field(default_factory=dict)
     group: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)

@@ -1,78 +1,83 @@
-"""Conversion between the units in which observations are commonly given."""
+"""Conversion between units, by UDUNITS and the spellings of the earth sciences."""
 
 import math
 import re
-from collections import Counter
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
-# Spellings, size in SI units, and powers of mass, length, time, temperature and angle.
-_DEFINITIONS: tuple[tuple[str, str, dict[str, int]], ...] = (
-    ("1 - fraction unitless dimensionless", "1", {}),
-    ("% pct percent", "0.01", {}),
-    ("ppm ppmv", "1e-6", {}),
-    ("ppb ppbv", "1e-9", {}),
-    ("m meter metre gpm geopotentialmeter geopotentialmetre", "1", {"L": 1}),
-    ("km kilometer kilometre", "1000", {"L": 1}),
-    ("dam gpdam gpdm", "10", {"L": 1}),
-    ("cm centimeter centimetre", "0.01", {"L": 1}),
-    ("mm millimeter millimetre", "0.001", {"L": 1}),
-    ("in inch inches", "0.0254", {"L": 1}),
-    ("ft foot feet", "0.3048", {"L": 1}),
-    ("l L liter litre", "0.001", {"L": 3}),
-    ("kg kilogram", "1", {"M": 1}),
-    ("g gram", "0.001", {"M": 1}),
-    ("mg", "1e-6", {"M": 1}),
-    ("ug µg μg", "1e-9", {"M": 1}),
-    ("ms msec millisecond", "0.001", {"T": 1}),
-    ("us microsecond", "1e-6", {"T": 1}),
-    ("ns nanosecond", "1e-9", {"T": 1}),
-    ("s sec second", "1", {"T": 1}),
-    ("min minute", "60", {"T": 1}),
-    ("h hr hour", "3600", {"T": 1}),
-    ("d day", "86400", {"T": 1}),
-    ("kt kn knot", "1852/3600", {"L": 1, "T": -1}),
-    ("mph", "0.44704", {"L": 1, "T": -1}),
-    ("Pa pa pascal", "1", {"M": 1, "L": -1, "T": -2}),
-    ("hPa hpa hectopascal mb mbar millibar", "100", {"M": 1, "L": -1, "T": -2}),
-    ("kPa kpa", "1000", {"M": 1, "L": -1, "T": -2}),
-    ("dbar decibar", "10000", {"M": 1, "L": -1, "T": -2}),
-    ("bar", "100000", {"M": 1, "L": -1, "T": -2}),
-    ("J j joule", "1", {"M": 1, "L": 2, "T": -2}),
-    ("W watt", "1", {"M": 1, "L": 2, "T": -3}),
-    ("kW", "1000", {"M": 1, "L": 2, "T": -3}),
-    ("langley ly Ly LY", "41840", {"M": 1, "T": -2}),
-    ("Wh", "3600", {"M": 1, "L": 2, "T": -2}),
-    ("kWh", "3.6e6", {"M": 1, "L": 2, "T": -2}),
-    ("kJ", "1000", {"M": 1, "L": 2, "T": -2}),
-    ("MJ", "1e6", {"M": 1, "L": 2, "T": -2}),
-    ("K kelvin degk", "1", {"K": 1}),
-    ("° deg degree", "1", {"A": 1}),
-    ("rad radian", repr(180 / math.pi), {"A": 1}),
-)
-_SYMBOLS = {
-    name: (Fraction(size), powers) for names, size, powers in _DEFINITIONS for name in names.split()
+# Words that UDUNITS lacks, or takes for something else: its mb is a millibarn, its Sv a sievert.
+_MEANINGS = {
+    "1": "fraction unitless dimensionless",
+    "percent": "% pct",
+    "0.001": "‰ permil permille",
+    "ppm": "ppm ppmv ppmw ppmm",
+    "ppb": "ppb ppbv ppbw ppbm",
+    "m": "gpm geopotentialmeter geopotentialmetre",
+    "dam": "dam gpdam gpdm",
+    "nautical_mile": "nmi",
+    "acre_foot": "af acft",
+    "US_liquid_gallon": "gal",
+    "1e6 US_liquid_gallon": "mgal",
+    "1e6 US_liquid_gallon/day": "mgd",
+    "ft3/s": "cfs cusec",
+    "1000 ft3/s": "kcfs",
+    "m3/s": "cumec",
+    "sverdrup": "Sv",
+    "ms": "msec",
+    "s": "sec",
+    "min": "min",
+    "h": "hr",
+    "year": "a yr",
+    "knot": "kt kn",
+    "mile/h": "mph",
+    "km/h": "kph kmh",
+    "Pa": "pa",
+    "hPa": "hpa mb mbar",
+    "kPa": "kpa cb",
+    "dbar": "dbar db",
+    "J": "j",
+    "W h": "Wh",
+    "kW h": "kWh",
+    "langley": "ly Ly LY",
+    "K": "degk",
+    "degC": "C degc",
+    "degF": "F degf",
+    "degree": "° deg",
+    "rad": "rad",
 }
+_ALIASES = {word: meaning for meaning, words in _MEANINGS.items() for word in words.split()}
+# For an ideal gas, a part by volume is a part by moles.
+_PARTS_OF = {"v": frozenset({"mol", "m"}), "w": frozenset({"kg"}), "m": frozenset({"kg"})}
+# Practical salinity is about 35 under each of these labels.
+_PRACTICAL = re.compile(r"p\.?s\.?u\.?|pss(-?78)?|practical[ _]salinity[ _]units?", re.IGNORECASE)
+_SALINITY = re.compile(rf"{_PRACTICAL.pattern}|1|1(\.0*)?e-0*3|0?\.001|ppt|‰", re.IGNORECASE)
 _DEGREES = r"(?:°|º|deg(?:rees?)?)[ _]?"
-_TEMPERATURES = (
-    (rf"(?:{_DEGREES})?k(?:elvin)?", Fraction(1), Fraction(0)),
-    (rf"(?:{_DEGREES})?c(?:elsius)?|℃", Fraction(1), Fraction("273.15")),
-    (rf"(?:{_DEGREES})?f(?:ahrenheit)?", Fraction(5, 9), Fraction("459.67") * Fraction(5, 9)),
-)
-_BEARING = re.compile(rf"{_DEGREES}(?:n|e|north|east)", re.IGNORECASE)
-_FACTOR = re.compile(r"\s*([/.*·]?)\s*(?:(1(?:e[-+]?\d\d?)?|0\.0*1)|([^\W\d]+|[%°])\^?([-+]?\d)?)")
 _RESPELLINGS = (
     (r"^-$", "1"),
-    (r"_", " "),
-    (r"(?<=geopotential) ", ""),
-    (r" per ", "/"),
+    (r"\*\*", "^"),
+    (rf"(?i){_DEGREES}k(?:elvin)?\b|^k$", "K"),
+    (rf"(?i){_DEGREES}c(?:elsius)?\b|^c$|℃", "degC"),
+    (rf"(?i){_DEGREES}f(?:ahrenheit)?\b|^f$", "degF"),
+    (rf"(?i)^{_DEGREES}(?:n|e|north|east|t|true)$", "degree"),
+    (r"(?i)(?<=geopotential)[ _]", ""),
+    (r"(?i)\bac(?:re)?[- ]f(?:ee|oo)?t", "acre_foot"),
+    (r"[ _]per[ _]", "/"),
+    (r"^\s*/", "1/"),
+    (r"\s*([/*·])\s*", r"\1"),
     # People write metres per second as ms-1 far more often than they mean kilohertz.
     (r"^([ck]?m|[Jj])(s|h|kg)\^?-1$", r"\1/\2"),
+    # UDUNITS would divide mm/6hr by 6, and multiply it by an hour.
+    (r"/(\d+) ?([^\W\d]+)$", r"/(\1 \2)"),
+    (r"(?<=\d)(?![eE][-+]?\d)_?(?=[^\W\d])", " "),
 )
-_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−", "-1234-")
+_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−μ", "-1234-µ")
+_WORD = re.compile(r"(?<![\d.])[^\W\d]+|(?<=\.)(?![eE][-+]?\d)[^\W\d]+|[%‰°]")
+_PLAIN = re.compile(r"[\w%‰°\s.*·/^()+-]{1,64}")
+# These have no one size: months vary, and ppt is parts per thousand or per trillion.
+_VAGUE = re.compile(r"(?i)month|\bppt\b|\bsince\b|^(\w*years?|yrs?|a)$")
 
 
 @dataclass(frozen=True)
@@ -86,18 +91,24 @@ class Conversion:
     def __call__(self, numbers: np.ndarray) -> np.ndarray:
         return numbers * self.times / self.over + self.offset
 
+    def difference(self, numbers: np.ndarray) -> np.ndarray:
+        """For errors and other distances between two values: 1 °C is 1 K."""
+        return numbers * abs(self.times) / self.over
+
 
 @dataclass(frozen=True)
 class _Unit:
+    """`size` and `zero` in the SI units `base`. A pure number may be a ratio of one of `parts`."""
+
     size: Fraction
-    powers: dict[str, int]
-    zero: Fraction = Fraction(0)
-    ratio_of: frozenset[str] = frozenset()
+    zero: Fraction
+    base: str
+    parts: frozenset[str]
 
 
 def is_unit(text: str) -> bool:
     """Whether `text` spells a known unit."""
-    return _parse(text) is not None
+    return bool(_PRACTICAL.fullmatch(text.strip())) or _parse(text) is not None
 
 
 @lru_cache(maxsize=1024)
@@ -105,44 +116,88 @@ def conversion(source: str, target: str) -> Conversion | None:
     """From `source` to `target` units, or None if either is unknown or they are unlike."""
     if source.split() == target.split():
         return Conversion()
-    given, wanted = _parse(source), _parse(target)
-    if given is None or wanted is None or given.powers != wanted.powers:
+    both = source.strip(), target.strip()
+    if any(map(_PRACTICAL.fullmatch, both)):
+        return Conversion() if all(map(_SALINITY.fullmatch, both)) else None
+    if not (all(both) and (given := _parse(source)) and (wanted := _parse(target))):
         return None
-    # A mass fraction is not a volume fraction, though both are pure numbers.
-    if given.ratio_of and wanted.ratio_of and given.ratio_of != wanted.ratio_of:
+    # Fractions by mass, by volume and by moles differ, though all are pure numbers.
+    if given.base != wanted.base or (
+        given.parts and wanted.parts and not given.parts & wanted.parts
+    ):
         return None
     scale = given.size / wanted.size
+    scale = scale if scale.numerator * scale.denominator < 2**80 else _exact(float(scale))
     offset = (given.zero - wanted.zero) / wanted.size
     return Conversion(float(scale.numerator), float(scale.denominator), float(offset))
 
 
+def sea_depth(pressure: np.ndarray, latitude: np.ndarray | float) -> np.ndarray:
+    """The depth in m at a sea `pressure` in dbar, which is 0 at the surface.
+
+    By Fofonoff and Millard (1983, UNESCO technical papers in marine science 44, equation 25),
+    for an ocean at 0 °C and a salinity of 35. `latitude` is in degrees.
+    """
+    sine = np.sin(np.radians(latitude)) ** 2
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * sine) * sine) + 1.092e-6 * pressure
+    return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0], pressure) / gravity
+
+
+@lru_cache(maxsize=1024)
 def _parse(text: str) -> _Unit | None:
-    text = text.strip().translate(_SUPERSCRIPTS).replace("**", "^")
-    for pattern, size, zero in _TEMPERATURES:
-        if re.fullmatch(pattern, text, re.IGNORECASE):
-            return _Unit(size, {"K": 1}, zero)
-    if _BEARING.fullmatch(text):
-        text = "degree"
+    if len(text) > 64:
+        return None
+    text = text.strip().translate(_SUPERSCRIPTS)
     for pattern, replacement in _RESPELLINGS:
         text = re.sub(pattern, replacement, text)
-    size, position = Fraction(1), 0
-    powers: Counter[str] = Counter()
-    while position < len(text) <= 64 and (found := _FACTOR.match(text, position)):
-        operator, number, name, exponent = found.groups()
-        symbol = (Fraction(number), {}) if number else _symbol(name)
-        if symbol is None:
-            return None
-        power = int(exponent or 1) * (-1 if operator == "/" else 1)
-        size *= symbol[0] ** power
-        powers.update({base: own * power for base, own in symbol[1].items()})
-        position = found.end()
-    if not text or position < len(text):
+    if not _PLAIN.fullmatch(text) or _VAGUE.search(text):
         return None
-    remaining = {base: power for base, power in powers.items() if power}
-    return _Unit(size, remaining, ratio_of=frozenset(() if remaining else powers))
+    found = _look_up(_WORD.sub(lambda word: _meaning(word[0]), text))
+    if found is None:
+        return None
+    # UDUNITS drops the zero from a product, but tenths of a degree still count from it.
+    if scaled := re.fullmatch(r"[-+\d.eE^]+[ *]?(deg[CF])", text):
+        found = found[0], (_look_up(scaled[1]) or found)[1], found[2]
+    parts: set[str] = set()
+    for word in _WORD.findall(text) if found[2] == "1" else ():
+        if by := re.fullmatch("pp[mbt]([vwm])", word.lower()):
+            parts |= _PARTS_OF[by[1]]
+        elif own := _look_up(_meaning(word)):
+            parts.update(re.findall("[A-Za-z]+", own[2]))
+    return _Unit(*found, frozenset(parts))
 
 
-def _symbol(name: str) -> tuple[Fraction, dict[str, int]] | None:
+def _meaning(word: str) -> str:
     """Letter case and a plural are overlooked in words, but not in symbols such as Mm."""
-    spellings = (name, name.lower(), name.lower().removesuffix("s")) if len(name) > 2 else (name,)
-    return next((_SYMBOLS[spelling] for spelling in spellings if spelling in _SYMBOLS), None)
+    spellings = (word, word.lower(), word.lower().removesuffix("s")) if len(word) > 2 else (word,)
+    if alias := next((_ALIASES[own] for own in spellings if own in _ALIASES), None):
+        return alias if alias.isalpha() else f"({alias})"
+    known = next((own for own in spellings if _look_up(own)), None)
+    return known or (" ".join(map(_meaning, word.split("_"))) if "_" in word else word)
+
+
+@lru_cache(maxsize=1024)
+def _look_up(text: str) -> tuple[Fraction, Fraction, str] | None:
+    """The size, zero and SI base of a unit in UDUNITS' own words, unless it is logarithmic."""
+    import cf_units  # reads its whole database, which many runs can do without
+
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+            if not unit.is_udunits() or "(re " in unit.definition:
+                return None
+            base = unit.definition.partition(" @ ")[0].split()[-1].strip("()")
+            zero = unit.convert(0.0, base)
+            # A step this long loses no digits to the zero, and a power of two adds no rounding.
+            size = (unit.convert(2.0**70, base) - zero) / 2.0**70
+    except ValueError:
+        return None
+    return (_exact(size), _exact(zero), base) if 1e-60 < size < 1e60 else None
+
+
+def _exact(number: float) -> Fraction:
+    """The short decimal or simple fraction that `number` was rounded from, if there is one."""
+    for near in (Fraction(f"{number:.12g}"), Fraction(number).limit_denominator(10_000)):
+        if math.isclose(near, number, rel_tol=1e-15):
+            return near
+    return Fraction(number)

@@ -39,6 +39,8 @@ class Supply(ABC):
         self.rows = rows
         #: The names of the tables, on rank 0.
         self.sources: list[str] = []
+        #: What the user should know of how they were read, on rank 0.
+        self.warnings: list[str] = []
 
     @abstractmethod
     def steps(self, span: range, *, withheld: bool) -> list[int]:
@@ -155,6 +157,7 @@ class TableSupply(Supply):
         self, tables: list[Table], everything: Located, grouped: bool
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         self.sources, self._all = [table.source for table in tables], everything
+        self.warnings = _first_few([text for table in tables for text in table.warnings])
         self._require_some()
         if grouped:
             self._all = with_groups(everything, tables)
@@ -202,3 +205,10 @@ class TableSupply(Supply):
 
     def unused(self) -> Located | None:
         return self._all
+
+
+def _first_few(warnings: list[str], most: int = 20) -> list[str]:
+    """A thousand files of one kind would give the same warning a thousand times."""
+    distinct = list(dict.fromkeys(warnings))
+    rest = len(distinct) - most
+    return distinct[:most] + [f"The observation files gave {rest:,} more warnings."] * (rest > 0)

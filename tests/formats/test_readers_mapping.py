@@ -69,7 +69,7 @@ def test_units_convert(number, source, target, expected):
 
 
 @pytest.mark.parametrize(
-    ("source", "target"), [("m", "K"), ("kg/kg", "m3/m3"), ("Mm", "m"), ("furlong", "m"), ("", "1")]
+    ("source", "target"), [("m", "K"), ("kg/kg", "m3/m3"), ("Mm", "m"), ("cubit", "m"), ("", "1")]
 )
 def test_unlike_or_unknown_units_do_not(source, target):
     assert conversion(source, target) is None

@@ -85,7 +85,7 @@ def analyze_files(
                 "clipped": clipped + window.clipped,
                 "observations": fates(column, window.supply.unused()),
                 "fit": fit(column),
-                "warnings": members.warnings + warnings,
+                "warnings": members.warnings + window.supply.warnings + warnings,
                 **spent,
             }
             write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")

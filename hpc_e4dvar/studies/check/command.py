@@ -66,6 +66,8 @@ def check(
         )
         if (unused := setup.supply.unused()) is not None:
             say(f"observations   ok: {len(unused):,} cannot be used")
+        for warning in setup.supply.warnings:
+            say(f"observations   {WARNING}{warning}")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
         observed = first_observed(setup)
