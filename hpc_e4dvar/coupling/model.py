@@ -236,5 +236,7 @@ def _table(source: str, value: Any, coords: Any = None, **columns: Any) -> Table
     def column(values: Any, kind: Any = float) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, kind), count).copy()
 
-    arrays = {name: column(v, kinds.get(name, float)) for name, v in given.items() if v is not None}
+    arrays: dict[str, Any] = {
+        name: column(v, kinds.get(name, float)) for name, v in given.items() if v is not None
+    }
     return Table(source, coords={n: column(v) for n, v in (coords or {}).items()}, **arrays)

@@ -76,8 +76,8 @@ _RESPELLINGS = (
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴−μ", "-1234-µ")
 _WORD = re.compile(r"(?<![\d.])[^\W\d]+|(?<=\.)(?![eE][-+]?\d)[^\W\d]+|[%‰°]")
 _PLAIN = re.compile(r"[\w%‰°\s.*·/^()+-]{1,64}")
-# These have no one size: months vary, and ppt is parts per thousand or per trillion.
-_VAGUE = re.compile(r"(?i)month|\bppt\b|\bsince\b|^(\w*years?|yrs?|a)$")
+# These have no one size: months vary, ppt is per thousand or trillion, and Mm is often mm.
+_VAGUE = re.compile(r"(?i)month|\bppt\b|\bsince\b|(?-i:\bMm\b)|^(\w*years?|yrs?|a)$")
 
 
 @dataclass(frozen=True)
