@@ -1,6 +1,6 @@
 """The configuration's sections and their keys."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -146,10 +146,25 @@ class ParametersSection(Section):
     drift: Amount = 0.0
 
 
+class ThinningSection(Section):
+    """One observation for each box of `distance`, or with 0 for each grid point."""
+
+    method: Annotated[Literal["select", "average"], Word] = "select"
+    distance: Amount = 0.0
+    correlation: Annotated[Amount, Field(le=1)] = 0.0
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.correlation and self.method == "select":
+            raise ValueError('thinning.correlation is for method = "average". Remove one of them')
+        return self
+
+
 class ObservationsSection(Sources):
     """The files, how they are simulated, and quality control."""
 
     background_check: Positive | None = None
+    thinning: ThinningSection | None = None
     correlation: Annotated[Amount, Field(lt=1)] | None = None
     operator: Annotated[str, AfterValidator(_function_name)] | None = None
 

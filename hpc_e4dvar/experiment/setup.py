@@ -70,9 +70,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
                 supply = TwinSupply(config.twin, config.seed, model.grid, rows)
         else:
             hint = "They must fit the model and [window]."
-            supply = TableSupply(
-                world, rows, lambda: _read(keys, model), bool(keys.correlation), hint
-            )
+            supply = TableSupply(world, rows, lambda: _read(keys, model), keys, model.grid, hint)
         with world.together():
             ends = model.last_step, supply.last_step
             schedule = Schedule(config.window, config.output.every, model.size, *ends)

@@ -1,5 +1,6 @@
 """Observations once they are placed on a model's steps and rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -31,3 +32,17 @@ class Located:
     def take(self, which: np.ndarray | slice) -> Self:
         """The observations that `which` selects."""
         return type(self)(*(getattr(self, column.name)[which] for column in fields(self)))
+
+
+def joined(parts: Sequence[Located]) -> Located:
+    """The `parts` end to end, with the columns of the first. Short stencils are padded."""
+    width = max(part.rows.shape[1] for part in parts)
+
+    def column(part: Located, name: str) -> np.ndarray:
+        if name not in ("rows", "weights"):
+            return getattr(part, name)
+        padding = part.index[:, None].repeat(width - part.rows.shape[1], axis=1) * (name == "rows")
+        return np.hstack([getattr(part, name), padding])
+
+    names = [own.name for own in fields(parts[0])]
+    return type(parts[0])(*(np.concatenate([column(p, name) for p in parts]) for name in names))

@@ -7,12 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpc_e4dvar.config.sections import TwinSection
+from hpc_e4dvar.config.sections import ObservationsSection, TwinSection
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.groups import anchors, with_groups
-from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.located import Located, joined
+from hpc_e4dvar.observations.thinning import thin
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.parallel.world import World
@@ -134,8 +135,9 @@ class TwinSupply(Supply):
 class TableSupply(Supply):
     """Observations that rank 0 reads and deals out.
 
-    `read` gives the tables, and their observations on the grid. If they are `grouped`, errors are
-    correlated within groups. `hint` says what to check if none can be used.
+    `read` gives the tables, and their observations on the grid. `keys` say how they are grouped and
+    thinned, in which the steps between two `levels`, if there are any, count as one. `hint` says
+    what to check if none can be used.
     """
 
     def __init__(
@@ -143,23 +145,31 @@ class TableSupply(Supply):
         world: World,
         rows: RowLayout,
         read: Callable[[], tuple[list[Table], Located]],
-        grouped: bool,
+        keys: ObservationsSection,
+        grid: Grid,
         hint: str,
+        levels: np.ndarray | None = None,
     ) -> None:
         super().__init__(rows)
         self._all: Located | None = None
-        self._world, self._hint = world, hint
-        facts = world.on_root(lambda: self._survey(*read(), grouped))
+        self._world, self._hint, self._grid, self._levels = world, hint, grid, levels
+        self._thinned: list[Located] = []
+        facts = world.on_root(lambda: self._survey(*read(), keys))
         self._steps, self._assimilated, self.straddles = facts
         self.last_step = int(self._steps[-1])
 
     def _survey(
-        self, tables: list[Table], everything: Located, grouped: bool
+        self, tables: list[Table], everything: Located, keys: ObservationsSection
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         self.sources, self._all = [table.source for table in tables], everything
         self.warnings = _first_few([text for table in tables for text in table.warnings])
         self._require_some()
-        if grouped:
+        if keys.thinning:
+            steps, levels = everything.step, self._levels
+            periods = steps if levels is None else np.searchsorted(levels, steps, side="right")
+            everything, gone = thin(everything, self._grid, keys.thinning, periods)
+            self._all, self._thinned = everything, [gone]
+        if grouped := bool(keys.correlation):
             self._all = with_groups(everything, tables)
         usable = everything.fate <= Fate.WITHHELD
         owners = self.rows.owner(everything.rows[usable])
@@ -191,7 +201,9 @@ class TableSupply(Supply):
             ends = np.cumsum(np.bincount(owner, minlength=len(outgoing)))
             shares = np.split(usable[np.argsort(owner, kind="stable")], ends[:-1])
             outgoing[:] = [everything.take(share) for share in shares]
-            self._all = everything.take(everything.fate > Fate.WITHHELD)
+            rest = everything.take(everything.fate > Fate.WITHHELD)
+            rest.rows, rest.weights = rest.rows[:, :1], rest.weights[:, :1]  # none is simulated
+            self._all, self._thinned = joined([*self._thinned, rest]), []
 
         self._world.on_root(deal)
         (self._mine,) = self._world.exchange(outgoing)

@@ -15,9 +15,9 @@ from hpc_e4dvar.cycle.reconstruct import Fields
 from hpc_e4dvar.cycle.solver import Share
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.grid.bounds import Bounds
-from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.located import Located, joined
 from hpc_e4dvar.variational.covariance import DRAWS, Root
-from hpc_e4dvar.variational.misfit import Misfit, RowOperator, joined
+from hpc_e4dvar.variational.misfit import Misfit, RowOperator
 from hpc_e4dvar.variational.subspace import Subspace
 
 

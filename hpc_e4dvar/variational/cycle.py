@@ -17,6 +17,7 @@ from hpc_e4dvar.cycle.updates import GlobalUpdate
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.errors import DivergenceError
 from hpc_e4dvar.grid.bounds import Bounds
+from hpc_e4dvar.observations.located import joined
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.pieces import piece_writer
 from hpc_e4dvar.variational.background import EnsembleBackground, Prior, StaticBackground
@@ -24,7 +25,7 @@ from hpc_e4dvar.variational.cost import Cost, Objective
 from hpc_e4dvar.variational.covariance import Root
 from hpc_e4dvar.variational.dynamics import Dynamics, Persistence
 from hpc_e4dvar.variational.minimise import Algorithm, Minimum, condition_number, minimise
-from hpc_e4dvar.variational.misfit import Misfit, RowOperator, joined
+from hpc_e4dvar.variational.misfit import Misfit, RowOperator
 from hpc_e4dvar.variational.snapshots import Pod, Snapshots
 from hpc_e4dvar.variational.subspace import Subspace
 

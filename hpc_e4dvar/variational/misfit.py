@@ -1,7 +1,5 @@
 """The observations' term of the cost, ½(H(x) − y)ᵀR⁻¹(H(x) − y), and the adjoint of H."""
 
-from collections.abc import Sequence
-from dataclasses import fields
 
 import numpy as np
 
@@ -57,12 +55,6 @@ class RowOperator:
                 f"({locate_cause(error).splitlines()[0]}). Define {name}_adjoint"
                 f"{ADJOINT_SIGNATURE} beside it, or write it with jax.numpy. Or use pod."
             ) from None
-
-
-def joined(parts: Sequence[Located]) -> Located:
-    """The ranks' observations as one set, whose order does not depend on the rank count."""
-    names = [column.name for column in fields(parts[0])]
-    return type(parts[0])(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
 
 class Misfit:

@@ -46,7 +46,7 @@ class FileWindow:
         hint = f"The members have {describe_times(members.levels, members.times)}."
         read, last = partial(self.placing.read, keys), int(self.placing.ticks[-1])
         self.supply = TableSupply(
-            world, members.transposer.rows, read, bool(keys.correlation), hint
+            world, members.transposer.rows, read, keys, members.grid, hint, self.placing.ticks
         )
         self.supply.close_at(last)
         self.innovations = Innovations(

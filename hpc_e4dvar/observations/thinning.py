@@ -1,0 +1,114 @@
+"""Fewer observations from dense data: one from each box, or each box's mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_e4dvar.config.sections import ThinningSection
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.taper import EARTH_RADIUS, domains
+from hpc_e4dvar.observations.located import Located, joined
+
+#: The most rows of the state that one mean may be simulated from.
+MAX_TERMS = 1024
+
+
+def thin(
+    located: Located, grid: Grid, keys: ThinningSection, periods: np.ndarray
+) -> tuple[Located, Located]:
+    """The observations that go on, in their order, and those that were thinned out or averaged.
+
+    Those to be assimilated share a box if they have the same one of `periods`, (observations,),
+    and their nearest rows are of one variable and layer and in one cell of `keys.distance`.
+    """
+    used = np.flatnonzero(located.fate == Fate.ASSIMILATED)
+    columns = [periods[used], *_boxes(located.index[used], grid, keys.distance)]
+    box = domains(np.column_stack(columns).astype(float))[1]
+    crowded = np.bincount(box)[box] > 1
+    used, box = used[crowded], np.unique(box[crowded], return_inverse=True)[1]
+    # Each box is led by its most precise observation, or of those the nearest to its row.
+    order = np.lexsort((-located.weights[used].max(axis=1), located.error[used], box))
+    leaders = used[order[np.flatnonzero(np.diff(box[order], prepend=-1))]]
+    averages, rest = keys.method == "average", np.ones(len(located), bool)
+    rest[used] = False
+    if not averages:
+        rest[leaders] = True
+    kept, gone = located.take(rest), located.take(~rest)
+    gone.fate[:] = Fate.AVERAGED if averages else Fate.THINNED
+    if averages and len(used):
+        kept = joined([kept, _means(gone, box, located.take(leaders), keys.correlation)])
+        kept = kept.take(np.lexsort((kept.index, kept.step)))
+    return kept, gone
+
+
+def _boxes(index: np.ndarray, grid: Grid, distance: float) -> np.ndarray:
+    """(columns, observations) numbers that are equal for the rows `index` of one box."""
+    widest = max(len(geometry.horizontal) for geometry in grid.geometries.values())
+    boxes = np.zeros((1 + widest, len(index)))
+    boxes[0] = index
+    for name, rows in grid.rows.items() if distance else ():
+        own, geometry = (
+            np.flatnonzero((rows.start <= index) & (index < rows.stop)),
+            grid.geometries[name],
+        )
+        if len(own) and geometry.horizontal:
+            places = np.column_stack(
+                geometry.positions(slice(0, rows.stop - rows.start), True, False)
+            )
+            nearest = index[own] - rows.start
+            boxes[0, own] = rows.start + _layers(places)[nearest]
+            boxes[1 : 1 + places.shape[1], own] = _cells(places[nearest], geometry, distance)
+    return boxes
+
+
+def _layers(places: np.ndarray) -> np.ndarray:
+    """For each row, how many earlier ones have its (rows, dimensions) horizontal place."""
+    column = domains(places)[1]
+    order, layer = np.argsort(column, kind="stable"), np.empty_like(column)
+    layer[order] = np.arange(len(order)) - np.searchsorted(column[order], column[order])
+    return layer
+
+
+def _cells(places: np.ndarray, geometry: Geometry, distance: float) -> np.ndarray:
+    """On the sphere, bands of latitude are each cut into as many cells as fit."""
+    if geometry.horizontal[0][0] != "longitude":
+        return np.floor(places.T / distance)
+    side = np.degrees(distance / EARTH_RADIUS)
+    band = np.floor((places[:, 1] + 90) / side)
+    count = np.maximum(np.round(360 * np.cos(np.radians((band + 0.5) * side - 90)) / side), 1)
+    return np.array([np.floor(places[:, 0] % 360 / 360 * count), band])
+
+
+def _means(members: Located, box: np.ndarray, leaders: Located, correlation: float) -> Located:
+    """Each box's mean, with weights 1/error². It is simulated as the same mean of its members.
+
+    Its variance is (1 − c)Σw²σ² + c(Σwσ)², for errors σ with the `correlation` c.
+    """
+    from scipy.sparse import csr_array
+
+    share = members.error**-2
+    share /= np.bincount(box, share)[box]
+    terms = members.rows.shape[1]
+    entries = (share[:, None] * members.weights).ravel(), (box.repeat(terms), members.rows.ravel())
+    operator = csr_array(entries)
+    operator.eliminate_zeros()
+    counts = np.diff(operator.indptr)
+    if counts.max() > MAX_TERMS:
+        raise InputError(
+            f"observations.thinning.distance: a mean would span {counts.max():,} values of the "
+            f'state, and the limit is {MAX_TERMS:,}. Shorten it, or use method = "select".'
+        )
+    filled = np.arange(counts.max()) < counts[:, None]
+    rows, weights = leaders.index[:, None].repeat(counts.max(), axis=1), np.zeros(filled.shape)
+    rows[filled], weights[filled] = operator.indices, operator.data
+    parts = share * members.error
+    variance = (1 - correlation) * np.bincount(box, parts**2) + correlation * np.bincount(
+        box, parts
+    ) ** 2
+    step = leaders.step + np.rint(np.bincount(box, share * (members.step - leaders.step[box])))
+    value = np.bincount(box, share * members.value)
+    changes = {"rows": rows, "weights": weights, "value": value, "error": np.sqrt(variance)}
+    return replace(leaders, step=step.astype(np.int64), **changes)
