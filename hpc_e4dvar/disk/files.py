@@ -12,7 +12,7 @@ from hpc_e4dvar.disk.advice import why_unwritten
 from hpc_e4dvar.errors import InputError, RunError
 
 #: The version of every stored file. A change of format raises it, and adds a migration.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Damaged(Exception):

@@ -99,7 +99,11 @@ class RunFolder:
         model, supply, journal = self._setup.model, self._setup.supply, self.journal
         write_result(self.path / "result.nc", journal, model, self._text)
         write_observations(
-            self.path / "observations.nc", journal, supply, clock_timing(model.clock)
+            self.path / "observations.nc",
+            journal,
+            supply,
+            clock_timing(model.clock),
+            model.augmented,
         )
 
     def salvage(self) -> None:

@@ -10,7 +10,7 @@ from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.report import drawing
 from hpc_e4dvar.report.drawing import COLOURS, NAMES, legend, over_windows, panels
 from hpc_e4dvar.report.page import Page
-from hpc_e4dvar.report.run_files import Run
+from hpc_e4dvar.report.run_files import Run, units_of
 from hpc_e4dvar.report.statistics import EDGES, Statistics
 
 _ESTIMATES = ("free", "background", "analysis")
@@ -62,10 +62,17 @@ def add_errors(page: Page, run: Run) -> None:
         if run.spin_up:
             axes.axvspan(0, run.spin_up, color="#f0f2f5", zorder=0, label="spin-up")
         drawing.logarithmic(axes)
-        axes.set_title(title)
+        axes.set(title=title, ylabel=drawing.text(_error_units(run, lines[0][0]), 24))
         axes.label_outer()
     legend(figure)
     page.figure("errors", figure, "In a well-tuned ensemble, spread and analysis error are alike.")
+
+
+def _error_units(run: Run, score: str) -> str:
+    """A transformed variable's error and spread are those of its logarithm or logit."""
+    spreads = [(f, run.stored(f, "spread")) for f in run.fields if not run.is_parameter(f)]
+    changed = any(s is not None and units_of(s) != f.units for f, s in spreads)
+    return "as transformed" if changed and not score.startswith("fit_") else run.units
 
 
 def add_spectrum(page: Page, run: Run) -> None:
@@ -99,6 +106,7 @@ def add_innovations(page: Page, run: Run, statistics: Statistics) -> None:
     """Desroziers' diagnostics, and innovations against their expected size."""
     rows = [
         {"variable": run.fields[number].name if run.fields else "all", "fate": fate.name.lower()}
+        | {"units": run.fields[number].units or None if run.fields else None}
         | {heading: _rounded(values[name]) for name, heading in _HEADINGS.items()}
         for number, fate, values in statistics.groups()
     ]

@@ -24,6 +24,9 @@ def run_page(run: Run) -> Page:
         statistics.read(run.observations)
     if run.windows:
         _add_results(page, run, statistics)
+    elif run.fields:  # an analysis of member files
+        page.section("State")
+        states.add_states(page, run)
     if run.observations is not None:
         page.section("Observations")
         diagnostics.add_fates(page, statistics)
@@ -60,7 +63,7 @@ def _add_overview(page: Page, run: Run) -> None:
             f"The run has not finished, and its results hold {run.windows:,} windows. "
             "If it was stopped, `run --resume` carries on from the last checkpoint."
         )
-    elif "complete" in summary:  # an analysis of member files has no result.nc
+    elif "complete" in summary:  # not an analysis of member files
         for name, file in (("result.nc", run.result), ("observations.nc", run.observations)):
             if file is None:
                 page.warning(f"{name} is missing, so the plots that need it are left out.")
@@ -77,7 +80,8 @@ def _add_overview(page: Page, run: Run) -> None:
             ("Memory per rank", memory and f"{memory / 2**20:,.0f} MiB"),
         ]
     )
-    page.table("Root-mean-square errors", _scores(summary), f"From window {run.spin_up:,} on.")
+    title = "Root-mean-square errors" + f" ({run.units})" * bool(run.units)
+    page.table(title, _scores(summary), f"From window {run.spin_up:,} on.")
     for note in summary.get("notes", ()):
         page.paragraph(str(note))
 

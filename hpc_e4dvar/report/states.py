@@ -7,17 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.variables import Axis
-from hpc_e4dvar.report import drawing
+from hpc_e4dvar.report import charts
+from hpc_e4dvar.report.charts import ACROSS, ALONG, Chart, Panel, chart_of
 from hpc_e4dvar.report.drawing import COLOURS, NAMES, legend, panels, text
 from hpc_e4dvar.report.page import Page
-from hpc_e4dvar.report.run_files import Field, Run, attribute, dates, point
+from hpc_e4dvar.report.run_files import Field, Run, attribute, dates, point, units_of
 from hpc_e4dvar.report.statistics import Columns
 from hpc_e4dvar.report.view import View, view_of
 
 MOST_FIELDS = 4
-#: Points that are drawn along a line, and along each side of a map.
-_ALONG, _ACROSS = 200, 360
+_MOST_MARKS = 3000
 _LAST_STEPS = 150
 
 
@@ -25,20 +24,8 @@ def _where(view: View) -> str:
     """What a view leaves out, for a title."""
     notes = [point(axis, 0) for axis in view.fixed]
     if view.shortened:
-        notes.append(f"the first {_ALONG} of {view.shortened:,} points")
+        notes.append(f"the first {ALONG} of {view.shortened:,} points")
     return "".join(f", {note}" for note in notes)
-
-
-def _label(axis: Axis) -> str:
-    return text(axis.name, 40) + f" ({text(axis.units, 20)})" * bool(axis.units)
-
-
-def _map(axes: Axes, view: View, values: np.ndarray, signed: bool, units: str) -> None:
-    y, x = view.axes
-    values = values.T if view.transposed else values
-    image = drawing.colour_map(axes, x.points, y.points, values, signed)
-    axes.figure.colorbar(image, ax=axes, label=text(units, 20) * (units != "1"))
-    axes.set(xlabel=_label(x), ylabel=_label(y))
 
 
 def _state_fields(run: Run, suffix: str) -> list[Field]:
@@ -51,7 +38,7 @@ def add_series(page: Page, run: Run, series: dict[int, Columns]) -> None:
     if not series:
         return
     figure, rows = panels("The state against observations", len(series), height=1.6, sharex=True)
-    clock, shortened = run.observations.variables.get("time"), False
+    clock, shortened = run.observations.get("time"), False
     for axes, (row, part) in zip(rows, series.items(), strict=True):
         when = None if clock is None else dates(clock, part["time"])
         if when is None and len(steps := np.unique(part["step"])) > _LAST_STEPS:
@@ -71,7 +58,7 @@ def add_series(page: Page, run: Run, series: dict[int, Columns]) -> None:
         units = next((field.units for field in run.fields if row in field.rows), "")
         axes.set_title(text(run.place(row), 110))
         axes.set_ylabel(text(units, 20))
-    rows[-1].set_xlabel("step" if clock is None else "")
+    rows[-1].set_xlabel("step" if when is None else "")
     legend(figure)
     caption = "The lines are each run's own simulation of the observations near that grid point."
     page.figure("observations", figure, caption + f" The last {_LAST_STEPS} times." * shortened)
@@ -90,21 +77,30 @@ def add_states(page: Page, run: Run) -> None:
     if not fields:
         page.paragraph("The run stored no states. `output.every` says how often it does.")
     for number, field in enumerate(fields, 1):
-        view = view_of(field.geometry.coordinates, _ALONG, _ACROSS)
+        title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}"
+        if chart := chart_of(run, field, run.stored(field, "analysis")):
+            caption = (
+                "Grey is land, or beyond the grid. Circles are the last window's observations."
+            )
+            page.figure(f"state-{number}", _maps(run, title, field, chart), caption)
+            continue
+        view = view_of(field.axes, ALONG, ACROSS)
         if not view.axes:
             figure, (axes,) = panels(field.name, height=2.4)
             _history(run, axes, field)
             legend(figure)
             page.figure(f"state-{number}", figure)
             continue
-        last = {
-            name: stored[(stored.shape[0] - 1, *view.selection)]
-            for name in ("free", "truth", "background", "analysis", "spread")
-            if (stored := run.stored(field, name)) is not None
-        }
-        title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}{_where(view)}"
-        draw = _profile if len(view.axes) == 1 else _maps
-        page.figure(f"state-{number}", draw(title, field, view, last))
+        last = _last(run, field, view.selection)
+        page.figure(f"state-{number}", _profile(title + _where(view), field, view, last))
+
+
+def _last(run: Run, field: Field, selection: Any) -> Columns:
+    return {
+        name: stored[(-1, *selection)]
+        for name in ("free", "truth", "background", "analysis", "spread")
+        if (stored := run.stored(field, name)) is not None
+    }
 
 
 def _has_spread(spread: np.ndarray | None) -> bool:
@@ -124,31 +120,38 @@ def _profile(title: str, field: Field, view: View, last: Columns) -> Any:
         axes.plot(x, values, dashes, color=COLOURS[name], label=NAMES.get(name, name), zorder=order)
     if spread is not None and _has_spread(spread):
         _band(axes, x, last["analysis"] - 2 * spread, last["analysis"] + 2 * spread)
-    axes.set(xlabel=_label(view.axes[0]), ylabel=text(field.units, 20))
+    axes.set(xlabel=charts.label(view.axes[0]), ylabel=text(field.units, 20))
     legend(figure)
     return figure
 
 
-def _maps(title: str, field: Field, view: View, last: Columns) -> Any:
-    shown = {"analysis": last["analysis"]}
+def _maps(run: Run, title: str, field: Field, chart: Chart) -> Any:
+    pair = (run.stored(field, name) for name in ("background", "analysis"))
+    charts.hold_where_most_changed(chart, field, *pair)
+    last, units = _last(run, field, chart.selection), field.units
+    twin = "truth" in last
+    shown = [
+        Panel(n, last[n], units, "state") for n in ("truth" if twin else "background", "analysis")
+    ]
+    increment = last["analysis"] - last["background"]
+    shown.append(Panel("increment: analysis − background", increment, units, "increment", True))
     if _has_spread(last.get("spread")):
-        shown["spread"] = last["spread"]
-    pairs = [("analysis", "background"), ("analysis", "free")]
-    if "truth" in last:
-        pairs = [("free", "truth"), ("analysis", "truth")]
-    shown |= {f"{NAMES.get(a, a)} − {NAMES.get(b, b)}": last[a] - last[b] for a, b in pairs}
-    figure, places = panels(title, len(shown), across=2, height=2.6)
-    for axes, (name, values) in zip(places, shown.items(), strict=True):
-        _map(axes, view, values, "−" in name, field.units)
-        axes.set_title(name)
-    return figure
+        shown.append(
+            Panel("spread", last["spread"], units_of(run.stored(field, "spread")), "spread")
+        )
+    for a, b in [("free", "truth"), ("analysis", "truth")] if twin else [("analysis", "free")]:
+        if b in last:
+            name, scale = f"{NAMES.get(a, a)} − {NAMES.get(b, b)}", "error" if twin else "increment"
+            shown.append(Panel(name, last[a] - last[b], units, scale, True))
+    places = run.observed(field, chart.columns, _MOST_MARKS)
+    return chart.figure(title + chart.where(field), shown, 2, places)
 
 
 def _history(run: Run, axes: Axes, field: Field) -> None:
     """A field over time. One that has axes is averaged over a few of its points."""
     records = slice(None, None, math.ceil(run.variables["time"].shape[0] / 1000))
-    most = max(int(64 ** (1 / max(len(field.geometry.shape), 1))), 1)
-    index = (records, *(slice(None, None, math.ceil(n / most)) for n in field.geometry.shape))
+    most = max(int(64 ** (1 / max(len(field.shape), 1))), 1)
+    index = (records, *(slice(None, None, math.ceil(n / most)) for n in field.shape))
     x, label = run.times(records)
     means = {
         name: stored[index].reshape(len(x), -1).mean(axis=1)
@@ -179,7 +182,7 @@ def add_parameters(page: Page, run: Run) -> None:
     figure, rows = panels("Estimated parameters", len(fields), height=2.0, sharex=True)
     for axes, field in zip(rows, fields, strict=True):
         _history(run, axes, field)
-        sampled = bool(field.geometry.shape)
+        sampled = bool(field.shape)
         axes.set_title(text(field.name) + ", mean of a sample of its points" * sampled)
     legend(figure)
     page.figure("parameters", figure, "The free run keeps the first guess.")
@@ -188,28 +191,22 @@ def add_parameters(page: Page, run: Run) -> None:
 def add_modes(page: Page, run: Run) -> None:
     """The leading modes of the last window that stored them."""
     for number, field in enumerate(_state_fields(run, "modes"), 1):
-        view, stored = (
-            view_of(field.geometry.coordinates, _ALONG, _ACROSS),
-            run.stored(field, "modes"),
-        )
-        modes = [
-            m
-            for m in stored[(stored.shape[0] - 1, slice(None), *view.selection)]
-            if np.isfinite(m).any()
-        ]
+        stored, view = run.stored(field, "modes"), view_of(field.axes, ALONG, ACROSS)
+        chart = chart_of(run, field, stored)
+        selection = chart.selection if chart else view.selection
+        modes = [mode for mode in stored[(-1, slice(None), *selection)] if np.isfinite(mode).any()]
         if not (view.axes and modes):
             continue
-        window = run.variables["mode_window"][-1]
-        title = f"Leading modes of {text(field.name, 30)}, window {window}{_where(view)}"
-        if len(view.axes) == 1:
-            figure, (axes,) = panels(title, height=2.4)
+        title = (
+            f"Leading modes of {text(field.name, 30)}, window {run.variables['mode_window'][-1]}"
+        )
+        if chart:
+            shown = [Panel(f"mode {n}", m, "", "modes", True) for n, m in enumerate(modes, 1)]
+            figure = chart.figure(title + chart.where(field), shown, 3, {})
+        else:
+            figure, (axes,) = panels(title + _where(view), height=2.4)
             for order, mode in enumerate(modes, 1):
                 axes.plot(view.axes[0].points, mode, label=f"mode {order}")
-            axes.set_xlabel(_label(view.axes[0]))
+            axes.set_xlabel(charts.label(view.axes[0]))
             legend(figure)
-        else:
-            figure, places = panels(title, len(modes), across=3, height=2.1)
-            for order, (axes, mode) in enumerate(zip(places, modes, strict=True), 1):
-                _map(axes, view, mode, True, "")
-                axes.set_title(f"mode {order}")
         page.figure(f"modes-{number}", figure)

@@ -41,8 +41,8 @@ class Statistics:
 
     def read(self, file: Any) -> None:
         """Take in an open observations.nc."""
-        names = [*_USED, "fate", "rank", *["time"] * ("time" in file.variables)]
-        variables = {name: file.variables[name] for name in names}
+        names = [*_USED, "fate", "rank", *["time"] * ("time" in file)]
+        variables = {name: file[name] for name in names}
         for first in range(0, variables["fate"].shape[0], CHUNK):
             self.add({name: v[first : first + CHUNK] for name, v in variables.items()})
 

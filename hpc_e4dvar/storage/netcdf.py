@@ -52,6 +52,7 @@ def new_file(path: Path, title: str) -> Iterator[Any]:
         try:
             with h5py.File(sink, "w", track_order=True) as file:
                 describe(file, Conventions="CF-1.10", title=title, source=f"hpc_e4dvar {VERSION}")
+                describe(file, history="Written by hpc_e4dvar.")
                 file.attrs["format_version"] = np.int32(FORMAT_VERSION)
                 yield file
         finally:
@@ -87,21 +88,39 @@ def coordinate(file: Any, name: str, values: np.ndarray, meaning: str, **attribu
 
 
 def add(
-    file: Any, name: str, dimensions: tuple[str, ...], dtype: Any, meaning: str, **attributes: str
+    file: Any,
+    name: str,
+    dimensions: tuple[str, ...],
+    dtype: Any,
+    meaning: str,
+    /,
+    **attributes: Any,
 ) -> Any:
-    """A new variable, whose values follow."""
+    """A new variable, whose values follow. `fill` marks a lack of one: for floats it is NaN."""
+    fill = attributes.pop("fill", np.nan if np.dtype(dtype).kind == "f" else None)
     scales = [file[along] for along in dimensions]
     variable = _dataset(file, name, tuple(map(len, scales)), dtype)
     for axis, scale in zip(variable.dims, scales, strict=True):
         axis.attach_scale(scale)
+    if fill is not None:
+        variable.attrs["_FillValue"] = np.array([fill], dtype)
     describe(variable, long_name=meaning, **attributes)
     return variable
 
 
 def time_attributes(clock: Clock | None) -> dict[str, str]:
-    """CF attributes for times in seconds on the model's clock. With no clock, times are steps."""
+    """CF attributes for times in seconds on the model's clock. With no clock, times are steps.
+
+    CF checkers want a date in the units of anything called time, so steps get a nominal one.
+    UDUNITS reads SINCE in capitals, while xarray leaves such times as the numbers that they are.
+    """
     if clock is None:
-        return {"units": "1"}
+        return {
+            "standard_name": "time",
+            "units": "seconds SINCE 1970-01-01",
+            "calendar": "proleptic_gregorian",
+            "comment": "These are steps. With no clock, the second and the date are nominal.",
+        }
     start = str(clock.start).replace("T", " ").removesuffix(".000000")
     return {
         "standard_name": "time",

@@ -8,10 +8,12 @@ import h5py
 import numpy as np
 
 from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Clock
 from hpc_e4dvar.observations.supply import Supply
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes
+from hpc_e4dvar.storage.observed_places import ObservedPlaces
 
 #: Each column's type, its meaning, and what stands there for an observation that no window took.
 COLUMNS: dict[str, tuple[type, str, float | None]] = {
@@ -48,7 +50,9 @@ def clock_timing(clock: Clock | None) -> Timing:
     return Timing(convert, time_attributes(clock) if clock else None)
 
 
-def write_observations(path: Path, journal: Journal, supply: Supply, timing: Timing) -> None:
+def write_observations(
+    path: Path, journal: Journal, supply: Supply, timing: Timing, grid: Grid
+) -> None:
     """Write the observations of the windows so far, followed by those that none takes."""
     taken, unused, sources = journal.count("observation"), supply.unused(), supply.sources
     with new_file(path, "hpc_e4dvar observations") as file:
@@ -63,12 +67,17 @@ def write_observations(path: Path, journal: Journal, supply: Supply, timing: Tim
         )
         targets["fate"].attrs["flag_values"] = np.array(list(Fate), np.int8)
         describe(targets["fate"], flag_meanings=" ".join(fate.name.lower() for fate in Fate))
+        places = ObservedPlaces(file, grid)
+        for name in ("value", "error", "free", "background", "analysis", "spread"):
+            describe(targets[name], coordinates=" ".join(places.names))
 
         def store(name: str, records: slice, values: np.ndarray) -> None:
             if name == "step":
                 values, seconds = timing.convert(values)
                 if timing.attributes:
                     time[records] = seconds
+            if name == "index":
+                places.store(records, values, sources == ["twin"])
             targets[name][records] = values
 
         for name, (_, _, blank) in COLUMNS.items():

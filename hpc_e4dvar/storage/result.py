@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import untransformed
-from hpc_e4dvar.grid.variables import Axis
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, coordinate, describe, new_file, time_attributes
+from hpc_e4dvar.storage.places import Coordinates
+from hpc_e4dvar.storage.units import unit_attributes
 
 #: Journal columns that hold states: their suffix, leading dimensions and meaning.
 STATES = {
@@ -52,7 +54,6 @@ SCORES = {
         for estimate in ("free", "background", "analysis")
     },
 }
-_DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 
 def write_result(path: Path, journal: Journal, model: Model, config_text: str) -> None:
@@ -60,6 +61,7 @@ def write_result(path: Path, journal: Journal, model: Model, config_text: str) -
     with new_file(path, "hpc_e4dvar analysis") as file:
         describe(file, configuration=config_text)
         _coordinates(file, journal, model)
+        places = Coordinates(file, model.augmented)
         for name, column in journal.tables["window"].items():
             if name in SCORES:
                 across = "member" if name == "dropped" else "mode"
@@ -67,12 +69,36 @@ def write_result(path: Path, journal: Journal, model: Model, config_text: str) -
                 variable = add(file, name, dimensions, column.dtype, SCORES[name])
                 for records, values in journal.chunks("window", name):
                     variable[records] = values
-        for (table, name), naming in STATES.items():
-            if name in journal.tables.get(table, ()):
-                targets = [_state(file, model, v, *naming) for v in model.augmented.variables]
-                for records, values in journal.chunks(table, name):
-                    for store in targets:
-                        store(records, values)
+        _states(file, journal, model.augmented, places)
+
+
+def write_analysis(
+    path: Path,
+    states: dict[str, np.ndarray],
+    grid: Grid,
+    times: tuple[np.ndarray, dict[str, str]] | None,
+    config_text: str,
+) -> None:
+    """Write the (levels, rows) `states` of an analysis of files, at `times` with attributes."""
+    with new_file(path, "hpc_e4dvar analysis") as file:
+        describe(file, configuration=config_text)
+        levels = np.arange(len(states["analysis"]))
+        values, attributes = times or (levels, time_attributes(None))
+        coordinate(file, "time", values, "time", **attributes)
+        add(file, "step", ("time",), levels.dtype, "level of the members' files")[:] = levels
+        places = Coordinates(file, grid)
+        for column, rows in states.items():
+            for name in grid.variables:
+                _state(file, grid, places, name, *STATES["time", column])(slice(None), rows)
+
+
+def _states(file: Any, journal: Journal, grid: Grid, places: Coordinates) -> None:
+    for (table, name), naming in STATES.items():
+        if name in journal.tables.get(table, ()):
+            targets = [_state(file, grid, places, v, *naming) for v in grid.variables]
+            for records, values in journal.chunks(table, name):
+                for store in targets:
+                    store(records, values)
 
 
 def _coordinates(file: Any, journal: Journal, model: Model) -> None:
@@ -89,36 +115,29 @@ def _coordinates(file: Any, journal: Journal, model: Model) -> None:
         coordinate(file, "mode_window", journal.read("modes", "window"), "window")
         leading = journal.tables["modes"]["values"].shape[0]
         coordinate(file, "leading_mode", np.arange(leading) + 1, "mode")
-    axes: dict[str, Axis] = {a.name: a for v in model.augmented.variables.values() for a in v.axes}
-    for name, axis in axes.items():
-        values = axis.points if model.grid.named or name != "index" else np.arange(model.size)
-        units, standard = axis.units or _DEGREES.get(axis.kind, ""), axis.kind in _DEGREES
-        coordinate(
-            file,
-            name,
-            values,
-            name,
-            units=units,
-            kind=axis.kind,
-            standard_name=axis.kind * standard,
-        )
 
 
 def _state(
-    file: Any, model: Model, name: str, suffix: str, leading: tuple[str, ...], meaning: str
+    file: Any,
+    grid: Grid,
+    places: Coordinates,
+    name: str,
+    suffix: str,
+    leading: tuple[str, ...],
+    meaning: str,
 ) -> Callable[[slice, np.ndarray], None]:
     """Define one variable, and return a function that stores its rows of whole states."""
-    variable, rows = model.augmented.variables[name], model.augmented.rows[name]
+    variable, rows = grid.variables[name], grid.rows[name]
     departure = suffix in ("spread", "modes")
     space = {"log": "logarithm of ", "logit": "logit of ", None: ""}[variable.transform] * departure
     target = add(
         file,
         f"{name}_{suffix}",
-        (*leading, *(axis.name for axis in variable.axes)),
+        (*leading, *(places.dimensions[axis.name] for axis in variable.axes)),
         np.dtype(float),
         f"{space}{variable.long_name or name}, {meaning}",
-        units="1" if suffix == "modes" or space else variable.units,
-        coordinates="step" * (leading == ("time",)),
+        **unit_attributes("1" if suffix == "modes" or space else variable.units),
+        **places.attributes(name, *["step"] * (leading == ("time",))),
     )
 
     def store(records: slice, states: np.ndarray) -> None:

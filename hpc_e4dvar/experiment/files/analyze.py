@@ -17,6 +17,7 @@ from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text
 from hpc_e4dvar.experiment.advice import file_causes, single_warnings
 from hpc_e4dvar.experiment.files.analysis import FileWindow
 from hpc_e4dvar.experiment.files.members import MemberFiles
+from hpc_e4dvar.experiment.files.moments import gathered_moments
 from hpc_e4dvar.experiment.files.settings import Settings, load_settings
 from hpc_e4dvar.experiment.load import Source
 from hpc_e4dvar.experiment.run import Result
@@ -27,11 +28,12 @@ from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.storage.folder import clear, locked, next_free
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.observations import write_observations
+from hpc_e4dvar.storage.result import write_analysis
 
 #: The folder of analysed copies.
 COPIES = "analysis"
 #: Everything that is written. `--overwrite` removes these and nothing else.
-FILES = ("summary.json", "observations.nc", "config.toml", COPIES)
+FILES = ("summary.json", "result.nc", "observations.nc", "config.toml", COPIES)
 
 
 def analyze_files(
@@ -52,6 +54,8 @@ def analyze_files(
         with world.timer.phase("observations"):
             window = FileWindow(settings, members)
         folder = world.on_root(lambda: _claim(held, output, overwrite, source, settings))
+        with world.timer.phase("output"):
+            background = gathered_moments(members)[0]
         update, journal = window.analyse(), Journal(None)
         with world.timer.phase("output"):
             clipped = members.write(folder / COPIES)
@@ -60,7 +64,16 @@ def analyze_files(
                 inflation = update.solution.inflation if given == "adaptive" else given
                 journal.append(observation_tables(parts, {}, inflation, 0))
             path, timing = folder / "observations.nc", window.placing.timing()
-            world.on_root(lambda: write_observations(path, journal, window.supply, timing))
+            world.on_root(
+                lambda: write_observations(path, journal, window.supply, timing, members.grid)
+            )
+            analysis, spread = gathered_moments(members)
+            states = {"analysis": analysis, "background": background, "spread": spread}
+            times = (
+                members.times and timing.attributes and (members.times.seconds, timing.attributes)
+            )
+            path, text = folder / "result.nc", _config_text(settings)
+            world.on_root(lambda: write_analysis(path, states, members.grid, times or None, text))
         spent = costs(world)
 
         def summarise() -> dict[str, Any]:
@@ -115,6 +128,9 @@ def _claim(
     if not isinstance(source, Mapping):
         inputs.append(Path(source) / "config.toml" if os.path.isdir(source) else Path(source))
     clear(folder, overwrite, inputs, FILES)
-    keys = settings.model_dump(mode="json", exclude_none=True)
-    write_text(folder / "config.toml", tomli_w.dumps(keys))
+    write_text(folder / "config.toml", _config_text(settings))
     return folder
+
+
+def _config_text(settings: Settings) -> str:
+    return tomli_w.dumps(settings.model_dump(mode="json", exclude_none=True))

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text, writing
+from hpc_e4dvar.disk.files import FORMAT_VERSION, require_known, write_text, writing
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.storage.folder import clear, locked
 from hpc_e4dvar.storage.study import Study, read_study, write_study
@@ -88,12 +88,14 @@ def _stored_plan(folder: Path) -> dict[str, Any] | None:
     if not os.path.lexists(folder / RUNS):
         return None
     try:
-        return dict(json.loads((folder / RUNS / _PLAN).read_bytes()))
+        plan = dict(json.loads((folder / RUNS / _PLAN).read_bytes()))
     except (OSError, ValueError, TypeError):
         raise InputError(
             f"{folder / RUNS} is in the way: it has no readable {_PLAN}, so it may not be ours "
             "to replace. Move it, or choose another folder with -o."
         ) from None
+    require_known(plan.get("format_version"), folder / RUNS / _PLAN)
+    return plan | {"format_version": FORMAT_VERSION}  # plans are alike in every format so far
 
 
 def _register(folder: Path, plan: dict[str, Any]) -> None:
