@@ -26,6 +26,7 @@ from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.times import on_calendar
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import Translation, needs, transformed, untransformed
@@ -73,6 +74,8 @@ class Model:
         self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
         self.translation = Translation(self.grid)
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
+        if self.clock and isinstance(named := offer("calendar"), str):
+            self.clock = on_calendar(self.clock, named)
         self.last_step: int | None = offer("last_step")
         #: How many members it has of its own, in place of perturbations.
         self.member_count: int | None = offer("member_count") if offer("initial_members") else None

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.config.sources import parse_zone
-from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.grid.units import Conversion, conversion
+from hpc_e4dvar.grid.variables import Clock
 
 _SINCE = re.compile(
     r"\s*(?P<unit>\w+) +since +(?P<year>-?\d{1,6})-(?P<month>\d\d?)-(?P<day>\d\d?)"
@@ -19,7 +20,9 @@ _SINCE = re.compile(
     r" *(?P<zone>.*?)\s*",
     re.IGNORECASE,
 )
+_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T_ ](\d\d)[:_](\d\d)(?:[:_](\d\d(?:\.\d+)?))?)?Z?")
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
 #: The days in those units that have a fixed length on some calendars only.
 _DAYS = {("month", "360_day"): 30, ("common_year", "365_day"): 365, ("common_year", "noleap"): 365}
 _MAX_SECONDS = 1e12  # about 30,000 years; anything larger is a fill value
@@ -147,3 +150,38 @@ class Times:
         seconds = np.full(len(times), np.nan)
         seconds[known] = starts[codes] + (times[known] - days) / np.timedelta64(1, "s")
         return seconds
+
+
+def named_date(text: str, calendar: str) -> Any:
+    """The cftime date for text such as "2005-08-28_12:00:00", or None if `calendar` has none."""
+    import cftime
+
+    if not (found := _DATE.fullmatch(text)):
+        return None
+    year, month, day, hour, minute = (int(part or 0) for part in found.groups()[:5])
+    try:
+        date = cftime.datetime(year, month, day, hour, minute, calendar=calendar)
+    except ValueError:
+        return None
+    return date + timedelta(seconds=float(found[6] or 0))
+
+
+def on_calendar(clock: Clock, calendar: str) -> Clock:
+    """`clock` for a model that keeps the CF `calendar`."""
+    if (calendar := calendar.strip().lower()) in REAL_CALENDARS:
+        return clock
+    if calendar not in MODEL_CALENDARS:
+        known = suggest(calendar, REAL_CALENDARS + MODEL_CALENDARS)
+        raise InputError(f"model.calendar: '{calendar}' is not a CF calendar. {known}")
+    if named_date(str(clock.start), calendar) is None:
+        day = clock.start.astype("datetime64[D]")
+        raise InputError(f"model.start_time: the {calendar} calendar has no {day}. Choose another.")
+    return replace(clock, calendar=calendar)
+
+
+def elapsed_seconds(clock: Clock, times: np.ndarray) -> np.ndarray:
+    """Real `times` in seconds after step 0, as `Times.seconds_at` has them on a model calendar."""
+    start, times = clock.start.astype("datetime64[us]"), times.astype("datetime64[us]")
+    if clock.calendar in REAL_CALENDARS:
+        return (times - start) / np.timedelta64(1, "s")
+    return Times("", [named_date(str(start), clock.calendar)]).seconds_at(times)

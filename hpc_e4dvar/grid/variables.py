@@ -107,7 +107,8 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Clock:
-    """Step 0 is at `start` (UTC), and steps are `step_seconds` apart."""
+    """Step 0 is at `start` (UTC), and steps are `step_seconds` apart on the CF `calendar`."""
 
     start: np.datetime64
     step_seconds: float
+    calendar: str = "proleptic_gregorian"

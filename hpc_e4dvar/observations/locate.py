@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.times import elapsed_seconds
 from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
@@ -100,8 +101,9 @@ def _moments(table: Table, clock: Clock | None) -> np.ndarray:
             f"{table.source}: the table gives times, but the model has no clock. Give the model "
             "start_time and step_seconds, or replace the column 'time' with 'step'."
         )
-    elapsed = table.time.astype("datetime64[us]") - clock.start.astype("datetime64[us]")
-    return elapsed / np.timedelta64(1, "s") / clock.step_seconds
+    seconds = elapsed_seconds(clock, table.time)
+    # A date that the model's calendar lacks is outside its time.
+    return np.where(np.isinf(seconds), -1.0, seconds / clock.step_seconds)
 
 
 def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:

@@ -79,7 +79,7 @@ def test_a_file_without_its_last_value_is_refused_alike(tmp_path):
     grid = as_member(path)[0]
     path.write_bytes(path.read_bytes()[:-8])
     for read in (as_member, lambda path: as_observations(path, grid)):
-        with pytest.raises(InputError, match="shorter than its header says"):
+        with pytest.raises(InputError, match="shorter than its variables"):
             read(path)
 
 

@@ -137,7 +137,7 @@ def test_other_files_are_explained(tmp_path):
 def test_a_truncated_file_is_refused(tmp_path):
     path = write(tmp_path / "f.nc", kind="NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:-5000])
-    with pytest.raises(InputError, match="shorter than its header says"):
+    with pytest.raises(InputError, match="shorter than its variables"):
         read_field(path, SPHERE)
 
 

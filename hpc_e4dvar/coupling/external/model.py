@@ -20,7 +20,7 @@ from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 from hpc_e4dvar.formats.netcdf.members import find_members, open_member
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
-from hpc_e4dvar.formats.times import REAL_CALENDARS, seconds_between
+from hpc_e4dvar.formats.times import seconds_between
 
 #: Seconds by which the file systems of two nodes may disagree about the time.
 _CLOCK_SLACK = 5.0
@@ -138,12 +138,13 @@ class External(Coupling):
         self.start_time, self.step_seconds = start, step_seconds
         #: The input file's own date at step 0, if it is to be kept up.
         self._file_date = times.dates[-1] if times and step_seconds else None
+        self.calendar = times.calendar if times else "standard"
         if times and step_seconds and not start:
-            if times.calendar in REAL_CALENDARS and times.dates[-1].year > 0:
+            try:
                 self.start_time = datetime.fromisoformat(times.dates[-1].isoformat())
-            else:
+            except ValueError:
                 self.notes.append(
-                    f"The model's {times.calendar} dates are not real ones, so results and "
+                    f"The model's first date, {times.dates[-1]}, is not a real one, so results and "
                     "observations go by step. Set model.start_time to give step 0 a real date."
                 )
 

@@ -1,14 +1,20 @@
 """Opening a netCDF file, and looking at its variables and attributes."""
 
+import fcntl
+import mmap
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.disk.advice import NotStored
-from hpc_e4dvar.errors import Error, InputError
+from hpc_e4dvar.errors import Error, InputError, RunError
+from hpc_e4dvar.formats.netcdf.classic import is_whole
+
+_LOCKING = "HDF5_USE_FILE_LOCKING"
 
 
 @contextmanager
@@ -17,18 +23,19 @@ def open_dataset(path: Path, *, writable: bool = False) -> Iterator[Any]:
 
     A file that cannot be read raises InputError, and one that cannot be written OSError.
     """
-    import netCDF4  # slow to import on many ranks, and many runs do without
-
     try:
-        with netCDF4.Dataset(path.absolute(), "r+" if writable else "r") as dataset:
+        with _opened(path, writable) as dataset:
             dataset.set_auto_maskandscale(False)
-            # The library reads on past the end of a classic file, and gives zeros.
-            is_classic = dataset.data_model.startswith("NETCDF3")
-            if is_classic and path.stat().st_size < _least_length(dataset):
-                raise OSError("it is shorter than its header says")
+            if dataset.data_model.startswith("NETCDF3") and not is_whole(path):
+                raise OSError("it is shorter than its variables")
             yield dataset
     except (Error, NotStored):
         raise
+    except MemoryError as error:
+        raise RunError(
+            f"{path}: out of memory while reading this file ({error}). Use fewer ranks on each "
+            "node, or keep fewer variables or times in it."
+        ) from None
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or str(error)
         if writable and isinstance(error, OSError):
@@ -41,21 +48,32 @@ def open_dataset(path: Path, *, writable: bool = False) -> Iterator[Any]:
         ) from None
 
 
-def _least_length(dataset: Any) -> int:
-    """The fewest bytes that a classic file with this header and these variables can have."""
+def _opened(path: Path, writable: bool) -> Any:
+    """The file, with no lock on it: many cluster file systems have none, and HDF5 then gives up."""
+    chosen = _LOCKING in os.environ
+    os.environ.setdefault(_LOCKING, "FALSE")
+    try:
+        import netCDF4  # slow to import on many ranks, and many runs do without
 
-    def counted(content: Any) -> int:
-        size = len(content) if isinstance(content, str | bytes) else np.asarray(content).nbytes
-        return 4 + size + -size % 4
+        return netCDF4.Dataset(path.absolute(), "r+" if writable else "r")
+    except OSError:
+        # HDF5 reads the setting once, perhaps before now. A file in memory needs no lock.
+        with suppress(OSError, ValueError), open(path, "rb") as file:
+            if not writable and not _has_locks(file.fileno()):
+                image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                return netCDF4.Dataset(path.name, memory=image)  # type: ignore[arg-type]
+        raise
+    finally:
+        if not chosen:
+            del os.environ[_LOCKING]
 
-    def attributes(owner: Any) -> int:
-        return 8 + sum(counted(name) + 4 + counted(value) for name, value in vars(owner).items())
 
-    length = 24 + sum(counted(name) + 4 for name in dataset.dimensions) + attributes(dataset)
-    for name, own in dataset.variables.items():
-        length += counted(name) + 4 * own.ndim + 16 + attributes(own)
-        length += int(own.size) * own.dtype.itemsize
-    return length
+def _has_locks(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return True
 
 
 def all_variables(group: Any, prefix: str = "") -> dict[str, Any]:

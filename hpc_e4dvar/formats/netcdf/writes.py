@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.disk.advice import NotStored
+from hpc_e4dvar.formats.netcdf.dataset import is_numeric
 from hpc_e4dvar.formats.netcdf.packing import Packing
 
 #: Storage is too coarse when its rounding is more than this share of what it should convey.
@@ -14,6 +15,8 @@ COARSE_SHARE = 0.1
 _ROUND_OFF = 1e-12
 #: A larger variable's rounding is judged from an even sample of about this many values.
 _SAMPLE = 100_000
+#: As long as "_FillValue", so that the header keeps its length.
+_ASIDE = "FillValue_"
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,14 @@ class Write:
             # The library rounds what is written to such a variable, even an unmasked fill value.
             variable.set_auto_maskandscale(True)
             stored = np.ma.masked_where(np.isnan(Packing(variable).unpack(stored)), stored)
+        # The library writes nothing to a classic variable whose fill value has another type.
+        fill = np.asarray(getattr(variable, "_FillValue", stored))
+        odd = dataset.data_model.startswith("NETCDF3") and fill.dtype.char != variable.dtype.char
+        if odd := odd and "_FillValue" in attributes and variable.dtype.kind != "S":
+            variable.renameAttribute("_FillValue", _ASIDE)
         variable[self.selection] = stored
+        if odd:
+            variable.renameAttribute(_ASIDE, "_FillValue")
         variable.set_auto_maskandscale(False)
 
     def confirm(self, dataset: Any) -> None:
@@ -42,8 +52,9 @@ class Write:
         found = np.asarray(variable[self.selection])
         if np.array_equal(found, self.stored):
             return
-        wrong, packing = self.stored.size, Packing(variable)
-        if found.shape == self.stored.shape:
+        wrong = self.stored.size
+        if found.shape == self.stored.shape and is_numeric(variable):
+            packing = Packing(variable)
             meant, read = packing.unpack(self.stored), packing.unpack(found)
             close = np.abs(read - meant) <= packing.quantum(meant)
             wrong = int(np.count_nonzero(~(close | (np.isnan(meant) & np.isnan(read)))))
