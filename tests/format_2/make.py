@@ -1,0 +1,20 @@
+"""Makes `run`. Never use this again once format 2 is released."""
+
+import shutil
+from pathlib import Path
+
+import hpc_e4dvar
+
+KEYS = {
+    "model": {"name": "format_2_model:Bay"},
+    "window": {"steps": 2, "count": 2},
+    "ensemble": {"size": 4, "spread": 0.5},
+    "twin": {"error": 0.1, "initial_error": 0.5},
+    "output": {"modes": True, "ensemble": True, "checkpoint_every": 1},
+}
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "run"
+    shutil.rmtree(folder, ignore_errors=True)
+    hpc_e4dvar.run(KEYS, folder)
+    (folder / ".lock").unlink()
