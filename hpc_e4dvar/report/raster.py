@@ -98,7 +98,8 @@ class Raster:
         else:
             hit, which = np.unique(nearest, return_inverse=True)
             spacing = tree.query(self._points[hit], [min(6, len(rows))])[0][which, 0]
-            inside = distance <= np.where(spacing > 0, 0.7 * spacing, np.inf)
+            pixel = np.linalg.norm(np.diff(pixels, axis=0), axis=-1).max(initial=0)
+            inside = distance <= np.where(spacing > 0, 0.7 * spacing + pixel, np.inf)
         self._nearest = np.where(inside, nearest, -1).reshape(pixels.shape[:2])
 
     def image(self, values: np.ndarray) -> np.ndarray:

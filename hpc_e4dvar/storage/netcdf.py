@@ -125,5 +125,5 @@ def time_attributes(clock: Clock | None) -> dict[str, str]:
     return {
         "standard_name": "time",
         "units": f"seconds since {start}",
-        "calendar": "proleptic_gregorian",
+        "calendar": clock.calendar,
     }

@@ -1,6 +1,5 @@
 """The observations' term of the cost, ½(H(x) − y)ᵀR⁻¹(H(x) − y), and the adjoint of H."""
 
-
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside

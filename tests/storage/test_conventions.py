@@ -26,7 +26,7 @@ def twin(grid, folder):
     ).directory
 
 
-@pytest.mark.parametrize("case", [c if c == "lorenz96" else long(c) for c in case_names()])
+@pytest.mark.parametrize("case", [long(case) for case in case_names()])
 def test_built_in_cases_conform(case, tmp_path, request):
     keys = {"window.count": 1, "window.spin_up": 0} | SMALLER.get(case, {})
     if case == "soil-station":
@@ -43,8 +43,7 @@ def test_with_no_clock_or_units_time_is_still_the_step_and_the_checker_can_fail(
 
 
 def test_variables_on_one_grid_share_positions_and_land_is_filled(tmp_path):
-    assert_conforms(twin("curved", tmp_path))
-    result, (temp, _, u, *_) = load(tmp_path), placed.curved()
+    result, (temp, _, u, *_) = load(twin("curved", tmp_path)), placed.curved()
     assert {n for n in result.coords if n.startswith("lon")} == {"longitude", "longitude_2"}
     assert result.salt_spread.encoding["coordinates"] == "step longitude latitude vertical"
     assert_array_equal(result.longitude, temp.longitude)
@@ -62,10 +61,10 @@ def test_variables_on_one_grid_share_positions_and_land_is_filled(tmp_path):
         assert_array_equal(own.longitude, places[own["index"] - first])
 
 
-@pytest.mark.parametrize("grid", ["mesh", long("cube"), long("polar")])
+@pytest.mark.parametrize("grid", ["mesh", long("curved"), long("cube"), long("polar")])
 def test_other_grids_conform_and_a_mesh_keeps_its_cells(grid, tmp_path):
     assert_conforms(twin(grid, tmp_path))
-    result, (variable,) = load(tmp_path), getattr(placed, grid)()
+    result, (variable, *_) = load(tmp_path), getattr(placed, grid)()
     stored = result[f"{variable.name}_analysis"]
     assert_array_equal(stored.latitude, variable.latitude)
     if grid == "mesh":
@@ -79,3 +78,10 @@ def test_other_grids_conform_and_a_mesh_keeps_its_cells(grid, tmp_path):
 )
 def test_units_are_stored_as_udunits_reads_them(given, stored):
     assert unit_attributes(given) == {"units": stored, "original_units": given * (given != stored)}
+
+
+def test_times_are_on_the_models_calendar(tmp_path):
+    model = {"name": f"{TESTS / 'toys/placed.py'}:NoLeap", "grid": "polar"}
+    run(toy(model=model, window={"steps": 2, "count": 1}), tmp_path)
+    for name in ("result.nc", "observations.nc"):
+        assert str(load(tmp_path, name).time.values[-1]) == "2024-03-02 00:00:00"

@@ -72,3 +72,7 @@ class Still:
 
     def advance(self, states, step, count):
         return states
+
+
+class NoLeap(Still):
+    start_time, step_seconds, calendar = "2024-02-28", 86400, "noleap"
