@@ -31,7 +31,9 @@ def auxiliary(grid: Grid, variable: Variable) -> dict[str, Position]:
         given = {n: c.reshape(variable.shape) for n, c in zip("xyz", points[rows].T, strict=False)}
     found = {}
     for name, array in given.items():
-        values = np.array(np.ma.asarray(array, float).filled(np.nan), ndmin=len(variable.shape))
+        values: np.ndarray = np.array(
+            np.ma.asarray(array, float).filled(np.nan), ndmin=len(variable.shape)
+        )
         for along in range(values.ndim):
             first = values.take([0], along)
             if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
