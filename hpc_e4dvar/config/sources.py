@@ -68,6 +68,7 @@ class Reading(BaseModel):
     date_order: Literal["dmy", "mdy"] | None = None
     time_zone: str | None = None
     encoding: str | None = None
+    sheet: _Name | None = None
     decimal: Literal[".", ","] | None = None
     missing: list[FiniteFloat | str] | None = None
     max_flag: FiniteFloat | None = None

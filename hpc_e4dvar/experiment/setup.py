@@ -12,6 +12,7 @@ from hpc_e4dvar.coupling.observer import Observer, configured_observer
 from hpc_e4dvar.coupling.roster import Roster
 from hpc_e4dvar.cycle.windows import Schedule, Stops, Window, plan_stops
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.stopping import stopping_at_once
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.grid.positions import Positions
@@ -111,7 +112,8 @@ def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Obser
 
 def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located]:
     grid = model.grid
-    tables = model.tables() + (read_sources(keys, grid) if keys.files else [])
+    with stopping_at_once():
+        tables = model.tables() + (read_sources(keys, grid) if keys.files else [])
     if not tables:
         raise InputError("there are no observations. Set observations.files, or add [twin].")
     located = locate(tables, grid, model.clock)

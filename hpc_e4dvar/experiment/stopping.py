@@ -14,7 +14,7 @@ from enum import IntEnum
 from numbers import Real
 from typing import Any
 
-from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.errors import InputError, StoppedEarly
 
 #: Seconds kept free before a Slurm job's end, for the launcher and the batch script.
 SLURM_MARGIN = 15.0
@@ -79,6 +79,30 @@ def slurm_seconds_left() -> float:
                 if number == job and (seconds := _clock_seconds(left)) is not None:
                     return seconds
     return math.inf
+
+
+@contextmanager
+def stopping_at_once() -> Iterator[None]:
+    """Raise StoppedEarly on a signal that a `Watch` would only note. Nothing is saved."""
+    arrived: list[Reason] = []
+
+    def stop(number: int, _: Any) -> None:
+        arrived.append(Reason[signal.Signals(number).name])
+        raise KeyboardInterrupt  # which libraries let through
+
+    main = threading.current_thread() is threading.main_thread()
+    noted = [n for n in (signal.SIGTERM, signal.SIGUSR1) if main and callable(signal.getsignal(n))]
+    earlier = {number: signal.signal(number, stop) for number in noted}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+        if arrived:
+            raise StoppedEarly(
+                f"{arrived[0].phrase()} while the observations were being read. Nothing was "
+                "changed, so start the run again, with --resume if it has a checkpoint."
+            ) from None
 
 
 class Watch:

@@ -1,7 +1,9 @@
 """Which column of a table, or variable of a netCDF file, plays which part."""
 
 import difflib
+import re
 from collections.abc import Sequence
+from itertools import takewhile
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
@@ -16,8 +18,13 @@ from hpc_e4dvar.formats.contents import (
 from hpc_e4dvar.grid.names import find, find_axis, find_pattern, listing
 from hpc_e4dvar.grid.state import Grid
 
-TIME_NAMES = ("time", "datetime", "timestamp", "date")
+TIME_NAMES = ("time", "datetime", "timestamp", "date", "date/time", "date-time")
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+#: Other ways to spread a time over columns. The first three of each are needed.
+_SHORT_PARTS = (
+    *((year, "MM", "dd", "hh", "mm", "ss") for year in ("yy", "yyyy")),
+    *((year, "mm", "dd", clock) for year in ("yy", "yyyy") for clock in ("hhmm", "hh")),
+)
 
 
 class Headings:
@@ -58,8 +65,13 @@ class Headings:
         series = series_for(value, self._reading)
         if self.is_wide and series and isinstance(series.error, str):
             return self._require(series.error, "observations.variables")
-        own = find(f"{value}_error", self.names) if self.is_wide else None
-        return own or self.roles.get("error")
+        return (self.beside(value, "error") if self.is_wide else None) or self.roles.get("error")
+
+    def beside(self, value: str, *endings: str) -> str | None:
+        """The column that is named as `value`, with or without its units, and an ending."""
+        stems = (value, re.split(r" *[(\[]", value)[0])
+        found = (find(f"{stem}_{end}", self.names) for end in endings for stem in stems)
+        return next(filter(None, found), None)
 
     def check_slips(self) -> None:
         """Refuse a misspelt optional column, which would otherwise change the analysis unseen."""
@@ -126,7 +138,10 @@ def time_columns(names: Sequence[str]) -> list[str]:
     date, clock = find("date", names), find("time", names) or find("hour", names)
     if date and clock and (len(named) == 1 or named[0] == clock):
         return [date, clock]
-    return named[:1] or (parts if len(parts) >= 3 else [])
+    if named or len(parts) >= 3:
+        return named[:1] or parts
+    runs = [list(takewhile(names.__contains__, own)) for own in _SHORT_PARTS]
+    return max((run for run in runs if len(run) >= 3), key=len, default=[])
 
 
 def _nearest(name: str, names: Sequence[str], cutoff: float = 0.6) -> str | None:

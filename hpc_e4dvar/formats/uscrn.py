@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from operator import itemgetter
 from pathlib import Path
 
@@ -45,9 +45,11 @@ RANGES = {
 MISSING_NUMBERS = (-99, -999, -9999, -99999)
 MISSING_WORDS = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 
-_DATE = re.compile(r"(20\d\d)[-/]?(\d\d)[-/]?(\d\d)(?:[.,]0*)?")
+_QUOTES = " \t'\"="
+_DATE = re.compile(r"(20\d\d)[-/.]?(\d\d)[-/.]?(\d\d)(?:[.,]0*)?")
+_ANY_DATE = re.compile(r"20\d{6}|\d[-/.]\d\d?[-/.]\d")
 _HOUR = re.compile(r"(?:(\d?\d)(?:00|:00|:00:00)|0)(?:[.,]0*)?")
-_STARTS_WITH_NUMBERS = re.compile(r"""[\s"',;|]*\d+["']?[\s,;|.]+["']?\d""")
+_STARTS_WITH_NUMBERS = re.compile(r"""[\s"',;|=]*\d+["']?[\s,;|.]+["'=]*\d""")
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,25 @@ def _one_row_per_hour(
     return kept
 
 
+def _day(text: str, order: str) -> int | None:
+    """Days since 1970 for a date as NOAA or a spreadsheet writes it, or None if it is none."""
+    plain = re.sub(r"[ T]0?0:00(?::00)?$", "", text.strip(_QUOTES))
+    try:
+        if serial := re.fullmatch(r"([3-6]\d{4})(?:[.,]0*)?", plain):
+            return int(serial[1]) - 25_569
+        if found := _DATE.fullmatch(plain):
+            year, month, day = map(int, found.groups())
+        elif found := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](?:20)?(\d\d)", plain):
+            first, second, year = int(found[1]), int(found[2]), 2000 + int(found[3])
+            month, day = (first, second) if order == "mdy" else (second, first)
+        else:
+            named = re.sub(r"[- ](?:20)?(\d\d)$", r"-\1", plain).replace(" ", "-")
+            year, month, day = datetime.strptime(named, "%d-%b-%y").timetuple()[:3]
+        return (date(year, month, day) - date(1970, 1, 1)).days
+    except ValueError:
+        return None
+
+
 class _Cells:
     """The text of the columns in `POSITIONS`, and the line that each row is on."""
 
@@ -127,8 +148,10 @@ class _Cells:
             elif "UTC_DATE" in text.upper():
                 pick, width = self._picker(line, fields)
                 continue
-            elif not rows or not re.search(r"20\d{6}", text):  # a title, a footer or units
+            elif not rows or not _ANY_DATE.search(text):  # a title, a footer or units
                 continue
+            if len(fields) > width and sum(map(bool, fields)) == width:  # a comma for each space
+                fields = list(filter(None, fields))
             if len(fields) < width or any(fields[width:]):
                 raise InputError(
                     f"{path}, line {line}: the row has {len(fields)} columns, not {width}. "
@@ -170,6 +193,8 @@ class _Cells:
         names = [name.strip().upper() for name in header]
         while not names[-1]:
             names.pop()
+        if names.count("") > 3:
+            names = list(filter(None, names))
         absent = [name for name in POSITIONS if name not in names]
         if not absent:
             return itemgetter(*map(names.index, POSITIONS)), len(names)
@@ -195,23 +220,30 @@ class _Cells:
 
     def times(self) -> np.ndarray:
         """The UTC time of each row."""
-        days = {text: self._day(text) for text in dict.fromkeys(self.text["UTC_DATE"])}
+        days = self._days(list(dict.fromkeys(self.text["UTC_DATE"])))
         hours = {text: self._hour(text) for text in dict.fromkeys(self.text["UTC_TIME"])}
         rows = zip(self.text["UTC_DATE"], self.text["UTC_TIME"], strict=True)
         elapsed = np.array([24 * days[day] + hours[hour] for day, hour in rows])
         return (3600 * elapsed).astype("datetime64[s]")
 
-    def _day(self, text: str) -> int:
-        match = _DATE.fullmatch(text.strip())
-        try:
-            if match:
-                return (date(*map(int, match.groups())) - date(1970, 1, 1)).days
-        except ValueError:
-            pass
-        raise self._fault("UTC_DATE", text, "which is not a date. Write it as YYYYMMDD.")
+    def _days(self, texts: list[str]) -> dict[str, int]:
+        """Days since 1970. Of two orders of day and month, the one with the shorter span holds."""
+        readings = [[_day(text, order) for text in texts] for order in ("mdy", "dmy")]
+        whole = {tuple(filter(None, days)) for days in readings if None not in days}
+        if not whole:
+            text = texts[max(days.index(None) for days in readings)]
+            raise self._fault("UTC_DATE", text, "which is not a date. Write it as YYYYMMDD.")
+        best, *other = sorted(whole, key=np.ptp)
+        if other and not np.ptp(best) < min(np.ptp(other[0]), 2 * len(best)):
+            cause = "which could have the day or the month first. Write it as YYYYMMDD."
+            raise self._fault("UTC_DATE", texts[0], cause)
+        return dict(zip(texts, best, strict=True))
 
     def _hour(self, text: str) -> int:
-        match = _HOUR.fullmatch(text.strip())
+        plain = text.strip(_QUOTES)
+        if half := re.fullmatch(r"(?i)(0?[1-9]|1[0-2])(?::00){0,2} ?([ap])m", plain):
+            return int(half[1]) % 12 + 12 * (half[2].lower() == "p")
+        match = _HOUR.fullmatch(plain)
         if match and (hour := int(match[1] or 0)) <= 24:
             return hour
         raise self._fault("UTC_TIME", text, "which is not a whole hour. Write 13:00 as 1300.")
@@ -223,7 +255,7 @@ class _Cells:
 
     def _number(self, name: str, text: str) -> float:
         try:
-            value = float(text.replace(",", ".").replace("−", "-"))
+            value = float(text.strip(_QUOTES).replace(",", ".").replace("−", "-"))
         except ValueError:
             if text.strip().lower() in MISSING_WORDS:
                 return math.nan

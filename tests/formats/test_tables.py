@@ -219,7 +219,7 @@ def test_a_time_in_several_columns(read, names, cells, keys):
 BAD = [
     ("", {}, "empty"),
     (b"PK\x03\x04....", {}, "workbook.*Export"),
-    (b"\x1f\x8b\x08\x00", {}, "gzip.*Unpack"),
+    (b"\x1f\x8b\x08\x00", {}, "compressed file is damaged"),
     (bytes(range(256)), {}, "binary"),
     (SMALLEST.encode() + b"1,0,2,1 # \x81\n", {}, "line 2: .*observations.encoding"),
     (SMALLEST, {"encoding": "latin-99"}, "'latin-99' is not a text encoding"),

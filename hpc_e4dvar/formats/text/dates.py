@@ -5,13 +5,15 @@ digits of all its cells are then read as arrays, so that no spelling is slow.
 """
 
 import re
-from datetime import UTC
+from collections.abc import Sequence
+from datetime import UTC, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.config.sources import Reading, parse_zone
-from hpc_e4dvar.formats.text.sheet import Column, combine, is_missing
+from hpc_e4dvar.formats.text.moments import one_column
+from hpc_e4dvar.formats.text.sheet import Column, is_missing
 
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -40,7 +42,6 @@ _FORMS = [
     re.compile(rf"{_PACKED_DATE}(?:[t_ ]?{_PACKED_CLOCK}{_ZONE})?"),
     re.compile(rf"{_PACKED_DATE}[t_ ]{_CLOCK}{_ZONE}"),
 ]
-_TIME_OF_DAY = re.compile(r"\d\d?(?:[:h].*|\.\d\d(?:\.\d\d)?| ?[ap]\.?m\.?)?|\d{3,4}", re.I)
 _NUMBERS = (
     *("year", "month", "day", "first", "next"),
     *("hour", "minute", "second", "fraction", "hours", "minutes"),
@@ -57,13 +58,19 @@ _UNKNOWN = (
 _Parts = dict[str, np.ndarray]
 
 
-def read_times(columns: list[Column], reading: Reading) -> np.ndarray:
+def read_times(
+    columns: list[Column],
+    reading: Reading,
+    zones: Sequence[tzinfo] = (),
+    zone_codes: np.ndarray | None = None,
+) -> np.ndarray:
     """The `columns` that make up a time, as datetime64[us] in UTC, with NaT where missing.
 
-    Times with no offset are in `reading.time_zone`. Without `reading.date_order`, a day above
-    12 anywhere settles whether days or months come first.
+    A time with no offset in row i is in zones[zone_codes[i]], or else in `reading.time_zone`.
+    Without `reading.date_order`, a day above 12 settles whether days or months come first.
     """
-    column, date_order = _one_column(columns), reading.date_order
+    date_order = reading.date_order
+    column = one_column(columns, date_order)
     if not column.cells:
         return np.empty(0, dtype="datetime64[us]")
     parts = _take_apart(column)
@@ -79,41 +86,21 @@ def read_times(columns: list[Column], reading: Reading) -> np.ndarray:
             fix += f', or change observations.date_order, which is "{date_order}"'
         _refuse(column, wrong, f"is not a date and time that exists. {fix}.")
     times[~parts["given"]] = np.datetime64("NaT")
-    local, zone = parts["local"], parse_zone(reading.time_zone or "UTC")
-    if zone is not UTC:
-        aware = pd.DatetimeIndex(times[local]).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        times[local] = aware.tz_convert(None).to_numpy()
-    _refuse(
-        column,
-        local & np.isnat(times),
-        f"is skipped or repeated when the clocks change in {zone}. Add its offset from UTC "
-        "or, if the clock ignores summer time, set observations.time_zone to an offset.",
-    )
-    return times[column.codes]
-
-
-def _one_column(columns: list[Column]) -> Column:
-    """One column from a date and a time of day, or from year, month, day and so on."""
-    last = columns[-1]
-    is_clock = (is_missing(cell) or _TIME_OF_DAY.fullmatch(cell) for cell in last.cells)
-    if len(columns) == 1 or (len(columns) == 2 and not all(is_clock)):
-        return last
-    rows, codes = combine(columns)
-    cells = ["" if any(map(is_missing, row)) else _join(row) for row in rows]
-    name = "' and '".join(column.name for column in columns)
-    return Column(last.source, name, cells, codes, last.line)
-
-
-def _join(row: tuple[str, ...]) -> str:
-    if len(row) == 2:
-        date, clock = row
-        if clock.isdecimal() and len(clock) > 2:
-            clock = f"{clock[:-2]}:{clock[-2:]}"
-        return f"{re.sub(r'[ T]0?0:00(:00)?$', '', date)} {clock}"
-    parts = [re.sub(r"[.,]0*$", "", part).zfill(2) for part in row]
-    if len(parts) == 4 and ":" not in parts[3]:
-        parts.append("00")
-    return f"{'-'.join(parts[:3])} {':'.join(parts[3:])}".strip()
+    times, local = times[column.codes], parts["local"][column.codes]
+    for code, zone in enumerate(zones or [parse_zone(reading.time_zone or "UTC")]):
+        if zone is UTC:
+            continue
+        rows = local if zone_codes is None else local & (zone_codes == code)
+        aware = pd.DatetimeIndex(times[rows]).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        times[rows] = aware.tz_convert(None).to_numpy()
+        if (lost := rows & np.isnat(times)).any():
+            raise column.error(
+                column.codes[lost.argmax()],
+                f"is skipped or repeated when the clocks change in {zone}. Add its offset from "
+                "UTC or, if the clock ignores summer time, set observations.time_zone "
+                "to an offset.",
+            )
+    return times
 
 
 def _refuse(column: Column, cells: np.ndarray, fault: str) -> None:

@@ -1,11 +1,14 @@
 """Decoding users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
+import contextlib
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.packed import is_packed, pieces
 
 MAX_BYTES = 2 * 2**30
 _SAMPLE_BYTES = 4096
@@ -24,9 +27,8 @@ _DART = "Convert it with DART's obs_sequence_tool and write_binary_obs_sequence 
 _SIGNATURES = (
     (rb"PK\x03\x04", "an .xlsx or .ods workbook, or a zip archive", _EXPORT),
     (rb"\xd0\xcf\x11\xe0", "an .xls workbook or another Office document", _EXPORT),
-    (rb"\x1f\x8b", "a gzip archive", _UNPACK),
-    (rb"BZh[1-9]1AY", "a bzip2 archive", _UNPACK),
-    (rb"\xfd7zXZ", "an xz archive", _UNPACK),
+    (rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ", "a file that was compressed twice", _UNPACK),
+    (rb"(?s).{257}ustar[\0 ]", "a tar archive", _UNPACK),
     (rb"\x28\xb5\x2f\xfd", "a Zstandard archive", _UNPACK),
     (rb"CDF[\x01\x02\x05]", "a netCDF file", _EXPORT),
     (rb"\x89HDF", "a netCDF-4 or HDF5 file", _EXPORT),
@@ -40,7 +42,7 @@ _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of `path`, with "\\n" line ends and no byte-order mark.
+    """The text of `path`, unpacked, with "\\n" line ends and no byte-order mark.
 
     A byte-order mark decides the encoding, and failing that `encoding` does. With neither,
     UTF-16 and UTF-32 are known by their zero bytes, and what is not UTF-8 is Windows-1252.
@@ -60,25 +62,50 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
+def check_file(path: Path) -> int:
+    """The size of `path`, which must be a file that can be opened."""
+    with _explained(path):
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise InputError(f"{path}: this is a folder. Name a file inside it.")
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: this is a pipe or a device. Save its contents to a file.")
-        if status.st_size > MAX_BYTES:
-            raise InputError(
-                f"{path}: the file has {status.st_size:,} bytes, and the limit for a text file "
-                f"is {MAX_BYTES / 2**30:g} GiB. Split it into smaller files."
-            )
-        data = path.read_bytes()
+        path.open("rb").close()
+    return status.st_size
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of the file `path`, unpacked if it is compressed."""
+    check_file(path)
+    with _explained(path):
+        return next(pieces(path, 256), b"")
+
+
+def check_size(path: Path) -> None:
+    """Refuse a text file of over MAX_BYTES."""
+    if (size := check_file(path)) > MAX_BYTES:
+        raise InputError(
+            f"{path}: the file has {size:,} bytes, and the limit for a text file "
+            f"is {MAX_BYTES / 2**30:g} GiB. Split it into smaller files."
+        )
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
     except OSError as error:
         raise InputError(
             f"{path}: the file cannot be read ({error.strerror}). Check its path and permissions."
         ) from None
+
+
+def _read_bytes(path: Path) -> bytes:
+    check_size(path)
+    with _explained(path):
+        data = b"".join(pieces(path)) if is_packed(path) else path.read_bytes()
     for signature, kind, fix in _SIGNATURES:
         if re.match(signature, data):
             raise InputError(f"{path}: this looks like {kind}, not text. {fix}")

@@ -9,21 +9,19 @@ from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.formats.contents import (
     ROLES,
     Contents,
-    Label,
     check_count,
     mapped,
-    observed_times,
-    stated_units,
 )
 from hpc_e4dvar.formats.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.formats.table import Fate, Table
-from hpc_e4dvar.formats.text.dates import read_times
-from hpc_e4dvar.formats.text.labels import read_labels
+from hpc_e4dvar.formats.text.clock import sheet_times
+from hpc_e4dvar.formats.text.labels import column_units, sheet_labels
 from hpc_e4dvar.formats.text.numerals import read_numbers
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
-from hpc_e4dvar.formats.times import TimeScale
+from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 
+_FLAG_NAMES = ("flag", "qc", "qc_flag", "q_flag", "quality_flag", "quality")
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
 
@@ -34,6 +32,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     `step` and `index` come back as whole floats, so that they can be NaN.
     """
     sheet = Sheet(str(path), text, _expected(reading, grid), reading.missing or ())
+    reading = _with_defaults(reading, sheet)
     headings = Headings(f"{path}, line {sheet.header.line}", sheet.names, reading, grid)
     headings.check_slips()
     roles, values = headings.roles, headings.values
@@ -41,8 +40,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     sheet.refuse_repeated([*roles.values(), *headings.time, *headings.places, *values, *errors])
     check_count(sheet.source, len(sheet.line) * len(values))
 
-    since = stated_units("time", reading) if len(headings.time) == 1 else None
-    required = [*values, *filter(None, errors), *(headings.time if since else ())]
+    required = [*values, *filter(None, errors)]
     required += [roles[role] for role in ("step", "index") if role in roles]
     # Beside an index, a column that is named like an axis may be a mere label.
     optional = headings.places if "index" in roles else []
@@ -52,20 +50,15 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         if role in roles:
             _check_whole(sheet, role, roles[role], numbers[roles[role]])
 
-    labelled = [] if headings.is_wide else [roles[r] for r in ("variable", "units") if r in roles]
+    _check_one_station(sheet, headings)
+
     flags = [roles["withheld"]] if "withheld" in roles else []
     groups = [roles["group"]] if "group" in roles else []
-    wanted = [*labelled, *flags, *groups, *(() if since else headings.time)]
-    cells = sheet.text(wanted, verbatim=labelled)
+    cells = sheet.text([*flags, *groups])
     fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
     for name in flags:
         fate[_flags(cells[name])] = Fate.WITHHELD
-    time = None
-    if since:
-        scale = TimeScale(f"{path}, column '{headings.time[0]}'", since)
-        time = observed_times(numbers[headings.time[0]], scale, reading)
-    elif headings.time:
-        time = read_times([cells[name] for name in headings.time], reading)
+    time = sheet_times(sheet, headings.time, reading) if headings.time else None
 
     def each(column: np.ndarray) -> np.ndarray:
         return np.tile(column, len(values)) if len(values) > 1 else column
@@ -84,27 +77,66 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         coords={name: each(numbers[name]) for name in headings.places if name in numbers},
         group=each(_groups(cells[groups[0]])) if groups else None,
     )
-    labels = [
-        Label(name, sheet.units.get(name, ""), error is not None, not headings.is_wide)
-        for name, error in zip(values, errors, strict=True)
-    ]
-    codes = np.repeat(np.arange(len(values), dtype=np.int16), len(fate))
-    if labelled:
-        variable, units = (cells.get(roles.get(role, "")) for role in ("variable", "units"))
-        labels, codes = read_labels(labels[0], variable, units)
-    flag = None
-    if "flag" in roles:
-        column = sheet.text([roles["flag"]])[roles["flag"]]
-        marks = ["" if is_missing(cell) else cell for cell in column.cells]
-        flag = each(np.array(marks, dtype=object)[column.codes])
-    return Contents(table, labels, codes, sheet.units, flag, sheet.names, headings.is_wide)
+    table.value[np.isin(table.value, sheet.codes)] = np.nan
+    units = column_units(sheet, grid)
+    labels, codes = sheet_labels(sheet, headings, units, table.error, reading, grid)
+    contents = Contents(table, labels, codes, units, None, sheet.names, headings.is_wide)
+    contents.flag, contents.good_flags = _quality(sheet, headings, reading)
+    return contents
 
 
 def _expected(reading: Reading, grid: Grid) -> list[str]:
     """The names by which the header is known."""
     given = [name for role in reading.columns or {} for name in mapped(role, reading)]
+    given += [own.error for own in (reading.variables or {}).values() if isinstance(own.error, str)]
     names = (*given, *ROLES, *TIME_NAMES, *TIME_PARTS[:3], *(reading.variables or ()))
     return list(dict.fromkeys(name.strip().lower() for name in (*names, *grid.variables)))
+
+
+def _with_defaults(reading: Reading, sheet: Sheet) -> Reading:
+    """`reading`, with the columns that the file's publisher defines."""
+    roles = {role: name for role, name in sheet.form.roles.items() if not mapped(role, reading)}
+    return reading.model_copy(update={"columns": roles | (reading.columns or {})})
+
+
+def _check_one_station(sheet: Sheet, headings: Headings) -> None:
+    if (name := sheet.form.station) and not headings.places:
+        column = sheet.text([name])[name]
+        if len(column.cells) > 1:
+            raise column.error(
+                1,
+                "is a second station, and the file gives no places. Give each station a "
+                "file, with its coordinates in observations.per_file.",
+            )
+
+
+def _quality(
+    sheet: Sheet, headings: Headings, reading: Reading
+) -> tuple[np.ndarray | None, list[str] | None]:
+    """Each value's flag, and those of them that the publisher defines as good."""
+    form, chosen = sheet.form, headings.roles.get("flag")
+    names = [chosen or form.flags.get(value) for value in headings.values]
+    if reading.accept_flags:
+        shared = next(filter(None, (find(name, sheet.names) for name in _FLAG_NAMES)), None)
+        beside = (headings.beside(value, *_FLAG_NAMES, "cd") for value in headings.values)
+        names = [name or own or shared for name, own in zip(names, beside, strict=True)]
+    if not any(names):
+        return None, None
+    columns = sheet.text(list(filter(None, names)), verbatim=list(form.flags.values()))
+    unflagged = str((reading.accept_flags or [""])[0])
+    parts, marks = [], {""}
+    for name in names:
+        if name is None:
+            parts.append(np.full(len(sheet.line), unflagged, dtype=object))
+            continue
+        cells = ["" if is_missing(cell) else cell for cell in columns[name].cells]
+        if form.flag_part and name in form.flags.values():
+            cells = [own[1] if (own := re.match(form.flag_part, cell)) else "" for cell in cells]
+        marks.update(cells)
+        parts.append(np.array(cells, dtype=object)[columns[name].codes])
+    if form.good is None or chosen not in (None, *form.flags.values()):
+        return np.concatenate(parts), None
+    return np.concatenate(parts), [mark for mark in marks if re.fullmatch(form.good, mark)]
 
 
 def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None:

@@ -2,23 +2,22 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.grid.units import is_unit
+from hpc_e4dvar.formats.text.captions import short_names
 
 MAX_PREAMBLE_LINES = 1000
-MAX_COLUMNS = 10_000
 WHITESPACE = " "
 
-_DELIMITERS = (",", ";", "\t", "|", WHITESPACE)
+DELIMITERS = (",", ";", "\t", "|", WHITESPACE)
 _MARKER = r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)"  # a spreadsheet's #N/A or #REF! is no comment
-_COMMENT = re.compile(rf"[ \t]*{_MARKER}+")
+COMMENT = re.compile(rf"[ \t]*{_MARKER}+")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_RULE = re.compile(r"[-=+:|,;\t ]*")
+RULE = re.compile(r"[-=+:|,;\t ]*")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
 _CLOCK = re.compile(r"\d\d?:\d\d\S*|[AP]M|UTC|GMT")
 
@@ -28,6 +27,7 @@ class Header:
     """The column `names` (lower case, "" if unnamed) on `line`, which reads `text`.
 
     It takes up `lines` lines, and `end` is the offset in the file's text of the next.
+    `written` are the headings as the file has them, with any units.
     """
 
     names: list[str]
@@ -36,6 +36,7 @@ class Header:
     text: str
     end: int
     lines: int = 1
+    written: list[str] = field(default_factory=list)
 
 
 def excerpt(text: str) -> str:
@@ -49,7 +50,7 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
     A title or comment may mention the names too, so the search goes on until the first row.
     A comment serves as the header if there is no better one, as numpy.savetxt writes it so.
     """
-    delimiters: tuple[str, ...] = _DELIMITERS
+    delimiters: tuple[str, ...] = DELIMITERS
     best, best_score, best_is_comment = None, 0, False
     plain: list[tuple[int, str]] = []
     for number, (line, end) in enumerate(islice(_lines(text), MAX_PREAMBLE_LINES), 1):
@@ -61,7 +62,7 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
                 )
             delimiters = (declared[1],)
             continue
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         if not comment and line.strip():
             if best and best_score > 1 and _looks_like_row(line, best):
                 break
@@ -69,7 +70,7 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
         content = line[comment.end() :] if comment else line
         if not any(name in content.lower() for name in expected):
             continue
-        options = [Header(_names(content, d), d, number, line, end) for d in delimiters]
+        options = [_header(content, d, number, line, end, expected) for d in delimiters]
         scores = [len(set(option.names).intersection(expected)) for option in options]
         score = max(scores)
         # A row may hold some of the names as labels, but it has numbers beside them.
@@ -85,11 +86,6 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
             f"columns. Put one above the first row, with names such as step, "
             "index, value and error, or give the file's own names in observations.columns."
         )
-    if len(best.names) > MAX_COLUMNS:
-        raise InputError(
-            f"{source}, line {best.line}: the header has {len(best.names):,} columns, and the "
-            f"limit is {MAX_COLUMNS:,}. Check that each row is on a line of its own."
-        )
     for number, line in plain:
         if number < best.line and best_score > 1 and _looks_like_row(line, best):
             raise InputError(
@@ -99,27 +95,12 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
     return best
 
 
-def find_units(
-    text: str, header: Header, expected: Collection[str]
-) -> tuple[dict[str, str], Header]:
-    """The units in a row under `header`, if there is one, and the header extended over it.
-
-    Such a row has a known unit or a dash in it, and nothing that an observation would have.
-    """
-    cells, end = _split(text, header.end, header.delimiter)
-    units = [cell.strip("[]() ") for cell in cells or ()]
-    words = [unit for unit in units if unit not in ("", "-", "1")]
-    if (
-        len(units) < len(header.names)
-        or text.count("\n", header.end, end) != 1
-        or not ("-" in units or any(is_unit(word) for word in words))
-        or any(word[0] in "0123456789+-.,#" or word.lower() in expected for word in words)
-        or any(word.lower() in ("na", "nan") for word in words)
-        or units.count("1") >= len(words) + units.count("-")
-    ):
-        return {}, header
-    named = {name: unit for name, unit in zip(header.names, units, strict=False) if unit != "-"}
-    return named, replace(header, end=end, lines=2)
+def header_at(text: str, start: int, delimiter: str, expected: Collection[str]) -> Header:
+    """The header on the line that begins at the offset `start`."""
+    end = text.index("\n", start) + 1
+    line, number = text[start : end - 1], text.count("\n", 0, start) + 1
+    content = re.sub(r'^("?)#', r"\1", line)
+    return _header(content, delimiter, number, line, end, expected)
 
 
 def find_rows(
@@ -158,7 +139,7 @@ def _lines(text: str) -> Iterator[tuple[str, int]]:
         start = end
 
 
-def _split(text: str, position: int, delimiter: str) -> tuple[list[str] | None, int]:
+def split_row(text: str, position: int, delimiter: str) -> tuple[list[str] | None, int]:
     """The cells of the row at `position`, or None if a quote stays open, and the row's end."""
     quoted = r'"([^"]*(?:""[^"]*)*)"'
     if delimiter == WHITESPACE:
@@ -177,22 +158,29 @@ def _split(text: str, position: int, delimiter: str) -> tuple[list[str] | None, 
     return None, position
 
 
-def _names(line: str, delimiter: str) -> list[str]:
-    cells = _split(line + "\n", 0, delimiter)[0] or []
-    names = [cell.strip("'").lower() for cell in cells]
-    while names and not names[-1]:
-        names.pop()
-    return ["" if re.fullmatch(r"unnamed: \d+", name) else name for name in names]
+def _header(
+    content: str,
+    delimiter: str,
+    number: int,
+    line: str,
+    end: int,
+    expected: Collection[str],
+) -> Header:
+    cells = [cell.strip("'") for cell in split_row(content + "\n", 0, delimiter)[0] or []]
+    while cells and not cells[-1]:
+        cells.pop()
+    written = ["" if re.fullmatch(r"(?i)unnamed: \d+", cell) else cell for cell in cells]
+    return Header(short_names(written, expected), delimiter, number, line, end, 1, written)
 
 
 def _looks_like_row(line: str, header: Header) -> bool:
-    cells = _split(line + "\n", 0, header.delimiter)[0] or []
+    cells = split_row(line + "\n", 0, header.delimiter)[0] or []
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     return len(cells) >= len(header.names) and numbers >= 2 and 2 * numbers >= len(header.names)
 
 
 def _regular_rows(header: Header) -> re.Pattern[str]:
-    """A pattern for a run of full rows that pandas splits just as `_split` does."""
+    """A pattern for a run of full rows that pandas splits just as `split_row` does."""
     mark = re.escape(header.delimiter)
     if header.delimiter == WHITESPACE:
         cell, gap, start, end = r'(?:[^ \t\n"]++|"[^"\n]*+")', r"[ \t]++", r"[ \t]*+", r"[ \t]*+"
@@ -213,9 +201,9 @@ def _irregular_row(
     line = text[position : end - 1]
     if line.strip() in ("", "```") or line == header.text:
         return "", end
-    if _RULE.fullmatch(line) and ("--" in line or "==" in line):
+    if RULE.fullmatch(line) and ("--" in line or "==" in line):
         return "", end
-    if comment := _COMMENT.match(line):
+    if comment := COMMENT.match(line):
         is_label = header.names[0] not in expected and line[comment.end() :][:1].strip()
         if is_label and _looks_like_row(line, header):
             raise InputError(
@@ -223,13 +211,13 @@ def _irregular_row(
                 f"'{comment[0].strip()}' if it is a comment, or quote its first cell."
             )
         return "", end
-    cells, end = _split(text, position, header.delimiter)
+    cells, end = split_row(text, position, header.delimiter)
     if cells is None:
         raise InputError(
             f"{where}: a quote in {excerpt(line)} does not close at the end of its cell. "
             "Close it or remove it."
         )
-    if not any(cells[1:]) and (not cells[0] or _COMMENT.match(cells[0])):
+    if not any(cells[1:]) and (not cells[0] or COMMENT.match(cells[0])):
         return "", end
     if header.delimiter == WHITESPACE:
         cells = _rejoin_times(cells, width)

@@ -1,12 +1,109 @@
-"""The columns of a long table that say what each row observes, and in which units."""
+"""What each of a table's values observes, and in which units."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_e4dvar.formats.contents import Label
-from hpc_e4dvar.formats.text.sheet import MISSING, Column, combine
+from hpc_e4dvar.config.sources import Reading, Series
+from hpc_e4dvar.formats.contents import Label, axes_of, series_for, stated_units
+from hpc_e4dvar.formats.headings import Headings
+from hpc_e4dvar.formats.text.captions import ending
+from hpc_e4dvar.formats.text.sheet import MISSING, Column, Sheet, combine
+from hpc_e4dvar.grid.names import find
+from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.units import conversion
 
 _MAX_NAME_LENGTH = 256
 _MAX_VARIABLES = 10_000
+
+
+def column_units(sheet: Sheet, grid: Grid) -> dict[str, str]:
+    """Each column's units. An ending such as that of depth_cm counts if the model has its like."""
+    wanted = {own.units for own in grid.variables.values()} | {own.units for own in axes_of(grid)}
+    units = dict(sheet.units)
+    for name in sheet.names:
+        own = "" if units[name] else ending(name)
+        if own and any(conversion(own, target) for target in wanted if target):
+            units[name] = own
+    return units
+
+
+def sheet_labels(
+    sheet: Sheet,
+    headings: Headings,
+    units: dict[str, str],
+    error: np.ndarray,
+    reading: Reading,
+    grid: Grid,
+) -> tuple[list[Label], np.ndarray]:
+    """The labels, and the code of each value, column after column.
+
+    Errors with units of their own are converted in `error` to those of their values.
+    """
+    roles, count = headings.roles, len(sheet.line)
+    variable = None if headings.is_wide else roles.get("variable")
+    shared = roles.get("units") or find("unit", sheet.names)
+    labels: list[Label] = []
+    parts = []
+    for position, name in enumerate(headings.values):
+        errors = headings.error_column(name)
+        stated = units[name] or sheet.stated.get("", "")
+        own = [Label(name, stated, errors is not None, not headings.is_wide)]
+        codes = np.zeros(count, dtype=np.int32)
+        by_row = headings.beside(name, "units", "unit") or shared
+        if wanted := list(filter(None, (variable, by_row))):
+            cells = sheet.text(wanted, verbatim=wanted)
+            own, codes = read_labels(own[0], cells.get(variable or ""), cells.get(by_row or ""))
+            defined = sheet.form.variable_units
+            own = [replace(one, units=one.units or defined.get(one.name, "")) for one in own]
+        if errors:
+            rows = error[position * count : (position + 1) * count]
+            for given, where in _error_units(sheet, headings, errors, units[errors]):
+                factors = np.ones(len(own))
+                for code in np.unique(codes[where]):
+                    factors[code] = _factor(sheet, errors, given, own[code], reading, grid)
+                rows[where] *= factors[codes[where]]
+        parts.append(codes + len(labels))
+        labels += own
+    return labels, np.concatenate(parts)
+
+
+def _error_units(
+    sheet: Sheet, headings: Headings, name: str, stated: str
+) -> Iterator[tuple[str, np.ndarray | slice]]:
+    """The units that the column of errors `name` has, each with its rows."""
+    if by_row := headings.beside(name, "units", "unit"):
+        column = sheet.text([by_row], verbatim=[by_row])[by_row]
+        for code, cell in enumerate(column.cells):
+            if units := stated if cell in MISSING else cell:
+                yield units, column.codes == code
+    elif stated:
+        yield stated, slice(None)
+
+
+def _factor(
+    sheet: Sheet, column: str, given: str, label: Label, reading: Reading, grid: Grid
+) -> float:
+    """From errors in the units `given` to the units of the values of `label`."""
+    series = series_for(label.name, reading) or Series()
+    name = find(series.variable or label.name, grid.variables)
+    if name is None and label.is_column and len(grid.variables) == 1:
+        name = next(iter(grid.variables))
+    if given == label.units or isinstance(series.error, float) or not (name or label.is_column):
+        return 1.0
+    wanted = label.units
+    if name and series.scale is None and series.offset is None:
+        wanted = series.units or stated_units(name, reading) or wanted or grid.variables[name].units
+    if not wanted:
+        return 1.0
+    if convert := conversion(given, wanted):
+        return abs(convert.times) / convert.over
+    raise sheet.error(
+        f"the errors in '{column}' are in '{given}', and the values of '{label.name}' in "
+        f"'{wanted}'. Give a standard deviation in like units, or an error in "
+        "observations.variables."
+    )
 
 
 def read_labels(
@@ -34,6 +131,11 @@ def read_labels(
         given = ["" if cell in MISSING else cell for cell in row]
         name = given[0] if variable else value.name
         labels.append(
-            Label(name, given[-1] if units else value.units, value.has_error, not variable)
+            Label(
+                name,
+                (units and given[-1]) or value.units,
+                value.has_error,
+                value.is_column and not variable,
+            )
         )
     return labels, codes

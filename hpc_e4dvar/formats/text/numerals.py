@@ -55,6 +55,10 @@ def read_numbers(
         except InputError:
             if name in required:
                 raise
+    for name in numbers.keys() & sheet.form.codes.keys():
+        numbers[name] = np.where(
+            np.isin(numbers[name], sheet.form.codes[name]), np.nan, numbers[name]
+        )
     # Adding zero turns -0.0 into 0.0, which is what "-0" gives in a column of integers.
     return {name: numbers[name] + 0.0 for name in names if name in numbers}
 

@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.text.dialect import WHITESPACE, excerpt, find_header, find_rows, find_units
+from hpc_e4dvar.formats.text.captions import caption, commented
+from hpc_e4dvar.formats.text.dialect import WHITESPACE, excerpt, find_rows
+from hpc_e4dvar.formats.text.publishers import recognise
+from hpc_e4dvar.formats.text.statements import missing_codes, remarks
+from hpc_e4dvar.grid.units import Conversion, conversion
 
+MAX_COLUMNS = 10_000
 MISSING = (
     *("", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!"),
@@ -62,11 +67,20 @@ def combine(columns: Sequence[Column]) -> tuple[list[tuple[str, ...]], np.ndarra
     return combined, codes
 
 
+def _agreed(*statements: str | None) -> str:
+    """The first statement, or one that cannot be converted if another contradicts it."""
+    first, *others = [own for own in statements if own] or [""]
+    unlike = [own for own in others if conversion(own, first) not in (None, Conversion())]
+    return "' and in '".join([first, *unlike])
+
+
 class Sheet:
     """A delimited file whose header holds some of the `expected` names, given in lower case.
 
-    `names` leaves out unnamed columns, `units` comes from a row of units under the header,
-    and `line` is each row's line in the file. The `missing` words count as empty cells.
+    `names` leaves out unnamed columns, and `line` is each row's line in the file. `units` is
+    what a row of units, a heading or a comment states for each column, and `stated` what
+    comments state in all. The `missing` words count as empty cells, and the `codes` as missing
+    values.
     """
 
     def __init__(
@@ -75,11 +89,26 @@ class Sheet:
         if not text.endswith("\n"):
             text += "\n"
         self.source = source
-        self._missing = {word.strip() for word in missing if isinstance(word, str)}
-        self.header = find_header(self.source, text, expected)
-        self.names = [name for name in self.header.names if name]
-        self.units, above = find_units(text, self.header, expected)
-        self._body, self.line = find_rows(self.source, text, above, expected)
+        self.form = form = recognise(source, text, expected)
+        self.header = header = form.header
+        if len(header.names) > MAX_COLUMNS:
+            raise self.error(
+                f"the header has {len(header.names):,} columns, and the limit is "
+                f"{MAX_COLUMNS:,}. Check that each row is on a line of its own."
+            )
+        self._missing = {w.strip() for w in (*missing, *form.missing) if isinstance(w, str)}
+        self.names = [name for name in header.names if name]
+        comments = remarks(form.text, header)
+        self.stated, self.codes = commented(comments, self.names), missing_codes(comments)
+        self.units = {
+            name: _agreed(form.units.get(name), caption(written)[1], self.stated.get(name))
+            for name, written in zip(header.names, header.written, strict=True)
+            if name
+        }
+        self._body, self.line = find_rows(source, form.text, header, expected)
+        if form.lines is not None:
+            self.line = form.lines[self.line]
+        form.text = ""
 
     def error(self, fault: str) -> InputError:
         """An error about the header."""

@@ -14,13 +14,14 @@ from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.headings import TIME_NAMES, time_columns
 from hpc_e4dvar.formats.mapping import blank_missing
-from hpc_e4dvar.formats.text.decoding import read_text
+from hpc_e4dvar.formats.text.captions import ending
+from hpc_e4dvar.formats.text.exports import table_text
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.models.soil.columns import VAPOUR, Columns
 from hpc_e4dvar.models.soil.layers import DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.textures import FIELD_CAPACITY_SUCTION, find_texture
-from hpc_e4dvar.models.soil.weather import Periods
+from hpc_e4dvar.models.soil.weather import Periods, implausible
 
 #: Each quantity's units, its units as a total over a period, and the range that weather keeps to.
 _QUANTITIES = {
@@ -56,11 +57,13 @@ class SoilTable(Columns):
         date_order: str | None = None,
         time_zone: str | None = None,
         encoding: str | None = None,
+        sheet: str | None = None,
         decimal: str | None = None,
         missing: list[float | str] | float | str | None = None,
     ) -> None:
         keys = {"columns": columns, "units": units, "missing": missing, "decimal": decimal}
         keys |= {"date_order": date_order, "time_zone": time_zone, "encoding": encoding}
+        keys["sheet"] = sheet
         try:
             reading = Reading.model_validate(keys)
         except ValidationError as error:
@@ -88,6 +91,7 @@ class SoilTable(Columns):
             self._converted(name, numbers[rows], own_units, seconds)
             for name, (numbers, own_units) in quantities.items()
         ]
+        self.notes += implausible(seconds, *values)
         weather = Periods(self._source, start, seconds, number).forcing(*values)
         self.notes += weather.notes
         self.start_time = start.astype(datetime).replace(tzinfo=UTC)
@@ -179,7 +183,7 @@ def _read(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, tuple[np.ndarray, str]]]:
     """Each row's time and line, and each quantity's numbers with their units."""
     # These load pandas, which the other soil models do without.
-    from hpc_e4dvar.formats.text.dates import read_times
+    from hpc_e4dvar.formats.text.clock import sheet_times
     from hpc_e4dvar.formats.text.numerals import read_numbers
     from hpc_e4dvar.formats.text.sheet import Sheet
 
@@ -192,7 +196,7 @@ def _read(
         role: np.atleast_1d(given.get(role, role)).tolist() for role in ("time", *_QUANTITIES)
     }
     expected = [name.strip().lower() for names in wanted.values() for name in names]
-    text = read_text(path, reading.encoding)
+    text = table_text(path, reading)
     sheet = Sheet(str(path), text, [*expected, *TIME_NAMES], reading.missing or ())
     if "time" not in given:
         wanted["time"] = time_columns(sheet.names) or ["time"]
@@ -207,14 +211,16 @@ def _read(
         return found
 
     clock = [column("time", name) for name in wanted.pop("time")]
-    cells = sheet.text(clock)
-    time = read_times([cells[name] for name in clock], reading)
+    time = sheet_times(sheet, clock, reading)
     chosen = {role: column(role, name) for role, (name,) in wanted.items()}
     numbers, quantities = read_numbers(sheet, list(chosen.values()), [], reading.decimal), {}
     blank_missing(reading, numbers.values())
     for role, name in chosen.items():
         stated = units.get(role) or sheet.units.get(name) or _units_in(wanted[role][0])
-        quantities[role] = numbers[name], stated or _DEFAULT_UNITS[role]
+        if not stated and conversion(ending(name), _DEFAULT_UNITS[role]):
+            stated = ending(name)
+        values = np.where(np.isin(numbers[name], sheet.codes), np.nan, numbers[name])
+        quantities[role] = values, stated or _DEFAULT_UNITS[role]
     return time, sheet.line, quantities
 
 

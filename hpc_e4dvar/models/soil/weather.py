@@ -102,6 +102,33 @@ class Periods:
         return np.nan_to_num(series)
 
 
+def implausible(
+    seconds: int, precipitation: np.ndarray, temperature: np.ndarray, radiation: np.ndarray
+) -> list[str]:
+    """Warnings where rows of `seconds`, in mm, °C and W/m², are implausible as a whole."""
+    rain, air, sun = (own[~np.isnan(own)] for own in (precipitation, temperature, radiation))
+    per_day, doubts = 86_400 / seconds, []
+    if len(sun) >= per_day and len(air):
+        # No day on Earth brings 50 MJ/m², and only a cold season stays under 50 W/m².
+        if sun.max() < 50 and (air.mean() > 10 or len(sun) > 180 * per_day):
+            doubts.append(("radiation", f"never exceeds {sun.max():.3g} W/m2", "MJ/m2"))
+        elif sun.mean() > 450 and len(sun) >= 3 * per_day:
+            doubts.append(("radiation", f"averages {sun.mean():.0f} W/m2 day and night", "langley"))
+    if len(air) >= 3 * per_day and air.mean() > 42:
+        doubts.append(("temperature", f"averages {air.mean():.0f} degC", "degF"))
+    if len(rain) >= 10 * per_day and (daily := rain.mean() * per_day) > 60:
+        doubts.append(("precipitation", f"averages {daily:.0f} mm a day", "0.1 mm"))
+    wet = np.bincount((np.arange(len(rain)) // per_day).astype(int), rain)
+    if np.count_nonzero(wet) >= 10 and wet.max() < (3 if np.count_nonzero(wet) >= 40 else 0.3):
+        fact = f"falls on {np.count_nonzero(wet):,} days and never exceeds {wet.max():.3g} mm"
+        doubts.append(("precipitation", fact, "in" if wet.max() >= 0.3 else "m"))
+    return [
+        f"The forcing's {name} {fact}, which is implausible. If the file has other units, such "
+        f'as "{units}", set model.units.{name}.'
+        for name, fact, units in doubts
+    ]
+
+
 def station_forcing(record: StationRecord) -> Forcing:
     """The forcing for every hour that `record` spans."""
     hour = (record.time - record.time[0]) // HOUR
