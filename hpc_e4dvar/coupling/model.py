@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
+from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
     as_variable,
@@ -21,10 +22,11 @@ from hpc_e4dvar.coupling.declarations import (
     chosen_parameters,
 )
 from hpc_e4dvar.coupling.observer import Observer
-from hpc_e4dvar.coupling.registry import build_model, find_class
+from hpc_e4dvar.coupling.registry import build_model, find_class, wants_fields
 from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.times import on_calendar
 from hpc_e4dvar.grid.bounds import Bounds
@@ -52,9 +54,14 @@ class Model:
     """
 
     def __init__(
-        self, given: Any, estimate: Sequence[str] = (), spreads: Mapping[str, float] | None = None
+        self,
+        given: Any,
+        estimate: Sequence[str] = (),
+        spreads: Mapping[str, float] | None = None,
+        fields: Fields | None = None,
     ) -> None:
         self._given, self.title, offer = given, type(given).__name__, self._offer
+        self._fields = fields or Fields()
         self.coupling = given if isinstance(given, Coupling) else None
         self._advance: Any = offer("advance") or (offer("jax_step") and self._by_jax.advance)
         for name, found in (
@@ -91,11 +98,21 @@ class Model:
         return found if callable(found) or name not in _FUNCTIONS else None
 
     @classmethod
-    def build(cls, name: str, arguments: Mapping[str, Any], *estimated: Any) -> Self:
+    def build(
+        cls,
+        name: str,
+        arguments: Mapping[str, Any],
+        estimate: Sequence[str] = (),
+        spreads: Mapping[str, float] | None = None,
+        sections: Mapping[str, FieldSection] | None = None,
+    ) -> Self:
         """The model of the resolved `name`. One that is written in JAX gets 64-bit floats."""
-        if hasattr(find_class(name), "jax_step"):
+        constructor, fields = find_class(name), Fields(sections)
+        if hasattr(constructor, "jax_step"):
             load_jax()
-        return cls(build_model(name, arguments), *estimated)
+        if wants_fields(constructor):
+            arguments = {**arguments, "fields": fields}
+        return cls(build_model(name, arguments), estimate, spreads, fields)
 
     def _grids(self, declared: Any, coordinates: Any) -> tuple[Grid, Grid]:
         named = declared is not None
@@ -107,6 +124,13 @@ class Model:
         if (size := sum(variable.size for variable in own)) != self.size:
             raise InputError(f"model: size is {self.size}, but its variables hold {size} values.")
         places = checked_coordinates(coordinates, self.size)
+        if (fields := self._fields).sections:
+            estimated = fields.describe(everything[len(own) :], parameters=True)
+            own = own if wants_fields(type(self._given)) else fields.describe(own)
+            fields.confirm([variable.name for variable in everything])
+            check_variables(everything := own + estimated)
+            if all(v.longitude is not None or v.x is not None for v in own):
+                places, named = None, True
         return Grid(own, places, named), Grid(everything, places, named)
 
     @cached_property
@@ -133,9 +157,8 @@ class Model:
     def notes(self) -> list[str]:
         """Its sentences for the run's summary."""
         notes = self._offer("notes")
-        if isinstance(notes, str):
-            return [notes]
-        return [str(note) for note in notes] if isinstance(notes, Iterable) else []
+        notes = [notes] if isinstance(notes, str) else notes if isinstance(notes, Iterable) else []
+        return [*map(str, notes), *self._fields.warnings]
 
     def tables(self) -> list[Table]:
         """Its own observations."""
@@ -158,6 +181,8 @@ class Model:
             parts.append(
                 transformed(variable, np.broadcast_to(parameter.value, variable.shape).ravel())
             )
+            if not np.isfinite(parts[-1]).all():
+                raise InputError(f"model: parameter '{name}' cannot be used{needs(variable)}.")
         return np.concatenate(parts)
 
     def initial_members(self, numbers: range) -> np.ndarray:

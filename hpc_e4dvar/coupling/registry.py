@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any, get_type_hints
 
 from hpc_e4dvar.boundary.calls import Inside, arm
+from hpc_e4dvar.coupling.runs import Coupling
 from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
 from hpc_e4dvar.parallel.launch import preset_jax
 
@@ -100,6 +101,8 @@ def resolve_arguments(
     except (TypeError, ValueError):
         return dict(given)
     named = {p.name: p for p in signature if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
+    if wants_fields(constructor):
+        del named["fields"]
     hints: dict[str, Any] = {}
     with suppress(Exception):  # annotations may name things that exist only for type checkers
         hints = get_type_hints(
@@ -119,6 +122,15 @@ def resolve_arguments(
             if type(parameter.default) in (bool, int, float, str) and key != "name":
                 result[key] = parameter.default
     return result
+
+
+def wants_fields(constructor: Any) -> bool:
+    """Whether it is a coupling that is given `[fields]`, which is then no key of `[model]`."""
+    return (
+        inspect.isclass(constructor)
+        and issubclass(constructor, Coupling)
+        and constructor.takes_fields
+    )
 
 
 def _checked(value: Any, annotation: Any, label: str) -> Any:

@@ -57,6 +57,8 @@ class Coupling(ABC):
 
     #: Whether each advance of each run starts a program.
     launches = False
+    #: Whether its constructor takes `fields`, a `Fields`, and describes its variables with that.
+    takes_fields = False
     #: For each variable, the step between the values that the model can be given.
     storage_steps: Mapping[str, float] = {}
 

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from hpc_e4dvar.config.fields import referred_files
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.errors import InputError
@@ -165,11 +166,15 @@ def _without_paths(config: Config) -> dict[str, Any]:
 
     keys = blank(config.model_dump(), _dump(config), "")
     del keys["observations"]["files"]
+    for pattern, key, _, name in referred_files(config.fields):
+        keys["fields"][pattern][key] = f"a path{name}"
     return keys
 
 
 def _named_paths(config: Config) -> Iterator[tuple[str, Path]]:
     """The paths behind each key, bar the observation files. A label is `key` or `key/detail`."""
+    for pattern, key, path, _ in referred_files(config.fields):
+        yield f"fields.{pattern}.{key}", path
     for key, value in _flat(config.model_dump()):
         if _is_free(key, config):
             continue

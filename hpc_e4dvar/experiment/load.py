@@ -13,6 +13,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from hpc_e4dvar.config.explain import explain
+from hpc_e4dvar.config.fields import field_paths
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import ObservationsSection
 from hpc_e4dvar.coupling.registry import resolve_arguments, resolve_name
@@ -171,6 +172,7 @@ def _with_paths(config: Config, base: Any) -> Config:
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),
         "observations": observation_paths(config.observations, base),
+        "fields": field_paths(config.fields, base),
     }
     if config.twin:
         truth = resolve_arguments(name, config.twin.model, "twin.model", base, partial=True)
@@ -190,18 +192,20 @@ def _plain(value: Any, keep_none: bool = False) -> Any:
 
 
 def _lower_keys(keys: dict[str, Any]) -> dict[str, Any]:
-    """Overlook letter case in our own keys. A model's arguments keep theirs."""
+    """Overlook letter case in our own keys. A model's arguments and fields keep theirs."""
 
     def fold(table: dict[str, Any], known: Any) -> dict[str, Any]:
         folded = {key.lower() if known(key.lower()) else key: v for key, v in table.items()}
         return folded if len(folded) == len(table) else table
 
-    return {
-        name: fold(section, "name".__eq__ if name == "model" else bool)
-        if isinstance(section, dict)
-        else section
-        for name, section in fold(keys, bool).items()
-    }
+    def within(name: str, section: Any) -> Any:
+        if not isinstance(section, dict):
+            return section
+        if name == "fields":
+            return {field: within("", own) for field, own in section.items()}
+        return fold(section, "name".__eq__ if name == "model" else bool)
+
+    return {name: within(name, section) for name, section in fold(keys, bool).items()}
 
 
 def _hint(text: str, error: Exception) -> str:

@@ -82,7 +82,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
 def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Observer | None]:
     def build(changes: dict[str, object]) -> Model:
         arguments, keys = config.model.arguments | changes, config.parameters
-        model = Model.build(config.model.name, arguments, keys.estimate, keys.spread)
+        model = Model.build(config.model.name, arguments, keys.estimate, keys.spread, config.fields)
         return held.enter_context(closing(model))
 
     model = build({})

@@ -7,7 +7,8 @@ from member_files import COORDINATES, FIELD, line, save
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.netcdf.members import find_members, open_member
+from hpc_e4dvar.formats.netcdf.ensemble import find_members
+from hpc_e4dvar.formats.netcdf.members import open_member
 
 
 def read(path, like=None):

@@ -12,13 +12,15 @@ import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.coupling.external.process import Runner, last_words
-from hpc_e4dvar.coupling.external.state import Exchange, OutOfRange, bounded
+from hpc_e4dvar.coupling.external.state import LAST, Exchange, OutOfRange, bounded
 from hpc_e4dvar.coupling.external.template import Template, fill, inside
 from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Coupling, Failures, Runs, failure
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
-from hpc_e4dvar.formats.netcdf.members import find_members, open_member
+from hpc_e4dvar.formats.fields import Fields
+from hpc_e4dvar.formats.netcdf.ensemble import Member, find_members, members_in
+from hpc_e4dvar.formats.netcdf.members import open_member
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import seconds_between
 
@@ -31,10 +33,11 @@ class External(Coupling):
 
     The state is the netCDF `variables`, which are written into the file `input` and read back
     from `output`, followed by the `diagnostics`, which only `output` has. The files `members`
-    give the first ensemble. Nothing but the state passes from one advance to the next.
+    give the first ensemble, or their time `records` do. Nothing but the state passes from one
+    advance to the next.
     """
 
-    launches = True
+    launches = takes_fields = True
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class External(Coupling):
         substitute: list[str] | None = None,
         diagnostics: list[str] | None = None,
         members: list[Path] | Path | None = None,
+        records: bool = False,
         mask: str | None = None,
         lower: dict[str, float] | None = None,
         upper: dict[str, float] | None = None,
@@ -55,13 +59,15 @@ class External(Coupling):
         time_limit: float = 3600.0,
         retries: int = 0,
         workspace: Path | None = None,
+        fields: Fields | None = None,
     ) -> None:
-        diagnostics = diagnostics or []
+        diagnostics, self._fields = diagnostics or [], fields or Fields()
         for key, holds, fix in (
             ("command", command, "Give the program, and then each of its arguments"),
             ("variables", variables, "Name the netCDF variables of the state"),
             ("step_seconds", step_seconds is None or 0 < step_seconds < 1e12, "Make it positive"),
             ("time_limit", 0 < time_limit < 1e12, "Give a positive number of seconds"),
+            ("records", members or not records, "Name the long run in model.members"),
             ("retries", retries >= 0, "Give 0 or more"),
         ):
             if not holds:
@@ -76,7 +82,7 @@ class External(Coupling):
         if workspace and workspace.resolve().is_relative_to(template.resolve()):
             raise InputError(f"model.workspace: {workspace} is inside the template. Move it out.")
 
-        self._state = Exchange(template / self._input, variables, "variables", mask)
+        self._state = Exchange(template / self._input, variables, "variables", self._fields, mask)
         self._first = self._state.read(template / self._input)
         #: For each variable, the step between the values that `input` can store.
         self.storage_steps = self._state.steps
@@ -88,13 +94,13 @@ class External(Coupling):
         ]
         self._set_clock(start_time, step_seconds)
         self._check_command()
-        self._members: list[Path] = []
+        self._members: list[Member] = []
         if members is not None:
             patterns = members if isinstance(members, list) else [members]
-            self._members = find_members(patterns, "model.members")
+            files = find_members(patterns, "model.members", 1 if records else 2)
+            self._members = members_in(files, variables, "model", records)
             self.member_count, self.initial_members = len(self._members), self._read_members
-            total = sum(map(self._state.read, self._members), np.zeros_like(self._first))
-            self._first = total / self.member_count
+            self._first = self._state.mean(self._members)
 
         if both := set(diagnostics).intersection(variables):
             raise InputError(
@@ -179,7 +185,8 @@ class External(Coupling):
     def _read_members(self, numbers: range) -> np.ndarray:
         states = np.tile(self._first, (len(numbers), 1))
         for state, number in zip(states, numbers, strict=True):
-            state[: self._state.grid.size] = self._state.read(self._members[number])
+            member = self._members[number]
+            state[: self._state.grid.size] = self._state.read(member.path, member.levels(LAST))
         return states
 
     def _trial(self) -> np.ndarray:
@@ -254,13 +261,15 @@ class External(Coupling):
         if self._file_date is not None and self.step_seconds:
             with open_member(path, list(self._state.grid.variables), "model.variables") as file:
                 date = file.times.dates[-1] if file.times else values["end"]
+                if file.times and file.dated_by_text and date == values["start"]:
+                    date = values["end"]  # the program only hands the text on
             if abs(seconds_between(values["end"], date)) >= self.step_seconds / 2:
                 raise ModelFailure(
                     f"{name} is dated {date}, not {values['end']}. It is an old file, or the "
                     "model did not take {steps} steps of model.step_seconds."
                 )
         if self._diagnostic_names and not self._diagnostics:
-            self._diagnostics = Exchange(path, self._diagnostic_names, "diagnostics")
+            self._diagnostics = Exchange(path, self._diagnostic_names, "diagnostics", self._fields)
         parts = [self._state, *filter(None, [self._diagnostics])]
         return np.concatenate([part.read(path) for part in parts])
 

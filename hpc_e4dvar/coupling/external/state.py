@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.fields import Fields
+from hpc_e4dvar.formats.netcdf.ensemble import Member
 from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Variable
@@ -26,13 +28,16 @@ class Exchange:
     """
 
     def __init__(
-        self, example: Path, names: Sequence[str], key: str, mask: str | None = None
+        self, example: Path, names: Sequence[str], key: str, fields: Fields, mask: str | None = None
     ) -> None:
         self._key = f"model.{key}"
         with open_member(example, names, self._key) as file:
             self.grid, self.times = file.grid, file.times
             first, packings = file.read(self.grid, LAST)[0], file.packings()
+        self._described = fields.describe(self.grid.variables.values(), example, LAST.start)
         self.masked = np.isnan(first)
+        if (land := Grid(self._described).masked()) is not None:
+            self.masked |= land
         self._bounds = {name: packing.bounds for name, packing in packings.items()}
         #: The variables that are stored as integers.
         self.whole = [name for name, packing in packings.items() if packing.whole]
@@ -53,10 +58,10 @@ class Exchange:
                     rows.start + np.ravel_multi_index(places, absent.shape).ravel()
                 )
 
-    def read(self, path: Path) -> np.ndarray:
-        """The last level of `path`, (rows,)."""
+    def read(self, path: Path, level: slice = LAST) -> np.ndarray:
+        """One `level` of `path`, (rows,)."""
         with open_member(path, list(self.grid.variables), self._key) as file:
-            values = file.read(self.grid, LAST)[0][self._nearest]
+            values = file.read(self.grid, level)[0][self._nearest]
         if (missing := np.isnan(values) & ~self.masked).any():
             name = self.grid.overlaps(slice(missing.argmax(), missing.argmax() + 1))[0][0]
             own = missing[self.grid.rows[name]]
@@ -65,6 +70,15 @@ class Exchange:
                 f"{own.sum():,} of {own.size:,} points."
             )
         return values
+
+    def mean(self, members: Sequence[Member]) -> np.ndarray:
+        """The mean of `members`, (rows,), with a missing code wherever any of them has one."""
+        codes = {v.name: np.nan if v.missing is None else v.missing for v in self._described}
+        code, total = self.grid.per_row(codes), np.zeros(self.grid.size)
+        for member in members:
+            values = self.read(member.path, member.levels(LAST))
+            total += np.where(np.isclose(values, code, 1e-6, 0), np.nan, values)
+        return np.where(np.isnan(total), code, total / len(members))
 
     def write(self, file: MemberFile, values: np.ndarray) -> None:
         """Store (rows,) `values` as the last level of `file`."""
@@ -81,11 +95,12 @@ class Exchange:
     def variables(self, *, written: bool) -> list[Variable]:
         """The variables. If `written`, they keep their valid range, and their sea has weight."""
         result, weight = [], float(written)
-        for name, variable in self.grid.variables.items():
+        for name, variable in zip(self.grid.variables, self._described, strict=True):
             mask = self.masked[self.grid.rows[name]].reshape(variable.shape)
             own = replace(variable, weight=weight, diagnostic=not written)
             own = replace(own, weight=weight * ~mask, mask=~mask) if mask.any() else own
-            lower, upper = self._bounds[name]
+            low, high = self._bounds[name]
+            lower, upper = np.maximum(low, own.lower), np.minimum(high, own.upper)
             result.append(replace(own, lower=lower, upper=upper) if written else own)
         return result
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from hpc_e4dvar.config.fields import referred_files
 from hpc_e4dvar.cycle.record import observation_tables
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text
@@ -50,7 +51,7 @@ def analyze_files(
     with connect() as world, ExitStack() as held, limited_threads(), np.errstate(all="ignore"):
         with world.timer.phase("setup"):
             settings = world.on_root(lambda: load_settings(source, overrides or {}))
-            members = MemberFiles(world, settings.ensemble)
+            members = MemberFiles(world, settings.ensemble, settings.fields)
         with world.timer.phase("observations"):
             window = FileWindow(settings, members)
         folder = world.on_root(lambda: _claim(held, output, overwrite, source, settings))
@@ -125,6 +126,7 @@ def _claim(
     folder = next_free() if output is None else Path(output).expanduser()
     held.enter_context(locked(folder))
     inputs = [*settings.ensemble.files, *settings.observations.files]
+    inputs += [path for _, _, path, _ in referred_files(settings.fields)]
     if not isinstance(source, Mapping):
         inputs.append(Path(source) / "config.toml" if os.path.isdir(source) else Path(source))
     clear(folder, overwrite, inputs, FILES)

@@ -2,14 +2,21 @@
 
 import os
 import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
+from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.cycle.soundness import first_unsound, variable_parts
 from hpc_e4dvar.disk.files import replacing, writing
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.settings import MembersSection
+from hpc_e4dvar.formats.fields import Fields
+from hpc_e4dvar.formats.netcdf.ensemble import Member, members_in
 from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import Times, seconds_between
@@ -28,25 +35,39 @@ class MemberFiles:
     (levels, rows). It is a hole in all, so it has no part in the analysis, and is never written.
     """
 
-    def __init__(self, world: World, keys: MembersSection) -> None:
-        files, variables = keys.files, keys.variables
-        self._world, self.files, self._names = world, files, variables
-        self.grid, self.levels, self.times = world.on_root(self._describe)
+    def __init__(
+        self, world: World, keys: MembersSection, sections: Mapping[str, FieldSection]
+    ) -> None:
+        self._world, self._names, self.records = world, keys.variables, keys.records
+        self.files = files = world.on_root(
+            lambda: members_in(keys.files, keys.variables, "ensemble", keys.records)
+        )
+        #: `_stored` is the grid as the files have it, before it is described.
+        self._stored, self.levels, self.times, marks = world.on_root(self._look)
+        self.grid, self.warnings = world.on_root(lambda: self._describe(Fields(sections)))
         self.transposer = sharing(world, len(files), self.grid.size)
         self._own = self.transposer.members.own
-        land = world.on_root(lambda: read_mask(files[0], keys.mask, "ensemble.mask", self.grid))
-        self.translation = Translation(self.grid)
-        self.warnings: list[str] = []
+        land = world.on_root(
+            lambda: read_mask(files[0].path, keys.mask, "ensemble.mask", self._stored)
+        )
+        self.translation, moved = Translation(self.grid), []
         with world.together():
             self.values = np.empty((len(self._own), self.levels, self.grid.size))
             present = np.zeros((self.levels, self.grid.size), np.int64)
             for number, member in zip(self._own, self.values, strict=True):
-                with open_member(files[number], variables, _KEY) as file:
-                    self._check_times(file)
-                    member[...] = file.read(self.grid)
+                with open_member(files[number].path, self._names, _KEY) as file:
+                    if not self.records:
+                        self._check_times(file)
+                    member[...] = file.read(self._stored, files[number].levels())
+                    moved += [(number, name) for name in _differing(marks, file.landmarks())]
                 absent = np.isnan(member) | land
                 member[...] = np.where(absent, np.nan, self.translation.forward(member))
                 present += ~np.isnan(member)
+        for number, name in [item for part in world.allgather(moved) for item in part][:1]:
+            self.warnings.append(
+                f"{files[number].path.name} has another '{name}' than {files[0].path.name}, whose "
+                "positions are used for all. Put the members on one grid, in one order."
+            )
         for level in present:
             level[:] = world.sum(level)
         self.masked = present < len(files)
@@ -56,9 +77,15 @@ class MemberFiles:
         self._check_values()
         np.copyto(self.values, np.nan, where=self.masked)
 
-    def _describe(self) -> tuple[Grid, int, Times | None]:
-        with open_member(self.files[0], self._names, _KEY) as file:
-            return file.grid, file.levels, file.times
+    def _look(self) -> tuple[Grid, int, Times | None, dict[str, np.ndarray]]:
+        with open_member(self.files[0].path, self._names, _KEY) as file:
+            levels, times = (1, None) if self.records else (file.levels, file.times)
+            return file.grid, levels, times, file.landmarks()
+
+    def _describe(self, fields: Fields) -> tuple[Grid, list[str]]:
+        variables = fields.describe(self._stored.variables.values(), self.files[0].path)
+        fields.confirm(list(self._stored.variables))
+        return Grid(variables), fields.warnings
 
     def _check_times(self, file: MemberFile) -> None:
         own, first = file.times, self.times
@@ -68,8 +95,8 @@ class MemberFiles:
             same = all(abs(seconds_between(*pair)) < 1 for pair in pairs)
         if not same:
             raise InputError(
-                f"{file.path} has {describe_times(file.levels, own)}, but {self.files[0].name} has "
-                f"{describe_times(self.levels, first)}. All members need the same times."
+                f"{file.path} has {describe_times(file.levels, own)}, but {self.files[0].path.name} "
+                f"has {describe_times(self.levels, first)}. All members need the same times."
             )
 
     def _check_masks(self, somewhere: np.ndarray) -> None:
@@ -100,30 +127,69 @@ class MemberFiles:
             raise InputError(
                 f"{self.files[bad.run]}: member {bad.run} is {bad.value:g} in "
                 f"{self.grid.place(bad.row)}, level {bad.level}{bad.remark}. Leave the file out, "
-                "or declare the code as the variable's missing_value."
+                "or declare the code as the variable's missing_value, or as `missing` in [fields]."
             )
 
     def write(self, folder: Path) -> int:
         """Write the copies. Returns how many values, on all ranks, their files could not hold."""
         # The members' own folders are kept as far as they differ, so names cannot collide.
-        files = [Path(os.path.normpath(path)) for path in self.files]
-        common, clipped = os.path.commonpath([path.parent for path in files]), 0
-        coarse: list[tuple[str, float]] = []
-        with self._world.together():
-            for number, member in zip(self._own, self.values, strict=True):
-                target = folder / files[number].relative_to(common)
-                with writing(target):
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(target) as partial:
-                    shutil.copyfile(self.files[number], partial)
-                    with open_member(partial, self._names, _KEY, writable=True) as file:
-                        clipped += file.write(
-                            self.grid, self.translation.back(member, slice(0, self.grid.size))
-                        )
-                    coarse += file.coarse.items()
+        paths = {own.path: Path(os.path.normpath(own.path)) for own in self.files}
+        common = os.path.commonpath([path.parent for path in paths.values()])
+        targets = {key: folder / path.relative_to(common) for key, path in paths.items()}
+        self._clipped = 0
+        self._coarse: list[tuple[str, float]] = []
+        own = dict(zip(self._own, self.values, strict=True))
+        if self.records:
+            self._write_records(targets, own)
+        else:
+            with self._world.together():
+                for number, values in own.items():
+                    member = self.files[number]
+                    with _copy(member.path, targets[member.path]) as copy:
+                        self._store(copy, member, values)
+        coarse, clipped = self._coarse, self._clipped
         steps = dict(sorted(item for part in self._world.allgather(coarse) for item in part))
         self.warnings += [too_coarse(name, step, "its increments") for name, step in steps.items()]
         return int(self._world.sum(np.array([clipped], np.int64))[0])
+
+    def _write_records(self, targets: dict[Path, Path], own: dict[int, np.ndarray]) -> None:
+        """A file has one writer, so rank 0 takes the members one at a time."""
+        world = self._world
+
+        def store(copy: Path, member: Member, parts: list[np.ndarray | None]) -> None:
+            with writing(targets[member.path]):
+                self._store(copy, member, next(part for part in parts if part is not None))
+
+        for path, group in groupby(enumerate(self.files), lambda item: item[1].path):
+            with ExitStack() as held:
+                copy = world.on_root(partial(held.enter_context, _copy(path, targets[path])))
+                for number, member in group:
+                    world.on_root(partial(store, copy, member, world.gather(own.get(number))))
+                world.on_root(held.close)
+
+    def _store(self, copy: Path, member: Member, values: np.ndarray) -> None:
+        values = self.translation.back(values, slice(0, self.grid.size))
+        with open_member(copy, self._names, _KEY, writable=True) as file:
+            self._clipped += file.write(self._stored, values, member.levels())
+        self._coarse += file.coarse.items()
+
+
+@contextmanager
+def _copy(source: Path, target: Path) -> Iterator[Path]:
+    """A copy of `source` to change, which then becomes `target`."""
+    with writing(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(target) as copy:
+        shutil.copyfile(source, copy)
+        yield copy
+
+
+def _differing(first: dict[str, np.ndarray], own: dict[str, np.ndarray]) -> Iterator[str]:
+    """The positions that are more than a thousandth of a degree apart."""
+    for name in first:
+        alike = name in own and own[name].shape == first[name].shape
+        if alike and (np.abs((own[name] - first[name] + 180) % 360 - 180) > 1e-3).any():
+            yield name
 
 
 def describe_times(levels: int, times: Times | None) -> str:

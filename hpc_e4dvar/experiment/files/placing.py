@@ -75,13 +75,15 @@ class Placing:
         if table.step is not None:
             moment = np.interp(table.step, np.arange(len(ticks)), ticks, left=-1, right=-1)
             moment[np.isnan(table.step)] = np.nan
+        elif table.time is not None and self._members.records:  # they stand for any time
+            moment = np.where(np.isnat(table.time), np.nan, 0.0)
         elif table.time is not None and self._times:
             moment = np.rint(self._times.seconds_at(table.time) * TICKS_PER_SECOND)
             moment[(moment < 0) | (moment > ticks[-1])] = -1
         else:
             raise InputError(
-                f"{table.source}: the table gives times, but {self._members.files[0].name} has no "
-                'time coordinate with units such as "hours since 2000-01-01". Add one, or give '
-                "the table a column 'step' that counts the levels from 0."
+                f"{table.source}: the table gives times, but {self._members.files[0].path.name} "
+                'has no time coordinate with units such as "hours since 2000-01-01". Add one, or '
+                "give the table a column 'step' that counts the levels from 0."
             )
         return replace(table, step=moment, time=None)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpc_e4dvar.analysis.methods import needs_model
+from hpc_e4dvar.config.fields import FieldSection, field_paths
 from hpc_e4dvar.config.sections import (
     Count,
     LocalizationSection,
@@ -18,7 +19,7 @@ from hpc_e4dvar.config.sections import (
 )
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.load import Source, observation_paths, override, read_keys, validated
-from hpc_e4dvar.formats.netcdf.members import find_members
+from hpc_e4dvar.formats.netcdf.ensemble import find_members, members_in
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS
 
 
@@ -27,10 +28,11 @@ def _listed(value: Any) -> Any:
 
 
 class MembersSection(Section):
-    """A netCDF file for each member, and the variables to analyse in it."""
+    """A netCDF file for each member, or files whose time `records` are the members."""
 
     files: Annotated[list[Path], BeforeValidator(_listed)]
     variables: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)]
+    records: bool = False
     mask: str | None = None
     inflation: Annotated[Positive, Field(lt=1e6)] | Annotated[Literal["adaptive"], Word] = 1.0
 
@@ -43,6 +45,7 @@ class Settings(Section):
     method: MethodSection = Field(default_factory=MethodSection)
     localization: LocalizationSection = Field(default_factory=LocalizationSection)
     observations: ObservationsSection
+    fields: dict[str, FieldSection] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -54,6 +57,11 @@ class Settings(Section):
             raise ValueError(
                 "method.iterations: there is no model to run again offline. Remove the key"
             )
+        for name, section in self.fields.items():
+            if section.correlation is not None:
+                raise ValueError(
+                    f"fields.{name}.correlation: nothing is perturbed offline. Remove the key"
+                )
         return self
 
 
@@ -75,13 +83,17 @@ def load_settings(source: Source, overrides: Mapping[str, Any]) -> Settings:
 def _with_paths(settings: Settings, base: Any) -> Settings:
     ensemble, method = settings.ensemble, settings.method
     patterns = [base("ensemble.files") / path.expanduser() for path in ensemble.files]
-    members = find_members(patterns, "ensemble.files")
+    files = find_members(patterns, "ensemble.files", 1 if ensemble.records else 2)
+    members = members_in(files, ensemble.variables, "ensemble", ensemble.records)
     if len(members) > MAX_MEMBERS:
         raise InputError(f"ensemble.files: {len(members):,} are over the limit of {MAX_MEMBERS:,}.")
     if message := method.conflict(
         len(members), ensemble.inflation, settings.localization.localised
     ):
         raise InputError(message)
-    ensemble = ensemble.model_copy(update={"files": members})
+    ensemble = ensemble.model_copy(update={"files": files})
     observations = observation_paths(settings.observations, base)
-    return settings.model_copy(update={"ensemble": ensemble, "observations": observations})
+    fields = field_paths(settings.fields, base)
+    return settings.model_copy(
+        update={"ensemble": ensemble, "observations": observations, "fields": fields}
+    )

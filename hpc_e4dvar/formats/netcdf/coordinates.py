@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,35 @@ import numpy as np
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric
 from hpc_e4dvar.formats.netcdf.packing import read_values
-from hpc_e4dvar.formats.times import Times, TimeScale
+from hpc_e4dvar.formats.stated import ANGLES
+from hpc_e4dvar.formats.times import MODEL_CALENDARS, Times, TimeScale, named_date
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis
 
-ANGLES = ("longitude", "latitude")
 _BEARINGS = {"longitude": r"degrees?[_ ]?e(ast)?", "latitude": r"degrees?[_ ]?n(orth)?"}
 _DURATION = r"[shd]|(sec|second|min|minute|hr|hour|day|month|yr|year)s?"
 _NAMES = {
     "longitude": r"lon(g|gitude)?s?(_?\d+)?",
     "latitude": r"lat(itude)?s?(_?\d+)?",
     "time": r"times?|t|(valid|ocean)_time|time_counter|step",
-    "vertical": r"z|[mnp]?lev(el)?s?|layers?|depth\w?|height|altitude|pressure|bottom_top",
+    "vertical": r"z|[mnp]?lev(el)?s?|layers?|depth\w?|height|altitude|pressure|s_(rho|w)"
+    r"|(bottom_top|soil_layers)(_stag)?|nz1?|nvertlevels(p1)?|sig(ma|lay|lev)|nav_lev",
+}
+_STAGGER = r"(_?(rho|psi|[tuvmc]|cell|edge|vertex))?"
+#: What the usual models call positions that they do not mark, in lower case.
+_POSITIONS = {
+    "longitude": rf"(nav_|geo|[xtuvc])?lon(g|gitude)?s?{_STAGGER}|glam[tuvf]",
+    "latitude": rf"(nav_|geo|[xtuvc])?lat(itude)?s?{_STAGGER}|gphi[tuvf]",
+    "x": r"xc?|rlon|easting|x_(rho|psi|[uv])|\w*(node|face|edge)_x",
+    "y": r"yc?|rlat|northing|y_(rho|psi|[uv])|\w*(node|face|edge)_y",
+}
+_MAPPED = {
+    "grid_longitude": "x",
+    "grid_latitude": "y",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
 }
 
 
@@ -50,6 +69,27 @@ def kind_of(variable: Any, name: str = "") -> str:
     return "" if named in ANGLES else named
 
 
+def position_kind(variable: Any) -> str:
+    """Which horizontal position `variable` is: "longitude", "latitude", "x", "y", or else ""."""
+    if mapped := _MAPPED.get(attribute(variable, "standard_name")):
+        return mapped
+    if (kind := kind_of(variable)) in ANGLES:
+        return kind
+    name, axis = variable.name.lower(), attribute(variable, "axis").lower()
+    named = (kind for kind, usual in _POSITIONS.items() if re.fullmatch(usual, name))
+    return next(named, axis if axis in ("x", "y") else "")
+
+
+def direction(variable: Any) -> Any:
+    """Whether a vertical coordinate grows "up" or "down", or None if nothing says."""
+    if (stated := attribute(variable, "positive").lower()) in ("up", "down"):
+        return stated
+    name = attribute(variable, "standard_name") or variable.name.lower()
+    if re.fullmatch(r"g?dep(th|t|w)\w*|(air_)?pressure", name):
+        return "down"
+    return "up" if re.fullmatch(r"(geopotential_)?height|altitude|z_(rho|w)", name) else None
+
+
 def along(dataset: Any, dimension: str) -> list[Any]:
     """The numeric variables on `dimension` alone, with the one that is named after it first."""
     found = [v for v in dataset.variables.values() if v.dimensions == (dimension,)]
@@ -63,6 +103,8 @@ def _coordinate(dataset: Any, dimension: str) -> tuple[Any, Any]:
         found = [own for own in found if kind_of(own, own.name) in ANGLES]
         if len(found) != 1:
             return None, kind_of(None, dimension) or "horizontal"
+    if attribute(found[0], "standard_name") in _MAPPED:
+        return found[0], "horizontal"
     return found[0], kind_of(found[0], found[0].name) or "horizontal"
 
 
@@ -85,8 +127,9 @@ def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
     """`dimension` with its coordinates. One that has none counts from 0."""
     own, kind = _coordinate(dataset, dimension)
     units = attribute(own, "units")
+    counter = Axis(dimension, np.arange(len(dataset.dimensions[dimension])), kind=kind, index=True)
     if own is None:
-        return Axis(dimension, np.arange(len(dataset.dimensions[dimension])), kind=kind)
+        return counter
     values = read_degrees(own) if kind in ANGLES else read_values(own)
     if kind in ANGLES and units:
         units = "degrees_east" if kind == "longitude" else "degrees_north"
@@ -94,6 +137,9 @@ def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
         values = np.unwrap(values, period=360)
     gaps = np.diff(values)
     if np.isnan(values).any() or not ((gaps > 0).all() or (gaps < 0).all()):
+        kinds = {position_kind(other) for other in along(dataset, dimension)}
+        if kinds >= set(ANGLES) or kinds >= {"x", "y"}:  # a list of points has no order
+            return replace(counter, kind="horizontal")
         raise InputError(
             f"{where}: the coordinate '{own.name}' has missing values, or does not strictly "
             "increase or decrease. Sort the file along it."
@@ -103,7 +149,8 @@ def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
         period = float(own.modulo) or None
     # Single precision is kept, since it says how close to a grid point counts as on it.
     values = values.astype(np.float32) if own.dtype == np.float32 else values
-    return Axis(dimension, values, units, kind, period)
+    positive = direction(own) if kind == "vertical" else None
+    return Axis(dimension, values, units, kind, period, positive=positive)
 
 
 def valid_time(variables: Iterable[Any]) -> Any:
@@ -125,6 +172,37 @@ def time_scale(where: str, variable: Any) -> TimeScale:
     return TimeScale(f"{where}, variable '{variable.name}'", attribute(variable, "units"), calendar)
 
 
+def date_text(dataset: Any, dimension: str | None) -> tuple[Any, list[str]]:
+    """The variable that gives the dates along `dimension` as text, as WRF's does, and its texts."""
+    for name, own in dataset.variables.items():
+        letters = own.dtype == "S1"
+        dimensions = own.dimensions[:-1] if letters else own.dimensions
+        is_text = (letters or own.dtype is str) and own.size
+        is_named = re.fullmatch(r"x?times?|date(time)?s?", name.lower())
+        if is_text and is_named and dimensions == ((dimension,) if dimension else ()):
+            own.set_auto_chartostring(False)
+            rows = np.reshape(own[...], (-1, own.shape[-1] if letters and own.ndim else 1))
+            texts = [row.tobytes().decode("latin-1") if letters else str(row[0]) for row in rows]
+            return own, [text.strip("\0 ") for text in texts]
+    return None, []
+
+
+def _text_dates(where: str, dataset: Any, dimension: str | None) -> Times | None:
+    own, texts = date_text(dataset, dimension)
+    stated = attribute(own, "calendar") or attribute(dataset, "config_calendar_type")
+    calendar = stated.lower().removeprefix("gregorian_")
+    calendar = calendar if calendar in MODEL_CALENDARS else "proleptic_gregorian"
+    dates = [named_date(text, calendar) for text in texts]
+    if not any(dates):
+        return None
+    if not all(dates) or any(first >= second for first, second in pairwise(dates)):
+        raise InputError(
+            f"{where}: the times in '{own.name}' are not all dates, or do not strictly increase. "
+            "Sort the file in time, and remove repeated or unwritten records."
+        )
+    return Times(own.name, dates)
+
+
 def read_dates(where: str, dataset: Any, dimension: str | None) -> Times | None:
     """The dates along the time `dimension`, or with none the file's one date, if it has them."""
     if dimension:
@@ -133,7 +211,7 @@ def read_dates(where: str, dataset: Any, dimension: str | None) -> Times | None:
         named = [v for name, v in dataset.variables.items() if "time" in name.lower()]
         own = valid_time(v for shape in ((), (1,)) for v in named if v.shape == shape)
     if own is None:
-        return None
+        return _text_dates(where, dataset, dimension)
     counts = read_values(own).ravel()
     if not (np.isfinite(counts).all() and (np.diff(counts) > 0).all()):
         raise InputError(

@@ -61,7 +61,7 @@ def _opened(path: Path, writable: bool) -> Any:
         with suppress(OSError, ValueError), open(path, "rb") as file:
             if not writable and not _has_locks(file.fileno()):
                 image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                return netCDF4.Dataset(path.name, memory=image)  # type: ignore[arg-type]
+                return netCDF4.Dataset(path.name, memory=image)
         raise
     finally:
         if not chosen:

@@ -1,8 +1,5 @@
 """Members as users keep them: one netCDF file each, with named variables at some times."""
 
-import glob
-import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,39 +10,23 @@ import numpy as np
 
 from hpc_e4dvar.disk.advice import NotStored
 from hpc_e4dvar.errors import InputError, suggest
-from hpc_e4dvar.formats.netcdf.coordinates import is_time, read_axis, read_dates, time_scale
+from hpc_e4dvar.formats.netcdf.coordinates import (
+    date_text,
+    is_time,
+    position_kind,
+    read_axis,
+    read_dates,
+    time_scale,
+)
 from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric, open_dataset
 from hpc_e4dvar.formats.netcdf.packing import Packing, read_values
 from hpc_e4dvar.formats.netcdf.writes import Write, lost_step
+from hpc_e4dvar.formats.stated import ANGLES, matching_order
+from hpc_e4dvar.formats.times import named_date
 from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
-
-
-def find_members(patterns: Sequence[Path], key: str) -> list[Path]:
-    """The files that `patterns` name. A wildcard's matches are sorted with m2 before m10."""
-    found: dict[Path, Path] = {}
-    for pattern in patterns:
-        # The folders that exist are taken literally, whatever characters their names have.
-        root = next(folder for folder in (pattern, *pattern.parents) if os.path.exists(folder))
-        rest = str(pattern.relative_to(root))
-        names = [rest] if root == pattern else glob.glob(rest, root_dir=root)
-        if not names:
-            raise InputError(f"{key}: no file matches {pattern}. Correct the path.")
-        for path in (root / name for name in sorted(names, key=_numbered)):
-            if not path.is_file():
-                raise InputError(f"{key}: {path} is not a file. Name files, as in {path}/*.nc.")
-            if path.resolve() in found:
-                raise InputError(f"{key}: {path} is named twice. Give each member once.")
-            found[path.resolve()] = path
-    if len(found) < 2:
-        raise InputError(f"{key}: an ensemble needs at least 2 files, and this names {len(found)}.")
-    return list(found.values())
-
-
-def _numbered(name: str) -> list[str]:
-    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name]
 
 
 @dataclass(frozen=True)
@@ -74,9 +55,10 @@ class MemberFile:
                 f"{path}: the variables in {key} run along two times, '{running[0]}' and "
                 f"'{running[1]}'. Keep only variables that share one."
             )
-        clock = next(iter(running + clocks), None)
+        self._clock = clock = next(iter(running + clocks), None)
         self.levels = len(dataset.dimensions[clock]) if clock else 1
         self.times = read_dates(str(path), dataset, clock)
+        self.dated_by_text = bool(self.times and not is_numeric(dataset[self.times.variable]))
         axes = {name: read_axis(str(path), dataset, name) for name in used if name not in clocks}
         self._fields = [_field(own, axes, clock) for own in stored]
         self.grid = Grid([field.variable for field in self._fields])
@@ -89,6 +71,18 @@ class MemberFile:
     def packings(self) -> dict[str, Packing]:
         """How each variable is stored."""
         return {field.variable.name: Packing(field.stored) for field in self._fields}
+
+    def landmarks(self) -> dict[str, np.ndarray]:
+        """A sample of each longitude and latitude that is no axis, to tell grids apart."""
+        axes = {axis.name for field in self._fields for axis in field.variable.axes}
+        found = {}
+        for name, own in self._dataset.variables.items():
+            if name not in axes and is_numeric(own) and own.size and position_kind(own) in ANGLES:
+                pairs = list(zip(own.dimensions, own.shape, strict=True))
+                index = tuple(slice(0, n, 1 + n // 64) if d in axes else 0 for d, n in pairs)
+                if axes.intersection(own.dimensions):
+                    found[name] = read_values(own, index)
+        return found
 
     def _find(self, name: str, key: str) -> Any:
         variables = self._dataset.variables
@@ -141,7 +135,12 @@ class MemberFile:
     def set_last_date(self, date: Any, step_seconds: float) -> None:
         """Give the last level the cftime `date`, well within a model's step of `step_seconds`."""
         assert self.times is not None
+        own, texts = date_text(self._dataset, self._clock)
+        if texts and named_date(texts[-1], date.calendar):
+            self._make(_dated(own, texts[-1], date))
         own = self._dataset.variables[self.times.variable]
+        if not is_numeric(own):
+            return
         packing, scale = Packing(own), time_scale(str(self.path), own)
         stored = np.array(own[...])
         stored.flat[-1] = packing.pack(np.array([scale.count(date)]))[0][0]
@@ -174,7 +173,7 @@ class MemberFile:
             raise InputError(f"{where} is in '{given}', not '{expected}'. Convert it.")
         orders = []
         for axis in wanted.axes:
-            if (order := _matching_order(axes[axis.name], axis)) is None:
+            if (order := matching_order(axes[axis.name], axis)) is None:
                 raise InputError(
                     f"{where} has {_span(axes[axis.name])} along '{axis.name}', which differ from "
                     f"the expected {_span(axis)}. Use one grid."
@@ -189,6 +188,18 @@ class MemberFile:
         if all((np.diff(order) == 1).all() for order in orders):
             return view, (...,)
         return view, (slice(None), *np.ix_(*orders))
+
+
+def _dated(own: Any, example: str, date: Any) -> Write:
+    """The last text of `own` as `date`, with the marks that `example` has."""
+    pairs = zip(example, date.isoformat().ljust(len(example), "0"), strict=False)
+    text = "".join(new if old.isdigit() else old for old, new in pairs)
+    stored = np.array(own[...])
+    if own.dtype is str:
+        stored.flat[-1] = text
+    else:
+        stored.reshape(-1, stored.shape[-1])[-1, : len(text)] = list(text)
+    return Write(own.name, tuple(map(slice, stored.shape)) or ..., stored)
 
 
 def _field(stored: Any, known: dict[str, Axis], clock: str | None) -> _Field:
@@ -214,19 +225,6 @@ def _selection(field: _Field, levels: slice) -> Any:
         for own, length in enumerate(field.stored.shape)
     )
     return tuple(parts) or ...
-
-
-def _matching_order(own: Axis, wanted: Axis) -> np.ndarray | None:
-    """The position on `own` of each point of `wanted`, or None if their points differ."""
-    first, second = own.points, wanted.points
-    if len(first) != len(second):
-        return None
-    tolerance = 1e-3 * np.abs(np.diff(second)).min() if len(second) > 1 else 1e-6 * abs(second[0])
-    if wanted.kind == "longitude" and np.abs(np.sort(first) - np.sort(second)).max() > tolerance:
-        first, second = ((points + tolerance) % 360 for points in (first, second))
-    order = np.empty(len(first), np.int64)
-    order[np.argsort(second)] = np.argsort(first)
-    return order if np.abs(first[order] - second).max() <= tolerance else None
 
 
 def _span(axis: Axis) -> str:

@@ -37,9 +37,8 @@ class Write:
             variable.set_auto_maskandscale(True)
             stored = np.ma.masked_where(np.isnan(Packing(variable).unpack(stored)), stored)
         # The library writes nothing to a classic variable whose fill value has another type.
-        fill = np.asarray(getattr(variable, "_FillValue", stored))
-        odd = dataset.data_model.startswith("NETCDF3") and fill.dtype.char != variable.dtype.char
-        if odd := odd and "_FillValue" in attributes and variable.dtype.kind != "S":
+        odd = dataset.data_model.startswith("NETCDF3") and is_numeric(variable)
+        if odd := odd and "_FillValue" in attributes and not _has_own_fill(variable):
             variable.renameAttribute("_FillValue", _ASIDE)
         variable[self.selection] = stored
         if odd:
@@ -49,6 +48,7 @@ class Write:
     def confirm(self, dataset: Any) -> None:
         """Raise unless `dataset`, opened afresh, has them, to the digits that it says it keeps."""
         variable = dataset.variables[self.name]
+        variable.set_auto_chartostring(False)
         found = np.asarray(variable[self.selection])
         if np.array_equal(found, self.stored):
             return
@@ -63,6 +63,11 @@ class Write:
                 f"'{self.name}' does not read back as it was written, at {wrong:,} of "
                 f"{self.stored.size:,} points. Store it as plain floats, with no lossy filter."
             )
+
+
+def _has_own_fill(variable: Any) -> bool:
+    fill = np.asarray(variable.getncattr("_FillValue"))
+    return fill.size == 1 and fill.dtype.char == variable.dtype.char
 
 
 def lost_step(packing: Packing, stored: np.ndarray, new: np.ndarray) -> float:
