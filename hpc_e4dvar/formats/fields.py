@@ -135,7 +135,9 @@ class _Keys:
         if key == "vertical" and isinstance(value, str):
             return raised(variable, self._read(key, variable))
         if key == "vertical":
-            if np.size(np.asarray(variable.vertical)) > 1 or any(len(axis.points) > 1 for axis in upright):
+            if np.size(np.asarray(variable.vertical)) > 1 or any(
+                len(axis.points) > 1 for axis in upright
+            ):
                 if by_pattern:
                     return variable
                 raise InputError("one level cannot be given, since it has several. Name an array")
@@ -185,4 +187,6 @@ class _Keys:
         axes = [axis for number, axis in enumerate(sea.axes) if number != level]
         if not axes or any(a.kind == "vertical" and len(a.points) > 1 for a in variable.axes):
             return sea.on(variable.axes)
-        return replace(sea, values=np.asarray(sea.values.any(axis=level)), axes=axes).on(variable.axes)
+        return replace(sea, values=np.asarray(sea.values.any(axis=level)), axes=axes).on(
+            variable.axes
+        )

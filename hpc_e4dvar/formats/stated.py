@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
 
 import numpy as np
@@ -30,13 +30,21 @@ class Stated:
     units: str = ""
     positive: str | None = None
     moves: bool = False
+    _fitted: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
 
     def on(self, axes: Sequence[Axis], level: Collection[int] = ()) -> np.ndarray:
         """The values with a dimension for each of `axes`, of length 1 where they do not vary.
 
         Dimensions are paired by name, and the rest by length and order. A flat list stands for
         the last axes together, and the reverse. The axes numbered in `level` are horizontal.
+        Variables on the same axes get the same array, and so share what is built from it.
         """
+        key = (*((axis.name, len(axis.points)) for axis in axes), frozenset(level))
+        if key not in self._fitted:
+            self._fitted[key] = self._fit(axes, level)
+        return self._fitted[key]
+
+    def _fit(self, axes: Sequence[Axis], level: Collection[int]) -> np.ndarray:
         shape = [len(axis.points) for axis in axes]
         if (places := self._pairing(axes, level)) is None:
             flat = len(self.axes) == 1 or len(axes) == 1

@@ -95,8 +95,9 @@ class MemberFiles:
             same = all(abs(seconds_between(*pair)) < 1 for pair in pairs)
         if not same:
             raise InputError(
-                f"{file.path} has {describe_times(file.levels, own)}, but {self.files[0].path.name} "
-                f"has {describe_times(self.levels, first)}. All members need the same times."
+                f"{file.path} has {describe_times(file.levels, own)}, but "
+                f"{self.files[0].path.name} has {describe_times(self.levels, first)}. "
+                "All members need the same times."
             )
 
     def _check_masks(self, somewhere: np.ndarray) -> None:
