@@ -15,6 +15,7 @@ from hpc_e4dvar.formats.contents import (
     mapped,
     series_for,
 )
+from hpc_e4dvar.formats.text.zones import is_zone
 from hpc_e4dvar.grid.names import find, find_axis, find_pattern, listing
 from hpc_e4dvar.grid.state import Grid
 
@@ -136,6 +137,10 @@ def time_columns(names: Sequence[str]) -> list[str]:
             break
         parts.append(found)
     date, clock = find("date", names), find("time", names) or find("hour", names)
+    # Some stations name the time of day by its zone, as in MST.
+    clock = clock or next(filter(is_zone, names), None)
+    if not named and len(parts) == 1 and (day := find("doy", names)):
+        return [parts[0], day, *filter(None, [clock, clock and find("minute", names)])]
     if date and clock and (len(named) == 1 or named[0] == clock):
         return [date, clock]
     if named or len(parts) >= 3:

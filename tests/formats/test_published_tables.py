@@ -53,6 +53,12 @@ STATED = [
     (f"time,air (degF)\n{WHEN},50\n", {}),
     (f"time,T [°C]\n{WHEN},10\n", mapped("T [°C]")),
     (f"time,T [°C]\n{WHEN},10\n", mapped("T*")),
+    (f"TIME,AIR （DEGF）\n{WHEN},50\n", {}),
+    (f"# 2. air. In the shade (degC)\ntime,air\n{WHEN},10\n", {}),
+    ("time(UTC),air\n20240301:0600,10\n\nair: at 2 m (degree Celsius)\n\nA credit\n", {}),
+    ("DATE (MM/DD/YYYY),MST,air [deg C]\n02/29/2024,23:00,10\n", {}),
+    ("Year,DOY,EST,air [deg C]\n2024,61,100,10\n", {}),
+    ("year,doy,hour,minute,air\n2024,61,6,0,283.15\n", {}),
     (f"time,air_degF\n{WHEN},50\n", mapped("air_degF")),
     (f"time,air (2 m)\n{WHEN},283.15\n", mapped("air (2 m)")),
     (f"time,air (K)\n{WHEN},10\n", {"units": {"air": "degC"}}),
@@ -75,7 +81,6 @@ STATED = [
     (f'time,air\n="{WHEN}",283.15\n', {}),
     ("date,air\n45352.25,283.15\n", {}),
     ("date,time,air\n45352,0.25,283.15\n", {}),
-    ("year,doy,hour,air\n2024,61,6,283.15\n", {"columns": {"time": ["year", "doy", "hour"]}}),
     (
         '"Plot Title: 1"\n"#","Date Time, GMT-05:00","Air, °F (LGR S/N: 1)"\n'
         "1,03/01/24 01:00:00 AM,50\n",

@@ -155,7 +155,7 @@ def test_an_hours_rain_falls_in_the_two_steps_before_its_time(rows, save):
 
 def test_readings_are_assimilated_withheld_or_set_aside(rows, save):
     rows[1, MOISTURE], rows[1, SOIL_TEMPERATURE + 1] = "-99.000", "-0.4"
-    table = SoilStation(save(rows), error=0.03).observations()
+    table = SoilStation(save(rows), error=0.03).own_observations()
     used, withheld = Fate.ASSIMILATED, Fate.WITHHELD
     assert table.coords["depth"][:5].tolist() == [0.05, 0.1, 0.2, 0.5, 1.0]
     assert table.fate[:5].tolist() == [used, withheld, used, withheld, used]
@@ -177,7 +177,7 @@ def test_withheld_readings_do_not_reach_the_model(rows, save):
 def test_uses_whichever_depths_the_file_has(rows, save, absent, assimilated):
     rows[:, MOISTURE + np.array(absent)] = "-99.000"
     model = SoilStation(save(rows))
-    table = model.observations()
+    table = model.own_observations()
     assert np.unique(table.coords["depth"][table.fate == Fate.ASSIMILATED]).tolist() == assimilated
     assert np.isfinite(model.initial_state()).all()
     assert "no usable soil moisture at" in model.notes[0]
@@ -252,3 +252,24 @@ def test_the_real_newton_file_has_rain_and_no_soil_moisture(data):
     assert np.nansum(read_station(path).precipitation) == pytest.approx(1414, abs=1)
     with pytest.raises(InputError, match="has no soil moisture at any depth"):
         SoilStation(path)
+
+
+@pytest.mark.parametrize(
+    ("form", "separator"),
+    [
+        ("202406{:02}", ",,,"),
+        ("'202406{:02}'", " "),
+        ('="202406{:02}"', ","),
+        ("6/{}/2024", ","),
+        ("{}.06.24", ";"),
+        ("{}-Jun-24", "\t"),
+        ("4544{}", ","),
+    ],
+)
+def test_dates_and_separators_as_spreadsheets_leave_them(tmp_path, form, separator):
+    days = (4, 5) if form[0] == "4" else (1, 2)
+    rows = [["1", form.format(day), "0100", *["0"] * 10, str(day), *["0"] * 24] for day in days]
+    (path := tmp_path / "station.txt").write_text("\n".join(map(separator.join, rows)))
+    record = read_station(path)
+    assert record.time.astype(str).tolist() == ["2024-06-01T01:00:00", "2024-06-02T01:00:00"]
+    assert record.radiation.tolist() == list(days)

@@ -112,3 +112,20 @@ def test_scan_drives_ten_years(data, tmp_path):
     assert summary["observations"] == {"assimilated": 10912, "withheld": 7272, "missing_value": 81}
     assert all(fit["analysis"] < fit["free"] for fit in summary["fit"].values())
     assert "488 of 3,653 days" in summary["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("row", "doubted"),
+    [
+        ("2,25,255", []),
+        ("2,-20,22", []),
+        ("2,25,22", ["radiation"]),
+        ("2,25,530", ["radiation"]),
+        ("2,55,255", ["temperature"]),
+        ("0.002,25,255", ["precipitation"]),
+    ],
+)
+def test_forcing_in_implausible_units_is_warned_of(tmp_path, row, doubted):
+    rows = "".join(f"2024-06-{day:02},{row}\n" for day in range(1, 21))
+    (path := tmp_path / "site.csv").write_text("time,precipitation,temperature,radiation\n" + rows)
+    assert [note.split("model.units.")[1][:-1] for note in SoilTable(path).notes] == doubted

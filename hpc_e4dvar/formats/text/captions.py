@@ -1,6 +1,7 @@
 """What a column's heading, or a comment, says of its units or its time zone."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -25,11 +26,12 @@ def caption(heading: str) -> tuple[str, str]:
     """`heading` as a name and its units, zone or form of date, or as itself and ""."""
     if len(heading) > _LONGEST:
         return heading, ""
-    for found in reversed(list(_BRACKETS.finditer(heading))):
-        inside = found[1].strip().removeprefix("in ")
-        if _is_statement(inside) and (name := heading[: found.start()] + heading[found.end() :]):
+    text = unicodedata.normalize("NFKC", heading.replace("º", "°"))
+    for found in reversed(list(_BRACKETS.finditer(text))):
+        inside = _recased(re.sub("(?i)^in ", "", found[1].strip()))
+        if _is_statement(inside) and (name := text[: found.start()] + text[found.end() :]):
             return " ".join(name.split()).strip("_"), inside
-    plain = _BRACKETS.sub("", heading).strip()
+    plain = _BRACKETS.sub("", text).strip()
     if (tail := _TAIL.fullmatch(plain)) and _is_statement(tail[2]):
         return tail[1].strip(), tail[2]
     if re.search("time|date|hour", plain, re.IGNORECASE):
@@ -37,6 +39,13 @@ def caption(heading: str) -> tuple[str, str]:
         if tail and is_zone(tail[2]):
             return tail[1], tail[2]
     return heading, ""
+
+
+def _recased(units: str) -> str:
+    """`units` in lower case if only that is known, as in a header that is all in capitals."""
+    if is_unit(units) or is_zone(units):
+        return units
+    return _ENDINGS.get(units.lower()) or (units.lower() if is_unit(units.lower()) else units)
 
 
 def ending(heading: str) -> str:
@@ -79,22 +88,26 @@ def short_names(written: Sequence[str], expected: Collection[str]) -> list[str]:
     return names
 
 
-def commented(comments: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+def commented(
+    comments: Sequence[str], names: Sequence[str], written: Sequence[str]
+) -> dict[str, str]:
     """What comments such as "air: degF" say, by column.
 
     The key is "" for "units: K", which is for all values, and "zone" for "time zone: EST".
     """
     stated = {}
+    columns = dict(zip([*map(str.lower, written), *names], [*names, *names], strict=True))
     for comment in comments:
         text = comment.strip(' \t,;"')[:_LONGEST]
         name, units = caption(text)
-        if found := re.fullmatch(r"(.+?) *[:=] *(.+)", text):
+        numbered = re.fullmatch(r"\d+\. (.+?)\. (.+)", text)
+        if found := numbered or re.fullmatch(r"(.+?) *[:=] *(.+)", text):
             name, units = found[1], caption(found[2])[1] or found[2]
         if re.fullmatch(r"time[ _]?zone|tz", name, re.IGNORECASE):
             stated["zone"] = units
         elif units and _is_statement(units):
             if name.lower() in ("unit", "units"):
                 stated[""] = units
-            elif column := find(re.sub(r"(?i)[ _]units?$| (is|are)$", "", name), names):
-                stated[column] = units
+            elif column := find(re.sub(r"(?i)[ _]units?$| (is|are)$", "", name), columns):
+                stated[columns[column]] = units
     return stated

@@ -28,7 +28,7 @@ def sheet_times(sheet: Sheet, names: list[str], reading: Reading) -> np.ndarray:
     row of units or a comment, and `reading.time_zone`.
     """
     stated = [sheet.units[name] for name in names]
-    zone = _stated_zone(sheet, stated, reading)
+    zone = _stated_zone(sheet, [*stated, *names], reading)
     since = stated_units("time", reading) or next((s for s in stated if " since " in s), None)
     column = _zone_column(sheet)
     if since and len(names) == 1:

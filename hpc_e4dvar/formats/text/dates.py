@@ -39,7 +39,7 @@ _DATES = (
 _PACKED_DATE = r"(?P<packed>)(?P<year>0000)(?P<month>00)(?P<day>00)"
 _FORMS = [
     *(re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_]|,? | at ){_CLOCK}{_ZONE})?") for date in _DATES),
-    re.compile(rf"{_PACKED_DATE}(?:[t_ ]?{_PACKED_CLOCK}{_ZONE})?"),
+    re.compile(rf"{_PACKED_DATE}(?:[t_ :]?{_PACKED_CLOCK}{_ZONE})?"),
     re.compile(rf"{_PACKED_DATE}[t_ ]{_CLOCK}{_ZONE}"),
 ]
 _NUMBERS = (

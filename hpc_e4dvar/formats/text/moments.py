@@ -20,6 +20,8 @@ def one_column(columns: list[Column], date_order: str | None) -> Column:
     columns = [_unquoted(column) for column in columns]
     if len(columns) > 1 and fold(columns[1].name) in _DAY_OF_YEAR:
         columns[:2] = [_joined(columns[:2], _ordinal)]
+        if len(columns) > 2:
+            columns[1:] = [_joined(columns[1:], lambda row: ":".join(c.zfill(2) for c in row))]
     if len(columns) <= 2 and _all(_SERIAL, columns[0]):
         columns[0] = _each(columns[0], _serial)
         if len(columns) == 2 and _all(_FRACTION, columns[1]):

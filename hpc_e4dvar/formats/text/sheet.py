@@ -13,7 +13,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.text.captions import caption, commented
 from hpc_e4dvar.formats.text.dialect import WHITESPACE, excerpt, find_rows
 from hpc_e4dvar.formats.text.publishers import recognise
-from hpc_e4dvar.formats.text.statements import missing_codes, remarks
+from hpc_e4dvar.formats.text.statements import missing_codes, remarks, split_legend
 from hpc_e4dvar.grid.units import Conversion, conversion
 
 MAX_COLUMNS = 10_000
@@ -98,10 +98,14 @@ class Sheet:
             )
         self._missing = {w.strip() for w in (*missing, *form.missing) if isinstance(w, str)}
         self.names = [name for name in header.names if name]
-        comments = remarks(form.text, header)
-        self.stated, self.codes = commented(comments, self.names), missing_codes(comments)
+        form.text, legend = split_legend(form.text, header)
+        comments = [*remarks(form.text, header), *legend]
+        self.stated, self.codes = (
+            commented(comments, header.names, header.written),
+            missing_codes(comments),
+        )
         self.units = {
-            name: _agreed(form.units.get(name), caption(written)[1], self.stated.get(name))
+            name: _agreed(form.units.get(name), self.stated.get(name), caption(written)[1])
             for name, written in zip(header.names, header.written, strict=True)
             if name
         }

@@ -79,6 +79,20 @@ def remarks(text: str, header: Header) -> list[str]:
     return [line[mark.end() :] if (mark := COMMENT.match(line)) else line for line in lines]
 
 
+def split_legend(text: str, header: Header) -> tuple[str, list[str]]:
+    """`text` without a legend at its end, and the legend's lines.
+
+    A legend follows a blank line, starts as "column: meaning", and has no line as wide as a row.
+    """
+    tail = max(header.end, len(text) - 200 * _NEARBY)
+    for found in re.compile(r"\n\n+([^\n:]+): ").finditer(text, tail):
+        lines = text[found.start(1) :].split("\n")
+        is_short = all(line.count(header.delimiter) < len(header.names) - 1 for line in lines)
+        if is_short and found[1].lower() in map(str.lower, header.written):
+            return text[: found.start() + 1], lines
+    return text, []
+
+
 def missing_codes(comments: Collection[str]) -> tuple[float, ...]:
     """The numbers that comments such as "missing value: -9999" declare."""
     found = (_MISSING.fullmatch(comment.strip(' \t"')) for comment in comments)

@@ -12,7 +12,8 @@ from hpc_e4dvar.formats.text.publishers.form import Form, bad_row, named, past
 _USGS_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "degC", "00011": "degF", "00045": "in"}
 _USGS_UNITS |= {"00020": "degC", "00095": "uS/cm", "00300": "mg/L", "72019": "ft", "00400": ""}
 _USGS_MISSING = "Ice Eqp Ssn Dis Bkw Rat Mnt Fld Dry Pr ZFl Zfl Tst Pmp Obs *** --"
-_RDB = r'^(?![ "]*#).*\n *(?:"?\d+[sdnSDN]"?[\t,;| ]+)+"?\d+[sdnSDN]"?[\t,;| ]*$'
+_WIDTH, _GAP = r"\d+[sdnSDN]", r'[\t,;| "]'
+_RDB = rf'^(?![ "]*#).*\n{_GAP}*+{_WIDTH}{_GAP}++{_WIDTH}(?:{_GAP}*+$|{_GAP}++{_WIDTH}\b)'
 
 
 def _rdb(source: str, text: str, start: int, expected: Collection[str]) -> Form | None:
