@@ -41,7 +41,12 @@ def rejected(contents: Contents, flag: np.ndarray, reading: Reading) -> np.ndarr
             f"{contents.table.source}: the quality flags {listing(letters)} are not numbers. "
             f'List the good ones, as in observations.accept_flags = ["{letters[0]}"].'
         )
-    return (bad | np.array([mark in letters for mark in marks], dtype=bool))[codes]
+    if letters:
+        contents.table.warnings.append(
+            f"{contents.table.source}: values with the flags {listing(letters)} were rejected, and "
+            "those with none kept. To choose otherwise, set observations.accept_flags."
+        )
+    return (bad | np.array([isinstance(m, str) and m != "" for m in marks], dtype=bool))[codes]
 
 
 def _mark(flag: float | str | bytes) -> float | str:

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
@@ -15,12 +15,12 @@ from hpc_e4dvar.formats.contents import (
     mapped,
     series_for,
 )
-from hpc_e4dvar.formats.text.zones import is_zone
 from hpc_e4dvar.grid.names import find, find_axis, find_pattern, listing
 from hpc_e4dvar.grid.state import Grid
 
 TIME_NAMES = ("time", "datetime", "timestamp", "date", "date/time", "date-time")
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_ZONES = ("utc", "gmt", "est", "cst", "mst", "pst", "hst")
 #: Other ways to spread a time over columns. The first three of each are needed.
 _SHORT_PARTS = (
     *((year, "MM", "dd", "hh", "mm", "ss") for year in ("yy", "yyyy")),
@@ -138,7 +138,9 @@ def time_columns(names: Sequence[str]) -> list[str]:
         parts.append(found)
     date, clock = find("date", names), find("time", names) or find("hour", names)
     # Some stations name the time of day by its zone, as in MST.
-    clock = clock or next(filter(is_zone, names), None)
+    clock = clock or next(
+        (name for day, name in pairwise(names) if day in ("date", "doy") and name in _ZONES), None
+    )
     if not named and len(parts) == 1 and (day := find("doy", names)):
         return [parts[0], day, *filter(None, [clock, clock and find("minute", names)])]
     if date and clock and (len(named) == 1 or named[0] == clock):

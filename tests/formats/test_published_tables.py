@@ -55,10 +55,17 @@ STATED = [
     (f"time,T [°C]\n{WHEN},10\n", mapped("T*")),
     (f"TIME,AIR （DEGF）\n{WHEN},50\n", {}),
     (f"# 2. air. In the shade (degC)\ntime,air\n{WHEN},10\n", {}),
-    ("time(UTC),air\n20240301:0600,10\n\nair: at 2 m (degree Celsius)\n\nA credit\n", {}),
+    (
+        "month,year\n1,2018\ntime(UTC),air\n20240301:0600,10\n"
+        "\nair: at 2 m (degree Celsius)\n\nA credit\n",
+        {},
+    ),
     ("DATE (MM/DD/YYYY),MST,air [deg C]\n02/29/2024,23:00,10\n", {}),
     ("Year,DOY,EST,air [deg C]\n2024,61,100,10\n", {}),
     ("year,doy,hour,minute,air\n2024,61,6,0,283.15\n", {}),
+    (f"date,LST\n{WHEN},283.15\n", mapped("LST")),
+    (f"time,air (wet)\n{WHEN},283.15\n", mapped("air (wet)")),
+    (f"# Time zone: UTC (no summer time)\ntime,air\n{WHEN},283.15\n", {}),
     (f"time,air_degF\n{WHEN},50\n", mapped("air_degF")),
     (f"time,air (2 m)\n{WHEN},283.15\n", mapped("air (2 m)")),
     (f"time,air (K)\n{WHEN},10\n", {"units": {"air": "degC"}}),
@@ -113,9 +120,10 @@ def test_what_a_table_states_is_used(read, content, keys):
         (PLAIN, {"accept_flags": ["G"]}, "columns.flag"),
         ("USW00000001,20240301,TMAX,1,,,S,\nUSW00000002,20240301,TMAX,1,,,S,\n", {}, "station"),
         (gzip.compress(PLAIN.encode())[:-9], {}, "damaged"),
+        ('TOA5,a\n"TIME,T\n#x\n#y\n#z\n', {}, "names no columns"),
         (b"PAR1\x15....", {}, "Parquet"),
     ],
-    ids=range(11),
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_what_cannot_be_used_is_refused_by_name(read, content, keys, message):
     with pytest.raises(InputError, match=message):

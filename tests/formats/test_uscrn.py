@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.uscrn import POSITIONS, read_station
 from hpc_e4dvar.models.soil import SoilStation
 from hpc_e4dvar.models.soil.layers import THICKNESS
@@ -155,7 +155,7 @@ def test_an_hours_rain_falls_in_the_two_steps_before_its_time(rows, save):
 
 def test_readings_are_assimilated_withheld_or_set_aside(rows, save):
     rows[1, MOISTURE], rows[1, SOIL_TEMPERATURE + 1] = "-99.000", "-0.4"
-    table = SoilStation(save(rows), error=0.03).own_observations()
+    table = Table(**SoilStation(save(rows), error=0.03).own_observations())
     used, withheld = Fate.ASSIMILATED, Fate.WITHHELD
     assert table.coords["depth"][:5].tolist() == [0.05, 0.1, 0.2, 0.5, 1.0]
     assert table.fate[:5].tolist() == [used, withheld, used, withheld, used]
@@ -177,7 +177,7 @@ def test_withheld_readings_do_not_reach_the_model(rows, save):
 def test_uses_whichever_depths_the_file_has(rows, save, absent, assimilated):
     rows[:, MOISTURE + np.array(absent)] = "-99.000"
     model = SoilStation(save(rows))
-    table = model.own_observations()
+    table = Table(**model.own_observations())
     assert np.unique(table.coords["depth"][table.fate == Fate.ASSIMILATED]).tolist() == assimilated
     assert np.isfinite(model.initial_state()).all()
     assert "no usable soil moisture at" in model.notes[0]

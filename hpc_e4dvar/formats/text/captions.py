@@ -61,7 +61,9 @@ def is_date_format(text: str) -> bool:
 
 def _is_statement(text: str) -> bool:
     """Unknown units count if they look like units, so that they are refused and not lost."""
-    if is_zone(text) or is_date_format(text) or " since " in text:
+    if is_zone(text):  # but "wet" and "est" are words
+        return not (text.isalpha() and text.islower()) or text in ("utc", "gmt", "local")
+    if is_date_format(text) or " since " in text:
         return True
     if re.match(r"[-+.\d]", text):  # "2 m" is a sensor's place, and "0.1 mm" a unit
         return bool(re.match(r"1 ?/ ?[a-zA-Z]|10\^|1e-?\d|0\.0*1 ?(?!c?m$)[a-zA-Z°%]", text))
@@ -104,7 +106,7 @@ def commented(
         if found := numbered or re.fullmatch(r"(.+?) *[:=] *(.+)", text):
             name, units = found[1], caption(found[2])[1] or found[2]
         if re.fullmatch(r"time[ _]?zone|tz", name, re.IGNORECASE):
-            stated["zone"] = units
+            stated["zone"] = _BRACKETS.sub("", units).strip() or units
         elif units and _is_statement(units):
             if name.lower() in ("unit", "units"):
                 stated[""] = units

@@ -11,6 +11,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.text.captions import short_names
 
 MAX_PREAMBLE_LINES = 1000
+MAX_COLUMNS = 10_000
 WHITESPACE = " "
 
 DELIMITERS = (",", ";", "\t", "|", WHITESPACE)
@@ -19,6 +20,7 @@ COMMENT = re.compile(rf"[ \t]*{_MARKER}+")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 RULE = re.compile(r"[-=+:|,;\t ]*")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
+_CALENDAR = {"year", "month", "day"}
 _CLOCK = re.compile(r"\d\d?:\d\d\S*|[AP]M|UTC|GMT")
 
 
@@ -64,7 +66,9 @@ def find_header(source: str, text: str, expected: Collection[str]) -> Header:
             continue
         comment = COMMENT.match(line)
         if not comment and line.strip():
-            if best and best_score > 1 and _looks_like_row(line, best):
+            # A narrow table of dates alone may stand among the titles.
+            is_whole = best and best_score > 1 and not _CALENDAR.issuperset(best.names)
+            if best and is_whole and _looks_like_row(line, best):
                 break
             plain.append((number, line))
         content = line[comment.end() :] if comment else line
@@ -170,7 +174,10 @@ def _header(
     while cells and not cells[-1]:
         cells.pop()
     written = ["" if re.fullmatch(r"(?i)unnamed: \d+", cell) else cell for cell in cells]
-    return Header(short_names(written, expected), delimiter, number, line, end, 1, written)
+    names = (
+        short_names(written, expected) if len(cells) <= MAX_COLUMNS else [*map(str.lower, cells)]
+    )
+    return Header(names, delimiter, number, line, end, 1, written)
 
 
 def _looks_like_row(line: str, header: Header) -> bool:

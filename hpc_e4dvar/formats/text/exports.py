@@ -67,7 +67,7 @@ def _workbook(path: Path, reading: Reading) -> str:
                 f"{path}: the workbook has the sheets {listing(names or sheets)}. "
                 "Set observations.sheet to the one that holds the table."
             )
-        return _sheet_text(sheets[names[0]], reading.decimal or ".")
+        return _sheet_text(path, sheets[names[0]], reading.decimal or ".")
 
 
 def _has_rows(sheet: Any) -> bool:
@@ -77,7 +77,7 @@ def _has_rows(sheet: Any) -> bool:
     return any(sum(not isinstance(cell, str | None) for cell in row) > 1 for row in rows)
 
 
-def _sheet_text(sheet: Any, decimal: str) -> str:
+def _sheet_text(path: Path, sheet: Any, decimal: str) -> str:
     sheet.reset_dimensions()  # some programs state them wrongly
     rows: list[list[str]] = []
     in_percent: set[int] = set()
@@ -99,6 +99,7 @@ def _sheet_text(sheet: Any, decimal: str) -> str:
             row.pop()
         rows.append(row)
     width, text = max(map(len, rows), default=0), io.StringIO()
+    check_unpacked(path, width * len(rows))
     csv.writer(text, lineterminator="\n").writerows(r + [""] * (width - len(r)) for r in rows)
     return text.getvalue()
 

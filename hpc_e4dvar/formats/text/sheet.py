@@ -11,12 +11,11 @@ import pandas as pd
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.text.captions import caption, commented
-from hpc_e4dvar.formats.text.dialect import WHITESPACE, excerpt, find_rows
+from hpc_e4dvar.formats.text.dialect import MAX_COLUMNS, WHITESPACE, excerpt, find_rows
 from hpc_e4dvar.formats.text.publishers import recognise
 from hpc_e4dvar.formats.text.statements import missing_codes, remarks, split_legend
 from hpc_e4dvar.grid.units import Conversion, conversion
 
-MAX_COLUMNS = 10_000
 MISSING = (
     *("", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#NUM!"),
@@ -91,6 +90,8 @@ class Sheet:
         self.source = source
         self.form = form = recognise(source, text, expected)
         self.header = header = form.header
+        if not header.names:
+            raise self.error("the header names no columns. Check its quotes.")
         if len(header.names) > MAX_COLUMNS:
             raise self.error(
                 f"the header has {len(header.names):,} columns, and the limit is "
