@@ -56,7 +56,7 @@ STATED = [
     (f"TIME,AIR （DEGF）\n{WHEN},50\n", {}),
     (f"# 2. air. In the shade (degC)\ntime,air\n{WHEN},10\n", {}),
     (
-        "month,year\n1,2018\ntime(UTC),air\n20240301:0600,10\n"
+        "month,year\n1,2018\ntime(UTC),RH,air\n20240301:0600,5,10\n"
         "\nair: at 2 m (degree Celsius)\n\nA credit\n",
         {},
     ),

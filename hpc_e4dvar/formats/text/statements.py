@@ -60,7 +60,8 @@ def _units(line: str, header: Header, expected: Collection[str]) -> dict[str, st
         or not ("-" in units or known or label or is_marked)
         or (comment and header.delimiter == WHITESPACE and not label and 2 * known < len(words))
         or any(re.fullmatch(r"[-+.,\d][^a-zA-Z]*|#.+|\d.*:.*|[-+.,\d]+[eE].?\d+", w) for w in words)
-        or sum(word.lower() in expected for word in words if not is_unit(word))
+        or (not comment and any(word[0].isdigit() and not is_unit(word) for word in words))
+        or any(word.lower() in expected for word in words if not is_unit(word))
         or any(word.lower() in ("na", "nan") for word in words)
         or units.count("1") >= len(words) + units.count("-")
         or [unit.lower() for unit in units] == header.names
