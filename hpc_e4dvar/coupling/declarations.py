@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from hpc_e4dvar.grid.variables import Axis, Clock, Parameter, Variable
 
 #: Names that result files use for their own dimensions and coordinates.
 RESERVED = ("time", "step", "window", "mode", "member", "leading_mode", "mode_window")
+
+_PLACES = ("longitude", "latitude", "x", "y", "vertical")
 
 
 def checked_coordinates(given: Any, size: int) -> np.ndarray | None:
@@ -45,12 +47,41 @@ def chosen_parameters(
     return chosen
 
 
-def as_variable(parameter: Parameter) -> Variable:
-    """The rows in which `parameter` is estimated."""
+def as_variable(parameter: Parameter, variables: Sequence[Variable] = ()) -> Variable:
+    """The rows in which `parameter` is estimated, at the places of `variables` on its axes."""
     name, bounds = parameter.name, (parameter.lower, parameter.upper)
     transform: Any = "log" if parameter.log else None
     # A parameter shapes the modes through its effect on the state, so it has no weight itself.
-    return Variable(name, parameter.axes, parameter.units, "", *bounds, 0.0, transform=transform)
+    own = Variable(name, parameter.axes, parameter.units, "", *bounds, 0.0, transform=transform)
+    listed = [variable for variable in variables if isinstance(variable, Variable)]
+    for variable in sorted(listed, key=lambda variable: len(variable.axes)):
+        if shared := _shared_places(variable, [axis.name for axis in own.axes]):
+            return replace(own, **shared)
+    return own
+
+
+def _shared_places(variable: Variable, names: list[str]) -> dict[str, Any]:
+    """The positions and mask of `variable` on the axes `names`, if they have all its columns."""
+    axes = [axis.name for axis in variable.axes]
+    if not (names and set(names) <= set(axes)):
+        return {}
+    check_variables([variable])
+    order = [axes.index(name) for name in names]
+    order += [i for i in range(len(axes)) if i not in order]
+
+    def moved(given: Any) -> np.ndarray:
+        """`given` on `names`, and then along one dimension for all other axes."""
+        array = np.array(given, float, ndmin=len(axes)).transpose(order)
+        return array.reshape(*array.shape[: len(names)], -1)
+
+    arrays = {key: moved(own) for key in _PLACES if (own := getattr(variable, key)) is not None}
+    kept = {key: array[..., 0] for key, array in arrays.items() if array.shape[-1] == 1}
+    if not kept or set(arrays) - set(kept) - {"vertical"}:
+        return {}
+    if variable.mask is not None:
+        kept["mask"] = moved(variable.mask).any(axis=-1)
+    others = ("cells", "outline", "horizontal_units", "vertical_units", "positive")
+    return kept | {key: getattr(variable, key) for key in others}
 
 
 def check_variables(variables: list[Variable]) -> None:
@@ -77,10 +108,42 @@ def check_variables(variables: list[Variable]) -> None:
                 f"model: the bounds, weight and mask of '{variable.name}' must fit its shape, "
                 f"{variable.shape}."
             ) from None
+        _check_places(variable)
         if variable.transform not in (None, "log", "logit"):
             raise InputError(f"model: the transform of '{variable.name}' must be 'log' or 'logit'.")
         if not (np.all(parts[0] <= parts[1]) and np.all(parts[2] >= 0)):
             raise InputError(f"model: '{variable.name}' needs lower <= upper, and weight >= 0.")
+
+
+def _check_places(variable: Variable) -> None:
+    def refuse(problem: str) -> NoReturn:
+        raise InputError(f"model: '{variable.name}' {problem}.")
+
+    given = {key: own for key in _PLACES if (own := getattr(variable, key)) is not None}
+    for key, own in given.items():
+        try:
+            np.broadcast_to(np.asarray(own, float), variable.shape)
+        except (TypeError, ValueError):
+            refuse(f"needs numbers for `{key}` that fit its shape, {variable.shape}")
+    flat = [key for key in given if key != "vertical"]
+    if flat not in ([], ["longitude", "latitude"], ["x", "y"], ["x"]):
+        refuse(f"has {' and '.join(flat)}. Give it longitude and latitude, or else x and y")
+    latitude = np.abs(np.asarray(given.get("latitude", 0), float))
+    if ((latitude > 90.0001) & (latitude <= 360)).any():
+        refuse("has latitudes beyond ±90. See that they are not its longitudes")
+    if variable.positive not in (None, "up", "down"):
+        refuse("needs 'up' or 'down' for `positive`")
+    if variable.correlation is not None and not 0 <= variable.correlation < np.inf:
+        refuse("needs a finite `correlation` of at least 0")
+    meshes = [(variable.outline[2], np.size(variable.outline[0]))] if variable.outline else []
+    if variable.cells is not None:
+        meshes.append((variable.cells, np.broadcast(0, *(given[key] for key in flat)).size))
+    for own, count in meshes:
+        cells = np.asarray(own)
+        if not flat or cells.ndim != 2 or cells.shape[1] < 3 or cells.dtype.kind not in "iu":
+            refuse("needs positions, and whole numbers of shape (cells, corners), for its mesh")
+        if not cells.size or cells[:, :3].min() < 0 or cells.max() >= count:
+            refuse(f"has cells that do not join three or more of its points, 0 to {count - 1}")
 
 
 def _check_axis(axis: Axis, namesake: Axis) -> None:

@@ -8,7 +8,7 @@ from hpc_e4dvar.coupling.roster import Roster
 from hpc_e4dvar.cycle.updates import ObservedBlock
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.positions import Positions
-from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate
+from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate, own_places
 from hpc_e4dvar.observations.quality import fails_background_check
 from hpc_e4dvar.observations.supply import Supply
 
@@ -49,6 +49,7 @@ class Innovations:
             predicted = np.where(lacking, 0.0, predicted)
             self.columns["rank"][lacking] = -1
         scale = np.where(own.fate == Fate.ASSIMILATED, 1 / own.error, 0.0)
+        places = own_places(own)
         for rows, part in self._parts.values():
             if part.start < part.stop:
                 analysed = predicted[: self._roster.analysed, part]
@@ -57,7 +58,8 @@ class Innovations:
                     block = self._decorrelated(block, own.group[part])
                 block.anchors = anchors(own)[part] - rows.start
                 if self._positions:
-                    block.coords = block.homes = self._positions(rows)[block.anchors]
+                    block.homes = self._positions(rows)[block.anchors]
+                    block.coords = self._positions.of(places[part], own.index[part], block.homes)
                 self.blocks[rows.start] = block
         return list(self.blocks.values())
 

@@ -18,11 +18,15 @@ class Factor(NamedTuple):
     """One factor of a correlation's root, which `build` makes for the length called `name`.
 
     It acts on the variable's array from `dimension` on. Factors of one name are built once.
+    It correlates along the dimensions that it `spans`, if those are not just its own. One number
+    for all axes is its length only `by_default`.
     """
 
     name: str
     dimension: int
     build: Callable[[float], Smoother]
+    spans: Sequence[int] = ()
+    by_default: bool = True
 
 
 class Geometry(ABC):
@@ -36,6 +40,17 @@ class Geometry(ABC):
     horizontal: list[tuple[str, float | None]]
     #: Whether the values have vertical positions.
     vertical: bool
+    #: The name of each of `horizontal`, and the axes among them that only count points.
+    directions: Sequence[str] = ()
+    counted: Sequence[str] = ()
+    #: The units and direction of the vertical positions.
+    upright: Axis | None = None
+    #: Whether some horizontal positions are unknown, and so NaN.
+    unplaced = False
+
+    def given(self, has: Callable[[Axis], bool]) -> "Geometry":
+        """The same, with the `coordinates` that suit a table which `has` only some columns."""
+        return self
 
     @abstractmethod
     def stencil(self, places: Sequence[np.ndarray], count: int, first_row: int) -> Stencil:
@@ -48,3 +63,7 @@ class Geometry(ABC):
     @abstractmethod
     def factors(self) -> list[Factor]:
         """The factors whose product is a root of the correlation between the values."""
+
+    @abstractmethod
+    def distance_factors(self) -> list[Factor]:
+        """The factors for a horizontal length by true distance, in place of those they span."""

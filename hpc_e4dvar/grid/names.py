@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Literal
 
+from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis
 
 _SYNONYMS = {
@@ -11,6 +13,8 @@ _SYNONYMS = {
     "longitude": ("lon", "longitude", "long"),
     "height": ("height", "altitude"),
 }
+_PRESSURES = ("pressure", "air_pressure", "pres", "plev")
+_LEVELS = ("lev", "level")
 
 
 def fold(name: str) -> str:
@@ -46,7 +50,32 @@ def spellings(axis: Axis) -> list[str]:
     for kind, synonyms in _SYNONYMS.items():
         if axis.kind == kind or axis.name.lower() in synonyms:
             found += synonyms
-    return found
+    if axis.kind == "vertical" and not axis.index:
+        if is_pressure(axis.units) or axis.name.lower() in _PRESSURES:
+            found += _PRESSURES
+        elif (positive := direction(axis)) and (not axis.units or conversion(axis.units, "m")):
+            # A name that says the other direction would need its sign changed.
+            found += ["depth"] if positive == "down" else ["height", "altitude", "z"]
+    if axis.name.lower() in _LEVELS:
+        found += _LEVELS
+    return list(dict.fromkeys(found))
+
+
+def is_pressure(units: str) -> bool:
+    """Whether `units` are those of a pressure."""
+    return units not in ("", "m") and conversion(units, "Pa") is not None
+
+
+def direction(axis: Axis) -> Literal["up", "down"] | None:
+    """Which way a vertical axis grows, by its own word, or else by its units or name."""
+    name = axis.name.lower()
+    if axis.positive or axis.index:
+        return axis.positive
+    if is_pressure(axis.units):
+        return "down"
+    if "depth" in name:
+        return "down" if axis.points.max() > 0 or not axis.points.any() else "up"
+    return "up" if name.startswith(("height", "alt")) else None
 
 
 def find_axis(axis: Axis, names: Iterable[str]) -> str | None:

@@ -1,18 +1,21 @@
 """Roots of the correlation exp(−d²/2L²), which turn white noise into fields of unit variance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.grid.taper import Taper
 from hpc_e4dvar.grid.variables import Axis
 
 #: Longer axes must be evenly spaced, so that no dense matrix is needed.
 DENSE_POINTS = 2048
 #: Evenly spaced axes longer than this are filtered, which is then the faster way.
 FILTERED_POINTS = 512
+#: Up to this many positions, a correlation by true distance is exact.
+EXACT_POINTS = 1024
 
 #: Multiplies (members, *shape) fields along one dimension by a root, or by its transpose.
 Smoother = Callable[[np.ndarray, int, bool], np.ndarray]
@@ -42,6 +45,37 @@ def dense(name: str, coords: np.ndarray, length: float) -> Smoother:
     squares = sum((column[:, None] - column) ** 2 for column in coords.T)
     values, vectors = np.linalg.eigh(np.exp(-squares / (2 * length**2)))
     return partial(_multiply, vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+
+
+def by_distance(arrays: Sequence[np.ndarray], spherical: bool, length: float) -> Smoother:
+    """The root between the positions `arrays`, along all the dimensions in which they vary.
+
+    If `spherical` they are longitude and latitude, and `length` is in km, along chords.
+    Values with no position stay independent.
+    """
+    arrays = np.broadcast_arrays(*arrays)
+    across = [i for i, size in enumerate(arrays[0].shape) if size > 1]
+    coords = np.column_stack([array.ravel() for array in arrays])
+    known = np.flatnonzero(np.isfinite(coords).all(axis=1))
+    points = Taper(length, great_circle=spherical).embed(coords[known]).T
+    if len(known) <= EXACT_POINTS or points.shape[1] > 3:
+        exact = dense("coordinates", points, length)
+
+        def root(fields: np.ndarray, transpose: bool) -> np.ndarray:
+            return exact(np.ascontiguousarray(fields.T), 1, transpose).T if len(known) else fields
+    else:
+        from hpc_e4dvar.grid.convolution import Convolution  # which loads a kernel
+
+        root = Convolution(points / length)
+
+    def smooth(field: np.ndarray, position: int, transpose: bool) -> np.ndarray:
+        moved = [position + i for i in across], range(len(across))
+        result = np.moveaxis(field, *moved).copy()
+        flat = result.reshape(len(coords), -1)
+        flat[known] = root(flat[known], transpose)
+        return np.moveaxis(result, *moved[::-1])
+
+    return smooth
 
 
 def _multiply(root: np.ndarray, field: np.ndarray, position: int, transpose: bool) -> np.ndarray:

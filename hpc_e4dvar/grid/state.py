@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.placed import Placed
 from hpc_e4dvar.grid.product import Points, Product
 from hpc_e4dvar.grid.variables import Variable
 
@@ -29,6 +30,7 @@ class Grid:
         self.variables = {variable.name: variable for variable in variables}
         self.rows: dict[str, slice] = {}
         self.size = 0
+        self._surfaces: dict[object, object] = {}
         for variable in variables:
             self.rows[variable.name] = slice(self.size, self.size + variable.size)
             self.size += variable.size
@@ -40,6 +42,8 @@ class Grid:
 
     def _geometry(self, variable: Variable) -> Geometry:
         rows, names = self.rows[variable.name], [axis.name for axis in variable.axes]
+        if any(own is not None for own in (variable.longitude, variable.x, variable.vertical)):
+            return Placed(variable, self._surfaces)
         if self.coordinates is not None and not self.named and "index" in names:
             return Points(variable.axes, self.coordinates, names.index("index"))
         if self.coordinates is not None and rows.stop <= len(self.coordinates):

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 class Axis:
     """One dimension of a variable, with strictly increasing or decreasing `values`.
 
-    `kind` says how the axis enters distances. Longitudes and latitudes are in degrees.
+    `kind` says how the axis enters distances, and "other" that it is not space. Longitudes and
+    latitudes are in degrees.
     `period` is the length after which a horizontal axis wraps around. A vertical axis grows in
     the direction `positive`. An `index` axis only counts its points, so says nothing of distance.
     """
@@ -22,7 +23,7 @@ class Axis:
     name: str
     values: ArrayLike
     units: str = ""
-    kind: Literal["horizontal", "vertical", "longitude", "latitude"] = "horizontal"
+    kind: Literal["horizontal", "vertical", "longitude", "latitude", "other"] = "horizontal"
     period: float | None = None
     _: KW_ONLY
     positive: Literal["up", "down"] | None = None
@@ -45,6 +46,8 @@ class Variable:
     Where the axes are not places themselves, `longitude` and `latitude` in degrees, or `x` and `y`,
     give each value's position, as arrays that broadcast to `shape`. Axes along which they do not
     vary share a column. `cells`, (cells, corners) and padded with -1, joins the points of a mesh.
+    Values on a mesh's faces or edges have its `outline` instead: the nodes' longitudes or x, their
+    latitudes or y, and the cells. `horizontal_units` are those of `x` and `y`.
     `vertical` is such an array too, or the level at which a surface field lies, and grows in the
     direction `positive`.
 
@@ -69,6 +72,8 @@ class Variable:
     x: ArrayLike | None = None
     y: ArrayLike | None = None
     cells: ArrayLike | None = None
+    outline: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
+    horizontal_units: str = ""
     vertical: ArrayLike | None = None
     vertical_units: str = ""
     positive: Literal["up", "down"] | None = None

@@ -1,7 +1,7 @@
 """Block-correlated errors: observations of one group share a correlation c."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -14,13 +14,20 @@ from hpc_e4dvar.observations.located import Located
 class Grouped(Located):
     """Observations with a `group` each, or -1. A group is analysed at its one `anchor` row."""
 
-    group: np.ndarray
-    anchor: np.ndarray
+    group: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    anchor: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
 
 def anchors(observations: Located) -> np.ndarray:
     """The row that decides which rank owns each observation, and where it is analysed."""
     return observations.anchor if isinstance(observations, Grouped) else observations.index
+
+
+def own_places(observations: Located) -> np.ndarray:
+    """Their `place`, with NaN for those of a group, which stay together at its anchor."""
+    if isinstance(observations, Grouped):
+        return np.where(observations.group[:, None] < 0, observations.place, np.nan)
+    return observations.place
 
 
 def with_groups(located: Located, tables: Sequence[Table]) -> Grouped:

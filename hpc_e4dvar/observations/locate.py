@@ -8,6 +8,7 @@ import numpy as np
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.times import elapsed_seconds
+from hpc_e4dvar.grid.geometry import Geometry
 from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
@@ -64,6 +65,7 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     located = Located(
         step, stencil.index, stencil.rows, stencil.weights, value, error, fate, source, line
     )
+    located.place = stencil.place
     located = sorted_without_duplicates(located, moment)
     if (masked := grid.masked()) is not None:
         avoid_masked(located, masked[located.rows])
@@ -126,7 +128,7 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
     unknown = ~unplaced
     parts = []
     for name, which in _by_variable(table, grid):
-        geometry = grid.geometries[name]
+        geometry = _geometry(table, grid, name)
         coords = [_coordinate(table, name, axis)[which] for axis in geometry.coordinates]
         unknown[which] = False
         for places in coords:
@@ -143,8 +145,8 @@ def _mixed_places(
     named = np.where(blank, np.asarray(table.variable, dtype=object), "")
     absent = {
         axis.name: np.full(len(index), np.nan)
-        for geometry in grid.geometries.values()
-        for axis in geometry.coordinates
+        for name in grid.variables
+        for axis in _geometry(table, grid, name).coordinates
         if find_axis(axis, table.coords) is None
     }
     rest = replace(table, index=None, variable=named, coords={**table.coords, **absent})
@@ -173,6 +175,10 @@ def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[str, np.ndarray]]:
             yield name, np.flatnonzero(codes == code)
 
 
+def _geometry(table: Table, grid: Grid, name: str) -> Geometry:
+    return grid.geometries[name].given(lambda axis: find_axis(axis, table.coords) is not None)
+
+
 def _coordinate(table: Table, name: str, axis: Axis) -> np.ndarray:
     column = find_axis(axis, table.coords)
     if column is None:
@@ -192,7 +198,7 @@ def _check_index(table: Table, grid: Grid, index: np.ndarray) -> None:
         return
     for name, observed in _by_variable(table, grid):
         which = observed[index[observed] >= 0]
-        geometry, span, given = grid.geometries[name], grid.rows[name], index[which]
+        geometry, span, given = _geometry(table, grid, name), grid.rows[name], index[which]
         wrong = (given < span.start) | (given >= span.stop)
         if (axes := geometry.coordinates) and all(find_axis(axis, table.coords) for axis in axes):
             coords = [_coordinate(table, name, axis)[which] for axis in axes]

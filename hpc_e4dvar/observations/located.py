@@ -1,7 +1,7 @@
 """Observations once they are placed on a model's steps and rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ class Located:
 
     An observation is simulated as Σ weights · state[rows], both (observations, terms). `index`
     is the nearest row, and decides which rank owns it. `source` counts the tables from 0.
-    A `step` or `index` that could not be worked out is -1.
+    A `step` or `index` that could not be worked out is -1. `place` is as in a `Stencil`.
     """
 
     step: np.ndarray
@@ -25,6 +25,11 @@ class Located:
     fate: np.ndarray
     source: np.ndarray
     line: np.ndarray
+    place: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.place.shape[1]:
+            self.place = np.empty((len(self), 0))
 
     def __len__(self) -> int:
         return len(self.step)
