@@ -79,7 +79,7 @@ def _shared_places(variable: Variable, names: list[str]) -> dict[str, Any]:
     if not kept or set(arrays) - set(kept) - {"vertical"}:
         return {}
     if variable.mask is not None:
-        kept["mask"] = moved(variable.mask).any(axis=-1)
+        kept["mask"] = np.asarray(moved(variable.mask).any(axis=-1))
     others = ("cells", "outline", "horizontal_units", "vertical_units", "positive")
     return kept | {key: getattr(variable, key) for key in others}
 

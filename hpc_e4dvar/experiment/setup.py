@@ -15,6 +15,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.stopping import stopping_at_once
 from hpc_e4dvar.formats.readers import read_sources
 from hpc_e4dvar.formats.table import Table
+from hpc_e4dvar.grid.correlation import correlation_warnings
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.locate import locate
@@ -50,6 +51,13 @@ def roster_of(config: Config) -> Roster:
     """The runs that `config` needs."""
     control = METHODS[config.method.name].control
     return Roster(config.members, control=control, free=True, truth=config.twin is not None)
+
+
+def distance_warnings(grid: Grid, config: Config) -> list[str]:
+    """Why the radii and correlation lengths of a run may not mean what its user expects."""
+    positions = positions_of(grid, config.localization)
+    found = correlation_warnings(grid, config.ensemble.correlation)
+    return positions.warnings + found if positions else found
 
 
 def positions_of(grid: Grid, keys: LocalizationSection) -> Positions | None:

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_e4dvar.analysis.methods import METHODS, Method
 from hpc_e4dvar.cycle.record import ESTIMATES, GROUPS
 from hpc_e4dvar.experiment.advice import GROWN, run_warnings
-from hpc_e4dvar.experiment.setup import Setup
+from hpc_e4dvar.experiment.setup import Setup, distance_warnings
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.world import World
@@ -50,6 +50,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
     summary["fit"] = fit(late)
     summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
     summary["warnings"] = setup.supply.warnings + warnings + _warnings(method, column, warnings)
+    summary["warnings"] += distance_warnings(setup.model.augmented, setup.config)
     summary["notes"] = setup.model.notes
     if (config.method.energy or config.method.modes) and not method.truncates:
         key = "energy" if config.method.energy else "modes"

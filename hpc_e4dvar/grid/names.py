@@ -61,6 +61,14 @@ def spellings(axis: Axis) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def opposites(axis: Axis) -> list[str]:
+    """The names of columns that give places on a vertical `axis` with the other sign."""
+    own = spellings(axis)
+    if axis.kind != "vertical" or axis.index or ("depth" in own) == ("height" in own):
+        return []
+    return ["height", "altitude"] if "depth" in own else ["depth"]
+
+
 def is_pressure(units: str) -> bool:
     """Whether `units` are those of a pressure."""
     return units not in ("", "m") and conversion(units, "Pa") is not None

@@ -43,7 +43,7 @@ class Placed(Product):
 
     def _fitted(self, given: Any) -> np.ndarray:
         """`given` with all dimensions, and length 1 in those along which it does not vary."""
-        array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
         array = array.reshape((1,) * (len(self.shape) - array.ndim) + array.shape)
         for dimension in range(array.ndim):
             first, last = array.take([0], dimension), array.take([-1], dimension)
@@ -68,7 +68,7 @@ class Placed(Product):
             self._arrays = [np.where(unknown, np.nan, array) for array in self._arrays]
         self.unplaced = bool(unknown.any())
         described = zip(self.directions, self._arrays, units, kinds, strict=False)
-        self._map = [Axis(name, _ends(array), *rest) for name, array, *rest in described]
+        self._map = [Axis(name, _ends(own), unit, kind) for name, own, unit, kind in described]
         self.horizontal, self.counted = [(axis.kind, None) for axis in self._map], []
         self._flat = []
 

@@ -85,7 +85,7 @@ class Curvilinear(Surface):
 
     def __init__(self, first: np.ndarray, second: np.ndarray, spherical: bool) -> None:
         super().__init__(first, second, spherical)
-        number = np.arange(first.size).reshape(first.shape)
+        number: np.ndarray = np.arange(first.size).reshape(first.shape)
         if number.ndim > 2:
             space = self._points[:, :3].reshape(*first.shape, 3)
             steps = [_typical(_steps(space, axis)) for axis in range(number.ndim)]

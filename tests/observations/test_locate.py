@@ -54,8 +54,10 @@ def test_interpolation_agrees_with_scipy(layout):
     located = by_line(locate([table(coords, variable=["field"] * 60)], grid, None))
 
     values = state[grid.rows["field"]].reshape(field.shape)
-    expected = RegularGridInterpolator(points, values, bounds_error=False)(places.T)
-    inside = np.isfinite(expected)
+    held = [along.clip(own.min(), own.max()) for own, along in zip(points, places, strict=True)]
+    expected, inside = RegularGridInterpolator(points, values)(np.transpose(held)), True
+    for own, along in zip(map(np.sort, points), places, strict=True):
+        inside &= (1.5 * own[0] - own[1] / 2 <= along) & (along <= 1.5 * own[-1] - own[-2] / 2)
     np.testing.assert_array_equal(located.fate, np.where(inside, 0, Fate.OUTSIDE_DOMAIN))
     simulated = (located.weights * state[located.rows]).sum(axis=1)
     np.testing.assert_allclose(simulated[inside], expected[inside], atol=1e-13)
@@ -88,7 +90,7 @@ def test_the_ends_of_a_single_precision_axis_are_inside():
 
 
 def test_single_precision_places_reach_the_ends():
-    places = np.float32([0.7, 1.1, 1.1001])
+    places = np.float32([0.5, 1.3, 1.3001])
     np.testing.assert_array_equal(simulate(Axis("x", [0.7, 1.1]), [1, 3], places), [1, 3, NAN])
     np.testing.assert_array_equal(
         simulate(Axis("x", [0.7, 1.1], kind="longitude"), [1, 3], places), [1, 3, NAN]
@@ -120,7 +122,7 @@ def test_every_observation_has_its_fate():
         (1, "a", 0.0, 1.0, -1.0, 0, Fate.INVALID_ERROR),
         (1, "a", 0.0, 1.0, NAN, 0, Fate.INVALID_ERROR),
         (-1, "a", 0.0, 1.0, 1.0, 0, Fate.OUTSIDE_TIME),
-        (1, "a", 2.1, 1.0, 1.0, 0, Fate.OUTSIDE_DOMAIN),
+        (1, "a", 2.6, 1.0, 1.0, 0, Fate.OUTSIDE_DOMAIN),
         (1, "c", 0.0, 1.0, 1.0, 0, Fate.UNKNOWN_VARIABLE),
         (1, "a", 9.0, 1.0, 1.0, Fate.FLAGGED_BY_SOURCE, Fate.FLAGGED_BY_SOURCE),
     ]

@@ -42,6 +42,7 @@ class FileWindow:
             except InputError as error:
                 message = str(error).removeprefix("model: ").replace("the model", "the file")
                 raise InputError(f"{members.files[0]}: {message}") from None
+            members.warnings += self._positions.warnings if self._positions else []
         self.placing = Placing(members)
         hint = f"The members have {describe_times(members.levels, members.times)}."
         read, last = partial(self.placing.read, keys), int(self.placing.ticks[-1])

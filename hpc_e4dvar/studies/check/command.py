@@ -13,7 +13,7 @@ from hpc_e4dvar.experiment.cost.limits import Limit, amount
 from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
 from hpc_e4dvar.experiment.load import Source, load_config
-from hpc_e4dvar.experiment.setup import Setup, positions_of, set_up
+from hpc_e4dvar.experiment.setup import Setup, distance_warnings, set_up
 from hpc_e4dvar.experiment.wiring import Spreads
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.world import World
@@ -56,7 +56,7 @@ def check(
         setup = held.enter_context(set_up(config, world))
         with world.together():
             spreads = Spreads(config, setup.model)
-            positions_of(setup.model.augmented, config.localization)
+            remarks = distance_warnings(setup.model.augmented, config)
         shape = shape_of(config, setup.model.augmented.size, _most_observations(setup))
         estimate = _check_memory(shape, ranks, limits)
         members = f"{config.members} members, " * bool(config.members)
@@ -68,6 +68,8 @@ def check(
             say(f"observations   ok: {len(unused):,} cannot be used")
         for warning in setup.supply.warnings:
             say(f"observations   {WARNING}{warning}")
+        for warning in remarks:
+            say(f"distances      {WARNING}{warning}")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
         observed = first_observed(setup)
