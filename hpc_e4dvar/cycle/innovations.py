@@ -10,7 +10,8 @@ from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate, own_places
 from hpc_e4dvar.observations.quality import fails_background_check
-from hpc_e4dvar.observations.supply import Supply
+from hpc_e4dvar.observations.supply import Supply, TwinSupply
+from hpc_e4dvar.storage.observed_places import place_columns
 
 
 class Innovations:
@@ -105,6 +106,8 @@ class Innovations:
         own = self.observations
         names = ("step", "index", "value", "error", "fate", "source", "line")
         columns = {name: getattr(own, name) for name in names} | self.columns
+        if not isinstance(self._supply, TwinSupply):  # whose observations lie on rows
+            columns |= place_columns(own)
         if (fresh := own.step >= first).all():
             return columns
         return {name: column[fresh] for name, column in columns.items()}

@@ -98,7 +98,7 @@ class Chart(ABC):
 class _OnAxes(Chart):
     def __init__(self, view: View) -> None:
         self._view, self.selection = view, list(view.selection)
-        up, across = (a.name if a.kind == "horizontal" else a.kind for a in view.axes)
+        up, across = (a.name if a.kind in ("horizontal", "other") else a.kind for a in view.axes)
         self.columns = across, up
 
     def paint(self, axes: Axes, values: np.ndarray, **look: Any) -> Any:

@@ -10,10 +10,10 @@ import numpy as np
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Clock
-from hpc_e4dvar.observations.supply import Supply
+from hpc_e4dvar.observations.supply import Supply, TwinSupply
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes
-from hpc_e4dvar.storage.observed_places import ObservedPlaces
+from hpc_e4dvar.storage.observed_places import PLACES, ObservedPlaces, place_columns
 
 #: Each column's type, its meaning, and what stands there for an observation that no window took.
 COLUMNS: dict[str, tuple[type, str, float | None]] = {
@@ -76,8 +76,6 @@ def write_observations(
                 values, seconds = timing.convert(values)
                 if timing.attributes:
                     time[records] = seconds
-            if name == "index":
-                places.store(records, values, sources == ["twin"])
             targets[name][records] = values
 
         for name, (_, _, blank) in COLUMNS.items():
@@ -86,3 +84,13 @@ def write_observations(
             if unused:
                 values = getattr(unused, name) if blank is None else np.full(len(unused), blank)
                 store(name, slice(taken, taken + len(unused)), values)
+        for records, index in journal.chunks("observation", "index") if taken else ():
+            if PLACES[0] in journal.tables["observation"]:
+                place = np.array([journal.read("observation", n, records) for n in PLACES])
+            else:
+                blank = np.inf if isinstance(supply, TwinSupply) else np.nan
+                place = np.broadcast_to(blank, (len(PLACES), len(index)))
+            places.store(records, index, place)
+        if unused:
+            place = np.array(list(place_columns(unused).values()))
+            places.store(slice(taken, taken + len(unused)), unused.index, place)

@@ -6,10 +6,14 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_e4dvar.grid.geometry import Geometry
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.storage.netcdf import add, dimension
 from hpc_e4dvar.storage.places import free_name, position_attributes, positions
 
+#: The journal's columns for the vertical position, and for up to three horizontal ones.
+PLACES = ("place_0", "place_1", "place_2", "place_3")
 _ALONG = ("observation",)
 
 
@@ -26,6 +30,7 @@ class ObservedPlaces:
         meaning = "position of its variable in variable_name; -1 if unknown"
         self._variable = add(file, "variable", _ALONG, np.int32, meaning)
         self._positions = [positions(grid, variable) for variable in variables]
+        self._kinds = [_kinds(geometry) for geometry in grid.geometries.values()]
         self._columns: dict[tuple, Any] = {}
         for kind, position in (item for own in self._positions for item in own.items()):
             if (key := (kind, *position[1:])) not in self._columns:
@@ -36,16 +41,47 @@ class ObservedPlaces:
         #: The names of the columns of places.
         self.names = [column.name.removeprefix("/") for column in self._columns.values()]
 
-    def store(self, records: slice, index: np.ndarray, on_rows: bool) -> None:
-        """Store the observations whose nearest rows are `index`, and may lie `on_rows`."""
+    def store(self, records: slice, index: np.ndarray, place: np.ndarray) -> None:
+        """Store observations by their nearest rows, `index`, and their `place_columns`."""
         number = np.full(len(index), -1)
         columns = {key: np.full(len(index), np.nan) for key in self._columns}
+        outside = (index < 0) & np.isfinite(place).any(axis=0)
+        alike = len({tuple(kinds) for kinds in self._kinds if len(kinds) > 1}) < 2
         for code, (name, rows) in enumerate(self._grid.rows.items()):
             own = np.flatnonzero((rows.start <= index) & (index < rows.stop))
             number[own], shape = code, self._grid.variables[name].shape
-            for kind, position in self._positions[code].items() if on_rows else ():
-                at_rows = np.broadcast_to(position.values, shape).flat[index[own] - rows.start]
-                columns[kind, *position[1:]][own] = at_rows
+            given = dict(zip(self._kinds[code], place, strict=False))
+            for kind, position in self._positions[code].items():
+                column, values = columns[kind, *position[1:]], given.get(kind)
+                column[own] = np.broadcast_to(position.values, shape).flat[index[own] - rows.start]
+                if values is None:
+                    continue
+                if kind == "longitude" and np.nanmax(position.values) <= 180:
+                    values = np.where(values > 180, values - 360, values)
+                # With no row, only the coordinates that all variables share can be told apart.
+                shared = alike and sum(key[0] == kind for key in columns) == 1
+                chosen = np.union1d(own, np.flatnonzero(outside)) if shared else own
+                chosen = chosen[~np.isinf(values[chosen])]
+                column[chosen] = values[chosen]
+        if len(self._kinds) == 1:
+            number[outside] = 0
         self._variable[records] = number
         for key, values in columns.items():
             self._columns[key][records] = values
+
+
+def _kinds(geometry: Geometry) -> list[str]:
+    """What the columns of a stencil's `place` hold."""
+    pairs = zip(geometry.horizontal, geometry.directions, strict=False)
+    return ["vertical", *(name if kind == "horizontal" else kind for (kind, _), name in pairs)]
+
+
+def place_columns(located: Located) -> dict[str, np.ndarray]:
+    """Own places as the journal has them: infinite where they are those of the nearest row.
+
+    NaN is left for places that are unknown, as in the windows of a format-1 journal.
+    """
+    columns = np.full((len(PLACES), len(located)), np.inf)
+    given = located.place.T[: len(PLACES)]
+    columns[: len(given)] = np.where(np.isnan(given), np.inf, given)
+    return dict(zip(PLACES, columns, strict=True))

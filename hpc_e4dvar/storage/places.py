@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpc_e4dvar.grid.names import direction
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
@@ -38,8 +39,10 @@ def auxiliary(grid: Grid, variable: Variable) -> dict[str, Position]:
             first = values.take([0], along)
             if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
                 values = first
-        upright = (variable.vertical_units, variable.positive) if name == "vertical" else ()
-        found[name] = Position(values, *upright)
+        units = variable.horizontal_units * (name in ("x", "y"))
+        found[name] = Position(values, units)
+        if name == "vertical":
+            found[name] = Position(values, variable.vertical_units, variable.positive)
     return found
 
 
@@ -48,17 +51,13 @@ def positions(grid: Grid, variable: Variable) -> dict[str, Position]:
     found, own = {}, auxiliary(grid, variable)
     placed = bool(own.keys() & {"longitude", "x"})
     for along, axis in enumerate(variable.axes):
-        if axis.kind != "horizontal" or not (placed or axis.index or axis.name == "index"):
+        if not (axis.index or axis.name == "index" or (placed and axis.kind == "horizontal")):
             values = axis.points.reshape(
                 [-1 if i == along else 1 for i in range(len(variable.axes))]
             )
-            name = axis.name if axis.kind == "horizontal" else axis.kind
-            found[name] = Position(values, axis.units, axis.positive or _direction(axis.name))
+            name = axis.name if axis.kind in ("horizontal", "other") else axis.kind
+            found[name] = Position(values, axis.units * (name not in _DEGREES), direction(axis))
     return found | own
-
-
-def _direction(name: str) -> str | None:
-    return next((way for word, way in _DIRECTIONS.items() if name.lower().startswith(word)), None)
 
 
 def position_attributes(kind: str, units: str, positive: str | None) -> dict[str, str]:
@@ -69,7 +68,7 @@ def position_attributes(kind: str, units: str, positive: str | None) -> dict[str
 
 
 def _axis_attributes(axis: Axis) -> dict[str, str]:
-    positive = axis.positive or _direction(axis.name)
+    positive = direction(axis)
     found = position_attributes(axis.kind, axis.units, positive) | {"kind": axis.kind}
     if axis.name in _DIRECTIONS and axis.units and conversion(axis.units, "m"):
         if positive == _DIRECTIONS[axis.name]:

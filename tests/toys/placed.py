@@ -36,6 +36,10 @@ def curved():
     ]
 
 
+def sea():
+    return curved()[:3]
+
+
 def cube(n=6):
     a, b = np.meshgrid(*[np.tan((np.arange(n) + 0.5) / n * np.pi / 2 - np.pi / 4)] * 2)
     faces = [np.roll([side + 0 * a, a, b], turn, axis=0) for turn in range(3) for side in (1, -1)]
