@@ -6,7 +6,7 @@ import pytest
 from cf import assert_conforms, cf_errors
 from launching import TESTS, load
 from numpy.testing import assert_allclose, assert_array_equal
-from setups import long, toy, write_table
+from setups import long, toy
 from toys import placed
 
 from hpc_e4dvar import run
@@ -88,16 +88,11 @@ def test_times_are_on_the_models_calendar(tmp_path):
 
 
 def test_observations_keep_their_own_places_even_outside_the_grid(tmp_path):
-    lines = [
-        (1, "temp", -178.3, 38.1, 21.0),
-        (1, "u", 175.2, 33.3, 0),
-        (1, "temp", 20.5, -3.0, 21.0),
-    ]
-    header = "step,variable,lon,lat,depth,value,error"
-    table = write_table(tmp_path / "o.csv", header, [(*line, 5, 1) for line in lines])
-    model = {"name": f"{TESTS / 'toys/placed.py'}:Still", "grid": "sea"}
-    keys = toy(model=model, window={"steps": 1, "count": 1}, observations={"files": [str(table)]})
-    seen = load(run(keys, tmp_path / "run").directory, "observations.nc").sortby("line")
-    assert_allclose(np.c_[seen.longitude, seen.latitude], [line[2:4] for line in lines])
+    keys = toy(window={"steps": 1, "count": 1})
+    keys["model"] = {"name": f"{TESTS / 'toys/placed.py'}:Observed"}
+    del keys["twin"]
+    seen = load(run(keys, tmp_path).directory, "observations.nc").sortby("line")
+    assert_allclose(seen.longitude, placed.Observed.places["lon"])
+    assert_allclose(seen.latitude, placed.Observed.places["lat"])
     assert_array_equal(seen.vertical[:2], [21, np.nan])
     assert_array_equal(seen["variable"], [0, 2, -1])

@@ -36,10 +36,6 @@ def curved():
     ]
 
 
-def sea():
-    return curved()[:3]
-
-
 def cube(n=6):
     a, b = np.meshgrid(*[np.tan((np.arange(n) + 0.5) / n * np.pi / 2 - np.pi / 4)] * 2)
     faces = [np.roll([side + 0 * a, a, b], turn, axis=0) for turn in range(3) for side in (1, -1)]
@@ -80,3 +76,13 @@ class Still:
 
 class NoLeap(Still):
     start_time, step_seconds, calendar = "2024-02-28", 86400, "noleap"
+
+
+class Observed(Still):
+    """The last place is outside its grid."""
+
+    places = {"lon": [-178.3, 175.2, 20.5], "lat": [38.1, 33.3, -3.0], "depth": [21.0, 0.0, 21.0]}  # noqa: RUF012
+
+    def own_observations(self):
+        names = ["temp", "u", "temp"]
+        return {"step": 1, "variable": names, "value": [5] * 3, "error": 1, "coords": self.places}
