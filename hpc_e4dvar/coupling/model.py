@@ -62,6 +62,8 @@ class Model:
     ) -> None:
         self._given, self.title, offer = given, type(given).__name__, self._offer
         self._fields = fields or Fields()
+        #: What it or its files state that cannot be used.
+        self.warnings = self._fields.warnings
         self.coupling = given if isinstance(given, Coupling) else None
         self._advance: Any = offer("advance") or (offer("jax_step") and self._by_jax.advance)
         for name, found in (
@@ -82,7 +84,7 @@ class Model:
         self.translation = Translation(self.grid)
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
         if self.clock and isinstance(named := offer("calendar"), str):
-            self.clock = on_calendar(self.clock, named)
+            self.clock = on_calendar(self.clock, named, self.warnings)
         self.last_step: int | None = offer("last_step")
         #: How many members it has of its own, in place of perturbations.
         self.member_count: int | None = offer("member_count") if offer("initial_members") else None
@@ -157,8 +159,9 @@ class Model:
     def notes(self) -> list[str]:
         """Its sentences for the run's summary."""
         notes = self._offer("notes")
-        notes = [notes] if isinstance(notes, str) else notes if isinstance(notes, Iterable) else []
-        return [*map(str, notes), *self._fields.warnings]
+        if isinstance(notes, str):
+            return [notes]
+        return [str(note) for note in notes] if isinstance(notes, Iterable) else []
 
     def tables(self) -> list[Table]:
         """Its own observations."""

@@ -83,6 +83,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
         with world.together():
             ends = model.last_step, supply.last_step
             schedule = Schedule(config.window, config.output.every, model.size, *ends)
+        supply.warnings[:0] = model.warnings
         supply.close_at(schedule[schedule.count - 1].end)
         yield Setup(config, roster, transposer, model, truth, observer, supply, schedule)
 

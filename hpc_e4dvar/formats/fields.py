@@ -65,7 +65,7 @@ class Fields:
         keys, source = self.keys(variable.name), files.source(file)
         for given, describe, what, fix in (
             (keys.longitude or keys.x or keys.mesh, own_places, "longitude and latitude", "mesh"),
-            (keys.vertical is not None, own_heights, "vertical positions", "vertical"),
+            (isinstance(keys.vertical, str), own_heights, "vertical positions", "vertical"),
         ):
             try:
                 variable = variable if given else describe(source, variable)

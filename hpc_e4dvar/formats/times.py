@@ -166,13 +166,14 @@ def named_date(text: str, calendar: str) -> Any:
     return date + timedelta(seconds=float(found[6] or 0))
 
 
-def on_calendar(clock: Clock, calendar: str) -> Clock:
-    """`clock` for a model that keeps the CF `calendar`."""
+def on_calendar(clock: Clock, calendar: str, warnings: list[str]) -> Clock:
+    """`clock` for a model that keeps the CF `calendar`. Any other adds to the `warnings`."""
     if (calendar := calendar.strip().lower()) in REAL_CALENDARS:
         return clock
     if calendar not in MODEL_CALENDARS:
         known = suggest(calendar, REAL_CALENDARS + MODEL_CALENDARS)
-        raise InputError(f"model.calendar: '{calendar}' is not a CF calendar. {known}")
+        warnings.append(f"The model's calendar, '{calendar}', is unknown, and not used. {known}")
+        return clock
     if named_date(str(clock.start), calendar) is None:
         day = clock.start.astype("datetime64[D]")
         raise InputError(f"model.start_time: the {calendar} calendar has no {day}. Choose another.")

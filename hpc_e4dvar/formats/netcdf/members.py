@@ -1,5 +1,6 @@
 """Members as users keep them: one netCDF file each, with named variables at some times."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -27,6 +28,8 @@ from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
+
+_SPECTRAL = r"Hz|s\^?-1|1/s|rad.*|deg.*|[nu]m|cm\^?-1"
 
 
 @dataclass(frozen=True)
@@ -212,7 +215,12 @@ def _field(stored: Any, known: dict[str, Axis], clock: str | None) -> _Field:
     ]
     axes = [known[dimensions[position]] for position in positions]
     if {"longitude", "latitude"} <= {axis.kind for axis in axes}:
-        axes = [replace(a, kind="vertical") if a.kind == "horizontal" else a for a in axes]
+        # An unmarked axis is taken for levels, unless another is, or it is a spectrum's.
+        has_levels = any(axis.kind == "vertical" for axis in axes)
+        for number, axis in enumerate(axes):
+            if axis.kind == "horizontal":
+                is_other = has_levels or re.fullmatch(_SPECTRAL, axis.units)
+                axes[number] = replace(axis, kind="other" if is_other else "vertical")
     units, long_name = attribute(stored, "units"), attribute(stored, "long_name")
     time = dimensions.index(clock) if clock in dimensions else None
     return _Field(Variable(stored.name, axes, units, long_name), stored, time, positions)

@@ -14,14 +14,18 @@ from hpc_e4dvar.formats.netcdf.meshes import corners, topology
 from hpc_e4dvar.formats.netcdf.projections import unproject
 from hpc_e4dvar.formats.netcdf.source import Source
 from hpc_e4dvar.formats.stated import ANGLES, Misfit, Stated
+from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Variable
 
 PLANE = ("x", "y")
+_PLAIN = "latitude_longitude"
 #: Two arrays by the names of a `Variable`'s fields: longitude and latitude, or x and y.
 Pair = dict[str, Stated]
 
 
-def placed(variable: Variable, pair: Pair, cells: np.ndarray | None = None) -> Variable:
+def placed(
+    variable: Variable, pair: Pair, cells: np.ndarray | None = None, outline: Any = None
+) -> Variable:
     """`variable` at the positions `pair`, in place of any others."""
     arrays: dict[str, Any] = dict.fromkeys(ANGLES + PLANE)
     arrays |= {key: stated.on(variable.axes) for key, stated in pair.items()}
@@ -31,7 +35,12 @@ def placed(variable: Variable, pair: Pair, cells: np.ndarray | None = None) -> V
         else axis
         for number, axis in enumerate(variable.axes)
     ]
-    return replace(variable, axes=axes, cells=cells, **arrays)
+    if "x" in pair and "" not in (units := [pair[key].units for key in PLANE]):
+        if (convert := conversion(units[1], units[0])) is None:
+            raise InputError(f"x is in '{units[0]}', but y in '{units[1]}'")
+        arrays["y"] = arrays["y"] if convert == Conversion() else convert(arrays["y"])
+    arrays["horizontal_units"] = pair["x"].units if "x" in pair else ""
+    return replace(variable, axes=axes, cells=cells, outline=outline, **arrays)
 
 
 def own_places(source: Source, variable: Variable) -> Variable:
@@ -71,20 +80,23 @@ def on_mesh(source: Source, name: str | None, variable: Variable, location: str)
         return _on_grid(source, variable)
     mesh, location = found
 
-    def make() -> tuple[Pair, np.ndarray | None]:
-        for where in (location, "node"):
-            listed = source.listed(mesh, f"{where}_coordinates")
-            pair = _pair(source, listed, ANGLES)
-            mapping = None if pair or not listed else _mapping(source, mesh, listed[0])
-            pair = pair or (mapping is not None and _projected(source, mapping, listed)) or {}
-            if pair := pair or _pair(source, listed, PLANE):
-                break
-        else:
+    def places(where: str) -> Pair:
+        listed = source.listed(mesh, f"{where}_coordinates")
+        pair = _pair(source, listed, ANGLES)
+        if listed and not pair and (mapping := _mapping(source, mesh, listed[0])) is not None:
+            pair = _projected(source, mapping, listed)
+        return pair or _pair(source, listed, PLANE)
+
+    def make() -> tuple[Pair, np.ndarray | None, Any]:
+        if not (nodes := places("node")):
             raise InputError(f"the mesh '{mesh.name}' has no node_coordinates that give places")
-        count = next(iter(pair.values())).values.size
+        arrays = [stated.values for stated in nodes.values()]
+        cells = corners(source, mesh, "face", arrays[0].size)[0]
         if location == "node":
-            return pair, corners(source, mesh, "face", count)[0]
-        return pair if where == location else _centres(source, mesh, location, pair), None
+            return nodes, cells, None
+        own = places(location)
+        own = own if own.keys() == nodes.keys() else _centres(source, mesh, location, nodes)
+        return own, None, None if cells is None else (*arrays, cells)
 
     return placed(variable, *source.once(("mesh", mesh.name, location), make))
 
@@ -141,9 +153,6 @@ def _mapping(source: Source, *owners: Any) -> Any:
             mapping = source.variables.get(name, name)
             return None if attribute(mapping, "grid_mapping_name") == _PLAIN else mapping
     return None
-
-
-_PLAIN = "latitude_longitude"
 
 
 def _projected(source: Source, mapping: Any, listed: list[Any]) -> Pair:
