@@ -13,6 +13,7 @@ from hpc_e4dvar.compiled import kernel
 
 _REACH = 2.25  # in lengths: the weights end there
 _LATTICE = 0.9  # the same: knots this far apart leave a ripple under 1% in the correlation
+_THINNED = 0.3  # the same: the side of a box in which one point is kept as a knot
 _BITS = 21  # for each axis of a box's key
 
 
@@ -33,8 +34,8 @@ class Convolution:
         knots = _lattice(points, flat) if finest < _LATTICE else None
         on_lattice = knots is not None
         if knots is None:
-            knots = points[np.unique(_keys(points, max(0.4, finest)), return_index=True)[1]]
-            knots = knots if finest < 0.4 else points
+            knots = points[np.unique(_keys(points, max(_THINNED, finest)), return_index=True)[1]]
+            knots = knots if finest < _THINNED else points
         self._knots = self._sorted(knots)[1]
         area = np.ones((len(knots), 1))
         if not on_lattice:

@@ -62,7 +62,7 @@ def _reach(grid: Grid, taper: Taper, coords: Callable[[slice], np.ndarray]) -> l
             gaps = np.minimum(gaps, periods[:, None] - gaps) / reaches[:, None]
             squares = (gaps**2).sum(axis=0)
             some_within |= bool(((squares > 1e-14) & (squares < 1 - 1e-5)).any())
-            some_beyond |= bool((squares >= 1 - 1e-5).any())
+            some_beyond |= bool((squares > 1).any())
             if some_within and some_beyond:
                 return []
     radius = f"localization.radius, {taper.radius:g}{' km' * taper.great_circle},"

@@ -138,6 +138,9 @@ def _joined(steps: np.ndarray, axis: int) -> np.ndarray:
     steps, joined = np.moveaxis(steps, axis, 0), np.isfinite(steps)
     beside = np.maximum(steps[:-2], steps[2:])
     np.moveaxis(joined, axis, 0)[1:-1] &= ~(steps[1:-1] > _JUMP**2 * beside)
+    for end, inner in ((0, 1), (-1, -2)) if len(steps) > 1 else ():
+        jumps = (steps[end] > (4 * _JUMP) ** 2 * steps[inner]) & (steps[inner] > 1e-20)
+        np.moveaxis(joined, axis, 0)[end] &= ~jumps
     return joined
 
 
