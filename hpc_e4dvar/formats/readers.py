@@ -23,10 +23,11 @@ MAX_FILES = 32_767
 #: Matched against the first bytes, and called with (path, reading, grid).
 BINARY_FORMATS = {
     rb"CDF[\x01\x02\x05]|\x89HDF": "netcdf.observations:read_netcdf",
+    rb"(\x0c\0\0\0|\0\0\0\x0c)obs_sequence": "dart.binary:read_binary",
 }
 #: Matched against the decoded text, and called with (path, text, reading, grid).
 TEXT_FORMATS = {
-    r"\s*obs_sequence *\n": "dart:read_sequence",
+    r"\s*obs_sequence *\n": "dart.text:read_sequence",
     r"": "text.delimited:read_delimited",
 }
 

@@ -1,0 +1,1 @@
+"""Reading DART's observation sequences (obs_seq), as text or binary."""
