@@ -1,10 +1,12 @@
 """The keys of `[observations]` that say which files to read, and how."""
 
+import math
 import re
-from datetime import UTC, timedelta, timezone, tzinfo
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator, model_validator
@@ -26,6 +28,18 @@ def parse_zone(name: str) -> tzinfo:
             f"'{name}' is not a time zone. Use a name such as \"Europe/Berlin\", "
             'or an offset from UTC such as "-07:00"'
         ) from None
+
+
+def _coordinate(name: str, given: Any) -> float | datetime:
+    """A place is a number. So is a `time` that is an axis of the model's variables."""
+    with suppress(TypeError, ValueError):
+        if math.isfinite(number := float(given)):
+            return number
+    with suppress(ValueError):
+        if name == "time":
+            return datetime.fromisoformat(str(given))
+    wanted = 'a time such as "2024-03-01T06:00"' if name == "time" else "a finite number"
+    raise ValueError(f"'{name}' must be {wanted}")
 
 
 class Series(BaseModel):
@@ -75,7 +89,7 @@ class Reading(BaseModel):
     accept_flags: Annotated[list[FiniteFloat | str], Field(min_length=1)] | None = None
     columns: dict[str, _Name | list[_Name]] | None = None
     variables: dict[str, Series] | None = None
-    coordinates: dict[str, FiniteFloat] | None = None
+    coordinates: dict[str, FiniteFloat | datetime] | None = None
     units: dict[str, str] | None = None
 
     @field_validator("time_zone")
@@ -89,6 +103,13 @@ class Reading(BaseModel):
     @classmethod
     def _as_list(cls, given: object) -> object:
         return [given] if isinstance(given, int | float | str) else given
+
+    @field_validator("coordinates", mode="before")
+    @classmethod
+    def _check_coordinates(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        return {name: _coordinate(name, own) for name, own in given.items()}
 
     @field_validator("columns")
     @classmethod

@@ -20,6 +20,7 @@ from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.plausible import reject_impossible
 from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply, too_early
 from hpc_e4dvar.parallel.transpose import Transposer, sharing
 from hpc_e4dvar.parallel.world import World
@@ -80,6 +81,8 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
         else:
             hint = "They must fit the model and [window]."
             supply = TableSupply(world, rows, lambda: _read(keys, model), keys, model.grid, hint)
+        if config.window.count is None and model.last_step is None:
+            supply.review_end(config.window.shift or config.window.steps)
         with world.together():
             ends = model.last_step, supply.last_step
             schedule = Schedule(config.window, config.output.every, model.size, *ends)
@@ -127,4 +130,6 @@ def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located
         raise InputError("there are no observations. Set observations.files, or add [twin].")
     located = locate(tables, grid, model.clock)
     too_early(located, grid)
+    if not (keys.operator or model.observer):
+        reject_impossible(tables, located, grid)
     return tables, located

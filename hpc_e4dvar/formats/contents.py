@@ -1,14 +1,16 @@
 """What every reader returns: a file's observations, still in the file's names and units."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 
 import numpy as np
 
-from hpc_e4dvar.config.sources import Reading, Series
+from hpc_e4dvar.config.sources import Reading, Series, parse_zone
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.times import TimeScale
+from hpc_e4dvar.formats.vertical import SEA_PRESSURES, is_depth
 from hpc_e4dvar.grid.names import find, find_axis, find_pattern, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
@@ -17,7 +19,7 @@ from hpc_e4dvar.grid.variables import Axis
 MAX_OBSERVATIONS = 50_000_000
 ROLES = ("step", "time", "index", "variable", "value", "error", "withheld", "units", "group")
 
-_PRESSURES = ("pressure", "air_pressure")
+_PRESSURES = ("pressure", "air_pressure", "sea_water_pressure")
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,14 @@ class Label:
     """One of a file's variables, with the `units` that the file states for it.
 
     `name` is "" for rows that name none. Where `is_column`, it is the name of the only column
-    of values, which need not say what they are.
+    of values, which need not say what they are. `error_units` are those stated for its errors.
     """
 
     name: str
     units: str = ""
     has_error: bool = True
     is_column: bool = False
+    error_units: str = ""
 
 
 @dataclass
@@ -42,7 +45,7 @@ class Contents:
     as numbers or as texts (dtype str or object), with NaN or "" where it is blank. `good_flags`
     are those that its format defines as good, which hold unless the user lists others.
     `names` are all of its columns, for messages. In a file that `is_wide`, each variable has
-    a column of its own.
+    a column of its own. `positive` is "up" or "down" for the coordinates that state it.
     """
 
     table: Table
@@ -53,6 +56,7 @@ class Contents:
     names: Sequence[str] = ()
     is_wide: bool = False
     good_flags: Sequence[float | str] | None = None
+    positive: dict[str, str] = field(default_factory=dict)
 
 
 def check_count(source: str, count: int) -> None:
@@ -73,7 +77,35 @@ def series_for(name: str, reading: Reading) -> Series | None:
 
 def is_observed(name: str, reading: Reading, grid: Grid) -> bool:
     """Whether a column of a wide file holds values: it is mapped, or named as in the model."""
-    return series_for(name, reading) is not None or find(name, grid.variables) is not None
+    if series_for(name, reading) is not None:
+        return True
+    return find(name, grid.variables) is not None and not rivals(name, reading)
+
+
+def rivals(name: str, reading: Reading) -> list[str]:
+    """The keys of `variables` that take the place of a column with the model's own `name`.
+
+    Those that are withheld, or have a place of their own, are other sensors beside it.
+    """
+    return [
+        key
+        for key, series in (reading.variables or {}).items()
+        if find(series.variable or "", [name]) and not (series.withheld or series.coordinates)
+    ]
+
+
+def fixed_time(reading: Reading) -> datetime | None:
+    """The time that `coordinates` gives for the whole file."""
+    time = (reading.coordinates or {}).get("time")
+    if not isinstance(time, datetime):
+        return None
+    return time if time.tzinfo else time.replace(tzinfo=parse_zone(reading.time_zone or "UTC"))
+
+
+def set_time(table: Table, time: datetime) -> None:
+    """Put all of `table` at `time`, which has a zone."""
+    moment = np.datetime64(time.astimezone(UTC).replace(tzinfo=None), "us")
+    table.step, table.time = None, np.full(len(table.value), moment)
 
 
 def mapped(role: str, reading: Reading) -> list[str]:
@@ -104,9 +136,18 @@ def axes_of(grid: Grid) -> list[Axis]:
     return [axis for variable in grid.variables.values() for axis in variable.axes]
 
 
-def axis_columns(axis: Axis, reading: Reading) -> list[str]:
-    """The columns that may hold places on `axis`, best first."""
+def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = None) -> list[str]:
+    """The columns that may hold places on `axis`, best first.
+
+    A pressure stands in for a depth only where the file's `names` and `reading` give no depth.
+    """
     if role := find_axis(axis, reading.columns or {}):
         return mapped(role, reading)
     is_pressure = conversion(axis.units, "Pa") is not None
-    return [*spellings(axis), *(_PRESSURES if is_pressure else ())]
+    usual = [*spellings(axis), *(_PRESSURES if is_pressure else ())]
+    if names is None or find_axis(axis, names) or find("index", names) or not is_depth(axis):
+        return usual
+    fixed = [own.coordinates or {} for own in (reading, *(reading.variables or {}).values())]
+    if len(axis.points) == 1 or any(find_axis(axis, own) for own in fixed):
+        return usual
+    return [*usual, *SEA_PRESSURES]

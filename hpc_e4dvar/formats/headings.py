@@ -11,6 +11,7 @@ from hpc_e4dvar.formats.contents import (
     ROLES,
     axes_of,
     axis_columns,
+    fixed_time,
     is_observed,
     mapped,
     series_for,
@@ -51,15 +52,17 @@ class Headings:
         found = (
             find(name, names if find_axis(axis, reading.columns or {}) else free)
             for axis in axes_of(grid)
-            for name in axis_columns(axis, reading)
+            for name in axis_columns(axis, reading, free)
         )
         self.places = list(dict.fromkeys(filter(None, found)))
         used = {*self.roles.values(), *self.time, *self.places}
         self._others = [name for name in names if name not in used]
         self.is_wide = "value" not in self.roles
         self.values = self._wide(grid) if self.is_wide else [self.roles["value"]]
-        if "step" not in self.roles and not self.time:
-            raise self._absent("time", "or 'step' in its place")
+        if "step" not in self.roles and not self.time and not fixed_time(reading):
+            raise self._absent(
+                "time", "or 'step' in its place, or set observations.coordinates.time"
+            )
 
     def error_column(self, value: str) -> str | None:
         """The column of errors that goes with the column `value`."""

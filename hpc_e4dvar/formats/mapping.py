@@ -14,17 +14,21 @@ from hpc_e4dvar.formats.contents import (
     Label,
     axes_of,
     axis_columns,
+    fixed_time,
     series_for,
+    set_time,
     stated_units,
 )
 from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, oriented
 from hpc_e4dvar.grid.names import find, find_axis, listing, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
 
 _Rows = np.ndarray | slice
+_LATITUDE = Axis("latitude", [0.0], kind="latitude")
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,11 @@ def check_keys(reading: Reading, grid: Grid, section: str) -> None:
     """Refuse names in `reading`, the table `section`, that mean nothing to the model."""
     axes = [name for axis in axes_of(grid) for name in spellings(axis)]
     variables = list(grid.variables)
+    is_timed = fixed_time(reading) is not None
     checks = [
         ("columns", list(reading.columns or {}), [*ROLES, "flag", *axes]),
         ("units", list(reading.units or {}), ["time", *variables, *axes]),
-        ("coordinates", list(reading.coordinates or {}), axes),
+        ("coordinates", list(reading.coordinates or {}), axes + ["time"] * is_timed),
     ]
     for name, series in (reading.variables or {}).items():
         target = [series.variable] if series.variable else []
@@ -62,6 +67,8 @@ def check_keys(reading: Reading, grid: Grid, section: str) -> None:
 def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     """The table of `contents`, whose arrays it reuses, in the model's names and units."""
     table = contents.table
+    if time := fixed_time(reading):
+        set_time(table, time)
     blank_missing(reading, (table.value, table.error), table.coords.values())
     if contents.flag is not None:
         table.fate[rejected(contents, contents.flag, reading)] = Fate.FLAGGED_BY_SOURCE
@@ -150,9 +157,11 @@ def _convert_values(contents: Contents, group: _Group, reading: Reading) -> None
     elif variable := group.variable:
         stated = series.units or stated_units(variable.name, reading)
         convert = _conversion(table.source, label.name, stated, label.units, variable)
+    if label.error_units and group.variable and not isinstance(series.error, float):
+        table.error[rows] = _errors_as_values(table, group, group.variable, reading)
     if convert != Conversion():
         table.value[rows] = convert(table.value[rows])
-        table.error[rows] = table.error[rows] * abs(convert.times) / convert.over
+        table.error[rows] = convert.difference(table.error[rows])
 
     if isinstance(series.error, float):
         table.error[rows] = series.error
@@ -174,6 +183,30 @@ def _convert_values(contents: Contents, group: _Group, reading: Reading) -> None
         table.fate[rows] = np.where(fate == Fate.ASSIMILATED, Fate.WITHHELD, fate)
 
 
+def _errors_as_values(
+    table: Table, group: _Group, variable: Variable, reading: Reading
+) -> np.ndarray:
+    """The group's errors, which state units of their own, in those of its values."""
+    label, errors = group.label, table.error[group.rows]
+    stated = group.series.units or stated_units(variable.name, reading)
+    units = stated or label.units or variable.units
+    if not units or conversion(label.error_units, label.units) == Conversion():
+        return errors
+    convert = conversion(label.error_units, units)
+    if conversion(label.error_units, "%") == Conversion() != convert:
+        if convert is None and conversion(units, "K") in (None, Conversion()):
+            return errors / 100 * np.abs(table.value[group.rows])
+        # Of a fraction it may be a share or points, and a share of degrees Celsius is nothing.
+        convert = None
+    if convert is None:
+        raise InputError(
+            f"{table.source}: the errors of '{label.name}' are in '{label.error_units}', which "
+            f"does not give standard deviations in '{units}'. Correct their units, or give "
+            f"'{label.name}' an error in observations.variables."
+        )
+    return convert.difference(errors)
+
+
 def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> np.ndarray | None:
     """The group's places on `axis` in the model's units, or None if it needs none."""
     table, units = contents.table, reading.units or {}
@@ -181,14 +214,29 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
     for fixed in (group.series.coordinates or {}, reading.coordinates or {}):
         if key := find_axis(axis, fixed):
             return _conversion(table.source, key, stated, "", axis)(np.array(fixed[key]))
-    wanted = axis_columns(axis, reading)
+    wanted = axis_columns(axis, reading, table.coords)
     found = [column for name in wanted if (column := find(name, table.coords))]
     if found:
         # A model's 'level' in hPa is the file's pressure, and not its level number.
         alike = (c for c in found if conversion(contents.units.get(c) or axis.units, axis.units))
         column = next(alike, found[0])
-        convert = _conversion(table.source, column, stated, contents.units.get(column, ""), axis)
-        return convert(table.coords[column][group.rows])
+        places, declared = table.coords[column][group.rows], contents.units.get(column, "")
+        latitude = _latitudes(table, group, reading)
+        if (depth := depths_at(column, places, stated or declared, latitude, axis)) is not None:
+            return depth
+        is_chosen = find_axis(axis, reading.columns or {})
+        if (
+            column.lower() in SEA_PRESSURES
+            and is_depth(axis)
+            and not (is_chosen or stated or declared)
+        ):
+            raise InputError(
+                f"{table.source}: there is no column '{axis.name}', and '{column}' has no units. "
+                f'If it is the pressure of the sea, set observations.units.{axis.name} to "dbar".'
+            )
+        convert = _conversion(table.source, column, stated, declared, axis)
+        positive = contents.positive.get(column, "")
+        return oriented(f"{table.source}: '{column}'", convert(places), positive, axis)
     if table.index is not None:
         return None
     if len(axis.points) == 1 and not find_axis(axis, reading.columns or {}):
@@ -198,6 +246,15 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
         f"the model needs it to place '{group.label.name}'. Add it or a column 'index', name it "
         f"in observations.columns.{axis.name}, or set observations.coordinates.{axis.name}."
     )
+
+
+def _latitudes(table: Table, group: _Group, reading: Reading) -> np.ndarray | None:
+    """Those of the group, if they are known."""
+    for fixed in (group.series.coordinates or {}, reading.coordinates or {}):
+        if key := find_axis(_LATITUDE, fixed):
+            return np.array(fixed[key])
+    columns = (find(name, table.coords) for name in axis_columns(_LATITUDE, reading))
+    return next((table.coords[name][group.rows] for name in columns if name), None)
 
 
 def _conversion(

@@ -22,6 +22,7 @@ class Fate(IntEnum):
     BACKGROUND_CHECK = 10
     THINNED = 11
     AVERAGED = 12
+    IMPOSSIBLE_VALUE = 13
 
 
 @dataclass

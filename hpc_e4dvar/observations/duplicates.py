@@ -5,6 +5,10 @@ import numpy as np
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.observations.located import Located
 
+_SINGLE = float(np.finfo(np.float32).eps)
+#: Places and times that differ by this share of a cell or of a step may be one.
+_NEAR = 1e-3
+
 
 def sorted_without_duplicates(located: Located, moment: np.ndarray) -> Located:
     """Sort by step, index and contents, and mark each repeat of a usable observation."""
@@ -34,4 +38,37 @@ def sorted_without_duplicates(located: Located, moment: np.ndarray) -> Located:
         ordered = column[within]
         repeats &= ordered[1:] == ordered[:-1]
     located.fate[tied[1:][repeats]] = Fate.DUPLICATE
+    if (located.source != located.source[:1]).any():
+        _mark_rounded(located, moment, tied[located.fate[tied] <= Fate.WITHHELD])
     return located.take(order)
+
+
+def _mark_rounded(located: Located, moment: np.ndarray, which: np.ndarray) -> None:
+    """Mark those of `which` that repeat a reading of another file, but for its rounding.
+
+    Each column in turn splits the sets of candidates wherever neighbours differ by too much.
+    """
+    value, error = located.value, located.error
+    # The error sets a floor, since a change of units can move a value close to 0.
+    slack = np.clip(_SINGLE * np.abs(value), 1e-4 * error, 1e-2 * error)
+    columns: list[tuple[np.ndarray, np.ndarray | float]] = [
+        (located.step, 0),
+        (located.index, 0),
+        (value, slack),
+        (error, _SINGLE * error),
+        (moment, _NEAR),
+        *((rows, 0) for rows in located.rows.T),
+        *((weights, _NEAR) for weights in located.weights.T),
+    ]
+    label = np.zeros(len(which), np.int64)
+    for column, tolerance in columns:
+        order = np.lexsort((column[which], label))
+        which, label = which[order], label[order]
+        apart = np.diff(column[which]) > np.broadcast_to(tolerance, len(value))[which[1:]]
+        label[1:], label[:1] = np.cumsum(apart | (np.diff(label) != 0)), 0
+        shared = np.bincount(label)[label] > 1
+        which, label = which[shared], label[shared]
+    order = np.lexsort((error[which], value[which], located.fate[which] != Fate.WITHHELD, label))
+    which, label = which[order], label[order]
+    kept = which[np.searchsorted(label, label)]
+    located.fate[which[located.source[which] != located.source[kept]]] = Fate.DUPLICATE

@@ -13,6 +13,7 @@ from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.groups import anchors, with_groups
 from hpc_e4dvar.observations.located import Located, joined
+from hpc_e4dvar.observations.plausible import review_end
 from hpc_e4dvar.observations.thinning import thin
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
@@ -68,6 +69,9 @@ class Supply(ABC):
     def unused(self) -> Located | None:
         """On rank 0, the observations that no window takes."""
         return None
+
+    def review_end(self, shift: int) -> None:  # noqa: B027
+        """Question a last observation that would end the run far too late. All ranks call this."""
 
     def close_at(self, step: int) -> None:  # noqa: B027
         """Settle that the run ends at `step`."""
@@ -186,6 +190,13 @@ class TableSupply(Supply):
                 f"{', '.join(self.sources)}: no observation can be used ({why or 'no rows'}). "
                 f"Check their times and places. {self._hint}"
             )
+
+    def review_end(self, shift: int) -> None:
+        def review() -> None:
+            assert self._all is not None
+            self.warnings += review_end(self._all, self.sources, shift)
+
+        self._world.on_root(review)
 
     def close_at(self, step: int) -> None:
         outgoing: list[Located | None] = [None] * self._world.size

@@ -12,6 +12,7 @@ from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.observations.locate import avoid_masked, locate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.operator import Terms
+from hpc_e4dvar.observations.plausible import reject_impossible
 from hpc_e4dvar.storage.observations import Timing
 
 #: `locate` rounds times to steps, so it is given steps this short and loses nothing.
@@ -37,6 +38,8 @@ class Placing:
         if masked.any():
             level, later, _ = self._between(located)
             avoid_masked(located, masked[level, located.rows] | masked[later, located.rows])
+        if not keys.operator:
+            reject_impossible(tables, located, grid)
         return tables, located
 
     def terms(self, located: Located) -> Terms:

@@ -12,16 +12,20 @@ import pandas as pd
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.contents import Contents, Label, check_count, observed_times
+from hpc_e4dvar.formats.contents import Contents, Label, check_count, observed_times, set_time
+from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.netcdf.coordinates import time_scale
 from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset
+from hpc_e4dvar.formats.netcdf.ioda import ioda_roles
 from hpc_e4dvar.formats.netcdf.packing import read_values
-from hpc_e4dvar.formats.netcdf.roles import Observed, cf_roles, ioda_roles
+from hpc_e4dvar.formats.netcdf.quality import good_flags
+from hpc_e4dvar.formats.netcdf.roles import Observed, cf_roles
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.dates import read_times
 from hpc_e4dvar.formats.text.labels import read_labels
 from hpc_e4dvar.formats.text.sheet import Column
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.units import conversion
 
 # JEDI's missing numbers lie beyond this, and files do not always declare them.
 _LARGEST = 9e36
@@ -73,9 +77,18 @@ class _Reader:
             time=None if time is None else self._spread(self._times(time, observed), time, value),
             index=numbers.get("index"),
             coords={name: spread(own) for name, own in observed.places.items()},
+            warnings=list(observed.warnings),
         )
+        if observed.moment:
+            set_time(table, observed.moment)
+        if observed.delay is not None and table.time is not None:
+            to_ticks = conversion(attribute(observed.delay, "units") or "s", "us")
+            if to_ticks is None:
+                raise InputError(f"{self._where(observed.delay)}: its units are not a duration.")
+            table.time = table.time + to_ticks(spread(observed.delay)).astype("m8[us]")
+        stated = attribute(value, "units"), attribute(observed.numbers.get("error"), "units")
         labels = [
-            Label(observed.name, attribute(value, "units"), "error" in numbers, observed.is_column)
+            Label(observed.name, stated[0], "error" in numbers, observed.is_column, stated[1])
         ]
         codes = np.zeros(count, dtype=np.int64)
         if observed.variable is not None or observed.units is not None:
@@ -87,7 +100,40 @@ class _Reader:
             )
             labels, codes = read_labels(labels[0], variable, units)
         place_units = {name: attribute(own, "units") for name, own in observed.places.items()}
-        return Contents(table, labels, codes, place_units, numbers.get("flag"))
+        ways = {name: attribute(own, "positive").lower() for name, own in observed.places.items()}
+        contents = Contents(table, labels, codes, place_units, positive=ways)
+        self._apply_flags(contents, observed)
+        return contents
+
+    def _apply_flags(self, contents: Contents, observed: Observed) -> None:
+        """Each variable of flags has a scale of its own. The user's keys are for the values'."""
+        table = contents.table
+        pairs = [(own, Reading()) for own in observed.place_flags]
+        if observed.flag is not None:
+            pairs.append((observed.flag, self._reading))
+        for variable, keys in pairs:
+            flags = self._flags(variable, observed.value)
+            scale = replace(contents, good_flags=good_flags(variable))
+            table.fate[rejected(scale, flags, keys)] = Fate.FLAGGED_BY_SOURCE
+            is_default = keys.max_flag is None and keys.accept_flags is None
+            if observed.zero_passes and is_default and flags.dtype.kind == "f":
+                used = (flags > 0) & (table.fate <= Fate.WITHHELD) & ~np.isnan(table.value)
+                if used.any():
+                    table.warnings.append(
+                        f"{self._source}: {used.sum():,} values of '{observed.name}' have quality "
+                        f"flags from {flags[used].min():g} to {flags[used].max():g}, and are used. "
+                        "Many IODA files pass only 0: set observations.max_flag to 0 for those, "
+                        "or to 3 for the marks of PREPBUFR."
+                    )
+
+    def _flags(self, variable: netCDF4.Variable, value: netCDF4.Variable) -> np.ndarray:
+        """Numbers or texts. Characters on the dimensions of the values are a flag each."""
+        if np.dtype(variable.dtype).kind in "iuf":
+            return self._spread(self._numbers(variable), variable, value)
+        if variable.dtype == "S1" and set(variable.dimensions) <= set(value.dimensions):
+            variable.set_auto_chartostring(False)
+            return self._spread(np.asarray(variable[...]), variable, value)
+        return self._spread(self._texts(variable), variable, value)
 
     def _where(self, variable: netCDF4.Variable) -> str:
         return f"{self._source}, variable '{variable.name}'"
@@ -134,7 +180,7 @@ class _Reader:
     ) -> np.ndarray:
         """`array`, read from `variable`, with one entry for each of `value`'s."""
         wanted = list(value.dimensions)
-        own = list(_dimensions(variable))
+        own = list(variable.dimensions[: array.ndim])
         for position in reversed(range(len(own))):
             if own[position] not in wanted and array.shape[position] == 1:
                 array = array.squeeze(position)
@@ -206,11 +252,12 @@ def _join(parts: Sequence[Contents]) -> Contents:
     places = dict.fromkeys(name for table in tables for name in table.coords)
     table = Table(
         source=tables[0].source,
+        warnings=list(dict.fromkeys(text for table in tables for text in table.warnings)),
         coords={name: joined([table.coords.get(name) for table in tables]) for name in places},
         **{name: joined([getattr(table, name) for table in tables]) for name in arrays},
     )
     # Only a wide file has several parts, and each of those has one label.
     codes = np.repeat(np.arange(len(parts)), [len(table.line) for table in tables])
     units = {name: own for part in parts for name, own in part.units.items()}
-    flag = joined([part.flag for part in parts])
-    return Contents(table, [part.labels[0] for part in parts], codes, units, flag)
+    ways = {name: own for part in parts for name, own in part.positive.items()}
+    return Contents(table, [part.labels[0] for part in parts], codes, units, positive=ways)

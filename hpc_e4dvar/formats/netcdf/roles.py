@@ -1,38 +1,48 @@
-"""Which variables of a netCDF file describe its observations, by the CF or IODA conventions."""
+"""Which variables of a netCDF file describe its observations, by their names or by CF."""
 
-import re
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import netCDF4
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.contents import axes_of, axis_columns, mapped, series_for
-from hpc_e4dvar.formats.headings import Headings
+from hpc_e4dvar.formats.contents import fixed_time, is_observed, mapped
+from hpc_e4dvar.formats.headings import Headings, time_columns
 from hpc_e4dvar.formats.netcdf.coordinates import is_dated, kind_of
+from hpc_e4dvar.formats.netcdf.coverage import covered_time
 from hpc_e4dvar.formats.netcdf.dataset import all_variables, attribute
-from hpc_e4dvar.grid.names import find, listing, spellings
+from hpc_e4dvar.formats.netcdf.quality import flag_of, good_flags
+from hpc_e4dvar.formats.vertical import SEA_PRESSURES
+from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.state import Grid
 
 _Variables = dict[str, netCDF4.Variable]
-_STANDARD_NAMES = ("time", "latitude", "longitude", "depth", "height", "altitude", "air_pressure")
-_IODA_PLACES = {
-    "latitude": ("latitude",),
-    "longitude": ("longitude",),
-    "pressure": ("pressure", "air_pressure"),
-    "height": ("height", "altitude", "height_above_mean_sea_level"),
-    "depth": ("depth", "depthBelowWaterSurface", "depthBelowSoilSurface"),
-    "channel": ("sensorChannelNumber", "sensor_channel", "Channel", "nchans"),
-}
+_STANDARD_NAMES = (
+    "time",
+    "latitude",
+    "longitude",
+    "depth",
+    "height",
+    "altitude",
+    "air_pressure",
+    "sea_water_pressure",
+)
+_UNUSED = (
+    "{}: the flags '{}' of '{}' are not used, since the file does not say which are good. "
+    "List those in observations.accept_flags."
+)
 
 
 @dataclass
 class Observed:
     """A variable of observed values, and those that describe it.
 
-    `numbers` is keyed by role: error, flag, step, index or withheld. `variable` and `units` hold
-    a text for each value. `time_units` replaces the units of `time`.
+    `numbers` is keyed by role: error, step, index or withheld. `variable` and `units` hold
+    a text for each value. `time_units` replaces the units of `time`, `delay` is added to it, and
+    `moment` stands in for it. `flag` grades the values, and `place_flags` their times and places.
+    Where `zero_passes`, the format promises no more than that 0 is a good flag.
     """
 
     name: str
@@ -44,6 +54,12 @@ class Observed:
     units: netCDF4.Variable | None = None
     time_units: str = ""
     is_column: bool = False
+    delay: netCDF4.Variable | None = None
+    moment: datetime | None = None
+    flag: netCDF4.Variable | None = None
+    place_flags: list[netCDF4.Variable] = field(default_factory=list)
+    zero_passes: bool = False
+    warnings: list[str] = field(default_factory=list)
 
 
 def cf_roles(
@@ -52,13 +68,22 @@ def cf_roles(
     """What a plain or CF file observes, the names of its variables, and whether it is wide."""
     variables = all_variables(dataset)
     names = list(variables)
-    variables.update(_standard_names(variables, grid))
+    variables = _out_of_groups(variables, reading, grid)
+    variables.update(_standard_names(variables, reading, grid))
     # Forecast files keep their lead time in a 'step' that has units, and is no model step.
     if "step" in variables and attribute(variables["step"], "units") not in ("", "1"):
         variables["lead_time"] = variables.pop("step")
         if "valid_time" in variables:
             variables["time"] = variables["valid_time"]
-    headings = Headings(str(path), list(variables), reading, grid)
+    moment, warnings = fixed_time(reading), list[str]()
+    is_timed = time_columns(list(variables)) or mapped("time", reading) or mapped("step", reading)
+    if not (
+        moment or is_timed or find("step", variables) or any(map(is_dated, variables.values()))
+    ):
+        moment, warnings = covered_time(str(path), dataset)
+    given = {**(reading.coordinates or {}), "time": moment}
+    dated = reading.model_copy(update={"coordinates": given}) if moment else reading
+    headings = Headings(str(path), list(variables), dated, grid)
     roles = {role: variables[name] for role, name in headings.roles.items()}
     # A table saved through xarray has its row numbers as a dimension called 'index'.
     if "index" in dataset.dimensions and headings.places and not mapped("index", reading):
@@ -69,39 +94,94 @@ def cf_roles(
             "holds all of it in observations.columns.time."
         )
     places = {place: variables[place] for place in headings.places}
+    if any(place.lower() in SEA_PRESSURES for place in places):
+        places |= {name: variables[name] for name in [find("latitude", variables)] if name}
+    time = variables[headings.time[-1]] if headings.time and not moment else None
     observed = []
     for name in headings.values:
         value = variables[name]
-        numbers: _Variables = {
-            r: roles[r] for r in ("step", "index", "flag", "withheld") if r in roles
-        }
+        numbers: _Variables = {r: roles[r] for r in ("step", "index", "withheld") if r in roles}
         error = headings.error_column(name) or _standard_error(value, variables)
         if error:
             numbers["error"] = variables[error]
-        observed.append(
-            Observed(
-                name,
-                value,
-                numbers,
-                _places_of(value, places, dataset),
-                time=variables[headings.time[-1]] if headings.time else None,
-                variable=None if headings.is_wide else roles.get("variable"),
-                units=None if headings.is_wide else roles.get("units"),
-                is_column=not headings.is_wide,
-            )
+        own_places = places_of(value, _adjusted(value, places, variables, reading), dataset)
+        flag = roles.get("flag")
+        # A flag that is named after one of several variables does not speak for the others.
+        if flag is None or any(flag is flag_of(other, variables) for other in headings.values):
+            flag = flag if (attached := flag_of(name, variables)) is None else attached
+        one = Observed(
+            name,
+            value,
+            numbers,
+            own_places,
+            time,
+            variable=None if headings.is_wide else roles.get("variable"),
+            units=None if headings.is_wide else roles.get("units"),
+            is_column=not headings.is_wide,
+            # GHRSST gives each pixel's time as a delay after the file's.
+            delay=None if time is None else variables.get("sst_dtime"),
+            moment=moment,
+            flag=flag,
+            place_flags=_place_flags([time, *own_places.values()], variables),
+            warnings=warnings,
         )
+        is_asked = "flag" in roles or reading.accept_flags or reading.max_flag is not None
+        if flag is not None and not is_asked and good_flags(flag) is None:
+            one.flag, one.warnings = None, [*warnings, _UNUSED.format(path, flag.name, name)]
+        observed.append(one)
     return observed, names, headings.is_wide
 
 
-def _standard_names(variables: _Variables, grid: Grid) -> _Variables:
+def _out_of_groups(variables: _Variables, reading: Reading, grid: Grid) -> _Variables:
+    """`variables`, and under their bare names those in groups that are observed by that name."""
+    found = dict(variables)
+    for path, own in variables.items():
+        is_wanted = is_observed(own.name, reading, grid) and not is_observed(path, reading, grid)
+        if is_wanted and sum(bool(find(own.name, [v.name])) for v in variables.values()) == 1:
+            found[own.name] = own
+    return found
+
+
+def _adjusted(
+    value: netCDF4.Variable, places: _Variables, variables: _Variables, reading: Reading
+) -> _Variables:
+    """Argo's adjusted values lie at its adjusted pressures, unless `columns` says otherwise."""
+    named = (reading.columns or {}).values()
+    if not value.name.endswith("_ADJUSTED"):
+        return places
+    return {
+        name: own if name in named else variables.get(f"{own.name}_ADJUSTED", own)
+        for name, own in places.items()
+    }
+
+
+def _place_flags(
+    coordinates: list[netCDF4.Variable | None], variables: _Variables
+) -> list[netCDF4.Variable]:
+    """The flags of a time and of places, where it is known which of them are good."""
+    used = [own for own in coordinates if own is not None]
+    names = [f"{own.name}_qc" for own in used]
+    names += ["position_qc"] * any(kind_of(own, own.name) == "longitude" for own in used)
+    found = [variables[key] for name in names if (key := find(name, variables))]
+    dimensions = {name for own in used for name in own.dimensions}
+    return [own for own in found if good_flags(own) and dimensions.issuperset(own.dimensions)]
+
+
+def _standard_names(variables: _Variables, reading: Reading, grid: Grid) -> _Variables:
     """Coordinates under their standard names, where only their attributes tell what they are."""
     found = {}
+    observed = [own for name, own in variables.items() if is_observed(name, reading, grid)]
+    listed = {name for own in observed for name in attribute(own, "coordinates").split()}
     for name in _STANDARD_NAMES:
         alike = [own for own in variables.values() if attribute(own, "standard_name") == name]
         if not alike:
             alike = [own for own in variables.values() if kind_of(own) == name]
             bounds = {attribute(own, "bounds") for own in alike}
             alike = [own for own in alike if own.name not in bounds]
+        # Of several, the values' own `coordinates` decide, or else an `axis`. Argo has two.
+        alike = [own for own in alike if own.name in listed] or alike
+        alike = [own for own in alike if not own.name.endswith("_ADJUSTED")] or alike
+        alike = [own for own in alike if attribute(own, "axis")] or alike
         if len(alike) == 1 and not find(name, [*variables, *grid.variables]):
             found[name] = alike[0]
     return found
@@ -114,7 +194,7 @@ def _standard_error(value: netCDF4.Variable, variables: _Variables) -> str | Non
     return None
 
 
-def _places_of(value: netCDF4.Variable, places: _Variables, dataset: netCDF4.Dataset) -> _Variables:
+def places_of(value: netCDF4.Variable, places: _Variables, dataset: netCDF4.Dataset) -> _Variables:
     """`places` without the axes that `value` lacks, as a surface lacks the depths of a profile."""
     links = {"sample_dimension", "instance_dimension"}
     is_ragged = any(links.intersection(own.ncattrs()) for own in dataset.variables.values())
@@ -124,63 +204,3 @@ def _places_of(value: netCDF4.Variable, places: _Variables, dataset: netCDF4.Dat
         return all(name in value.dimensions or size == 1 for name, size in sizes)
 
     return {name: own for name, own in places.items() if is_ragged or fits(own)}
-
-
-def ioda_roles(
-    path: Path, dataset: netCDF4.Dataset, reading: Reading, grid: Grid
-) -> tuple[list[Observed], list[str], bool] | None:
-    """As `cf_roles` for a file of JEDI's IODA, and None for any other."""
-    groups = {name: dict(group.variables) for name, group in dataset.groups.items()}
-    # The first version of IODA had no groups, and wrote name@Group.
-    for full_name, variable in dataset.variables.items():
-        name, _, group = full_name.partition("@")
-        groups.setdefault(group, {})[name] = variable
-    values = {**groups.get("ObsValue", {}), **groups.get("DerivedObsValue", {})}
-    if not values:
-        return None
-    metadata = {**groups.get("", {}), **groups.get("VarMetaData", {}), **groups.get("MetaData", {})}
-
-    def first(names: list[str] | tuple[str, ...]) -> netCDF4.Variable | None:
-        return next((metadata[key] for name in names if (key := find(name, metadata))), None)
-
-    wanted = mapped("time", reading) or ["dateTime", "time"]
-    time = first(wanted)
-    if time is None:
-        raise InputError(
-            f"{path}: the group MetaData has no '{wanted[0]}' among {listing(metadata)}. "
-            "Name the variable that holds the times in observations.columns.time."
-        )
-    origin = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\d\d)", attribute(dataset, "date_time"))
-    time_units = (
-        origin.expand(r"hours since \1-\2-\3 \4:00Z") if origin and not is_dated(time) else ""
-    )
-    candidates = dict(_IODA_PLACES)
-    for axis in axes_of(grid):
-        for name in axis_columns(axis, reading):
-            if name not in spellings(axis)[1:]:
-                candidates.setdefault(name, (name,))
-    found = {name: first(names) for name, names in candidates.items()}
-    places = {name: own for name, own in found.items() if own is not None}
-
-    observed = []
-    for name, value in values.items():
-        if value.dtype in (str, "S1"):
-            continue
-        series = series_for(name, reading)
-        error = [series.error] if series and isinstance(series.error, str) else []
-        numbers = {}
-        for role, given, usual in (
-            ("error", error or mapped("error", reading), ["ObsError"]),
-            ("flag", mapped("flag", reading), ["PreQC", "QualityMarker"]),
-        ):
-            own = [groups[g][name] for g in given or usual if name in groups.get(g, {})]
-            if own:
-                numbers[role] = own[0]
-            elif given and given[0] not in groups:
-                raise InputError(
-                    f"{path}: there is no group '{given[0]}' for the {role} of '{name}'. "
-                    f"Choose from: {listing(filter(None, groups))}."
-                )
-        own_places = _places_of(value, places, dataset)
-        observed.append(Observed(name, value, numbers, own_places, time, time_units=time_units))
-    return (observed, list(metadata), True) if observed else None
