@@ -46,6 +46,7 @@ class Contents:
     are those that its format defines as good, which hold unless the user lists others.
     `names` are all of its columns, for messages. In a file that `is_wide`, each variable has
     a column of its own. `positive` is "up" or "down" for the coordinates that state it.
+    A file that `is_screened` has flags, which its reader has already turned into fates.
     """
 
     table: Table
@@ -57,6 +58,7 @@ class Contents:
     is_wide: bool = False
     good_flags: Sequence[float | str] | None = None
     positive: dict[str, str] = field(default_factory=dict)
+    is_screened: bool = False
 
 
 def check_count(source: str, count: int) -> None:

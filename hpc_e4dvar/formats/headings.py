@@ -118,7 +118,7 @@ class Headings:
 
     def _absent(self, role: str, otherwise: str) -> InputError:
         others = self._others
-        if role == "time" and not _nearest(role, others) and _nearest("step", others):
+        if role == "time" and not _nearest(role, others) and _nearest("step", others, 0.8):
             role, otherwise = "step", "or 'time' in its place"
         nearest = _nearest(role, others) or next((n for n in others if role in n.lower()), None)
         if nearest:

@@ -60,9 +60,12 @@ def read_sources(sources: Sources, grid: Grid) -> list[Table]:
                 f"{path}: rank 0 ran out of memory while reading this file, with {count:,} "
                 "observations read before it. Give it more memory, or thin or split the file."
             ) from None
-        if contents.flag is None and reading.accept_flags not in (None, sources.accept_flags):
+        if (contents.flag is None and not contents.is_screened) and reading.accept_flags not in (
+            None,
+            sources.accept_flags,
+        ):
             raise _no_flags(f"{path} has no")
-        has_flags |= contents.flag is not None
+        has_flags |= contents.flag is not None or contents.is_screened
         count += len(tables[-1].value)
         check_count(f"observations.files, as far as {path}", count)
     if sources.accept_flags and not has_flags:

@@ -103,6 +103,7 @@ class _Reader:
         ways = {name: attribute(own, "positive").lower() for name, own in observed.places.items()}
         contents = Contents(table, labels, codes, place_units, positive=ways)
         self._apply_flags(contents, observed)
+        contents.is_screened = observed.flag is not None
         return contents
 
     def _apply_flags(self, contents: Contents, observed: Observed) -> None:
@@ -260,4 +261,5 @@ def _join(parts: Sequence[Contents]) -> Contents:
     codes = np.repeat(np.arange(len(parts)), [len(table.line) for table in tables])
     units = {name: own for part in parts for name, own in part.units.items()}
     ways = {name: own for part in parts for name, own in part.positive.items()}
-    return Contents(table, [part.labels[0] for part in parts], codes, units, positive=ways)
+    labels, is_screened = [part.labels[0] for part in parts], any(p.is_screened for p in parts)
+    return Contents(table, labels, codes, units, positive=ways, is_screened=is_screened)

@@ -23,7 +23,7 @@ def flag_of(name: str, variables: Mapping[str, Any]) -> Any:
     """The flags of the variable `name`, or None. Those that can be understood come first."""
     own, group = variables[name], name[: name.rfind("/") + 1]
     linked = [group + other for other in attribute(own, "ancillary_variables").split()]
-    names = [find(f"{group}{own.name}_qc", variables)]
+    names = [find(f"{group}{own.name}_qc", variables) or ""]
     names += [
         other
         for other in linked

@@ -136,6 +136,7 @@ def read_labels(
                 (units and given[-1]) or value.units,
                 value.has_error,
                 value.is_column and not variable,
+                value.error_units,
             )
         )
     return labels, codes
