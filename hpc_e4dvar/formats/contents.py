@@ -149,7 +149,7 @@ def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = N
     usual = [*spellings(axis), *(_PRESSURES if is_pressure else ())]
     if names is None or find_axis(axis, names) or find("index", names) or not is_depth(axis):
         return usual
-    fixed = [own.coordinates or {} for own in (reading, *(reading.variables or {}).values())]
-    if len(axis.points) == 1 or any(find_axis(axis, own) for own in fixed):
+    fixed = [reading.coordinates, *(own.coordinates for own in (reading.variables or {}).values())]
+    if len(axis.points) == 1 or any(find_axis(axis, own or {}) for own in fixed):
         return usual
     return [*usual, *SEA_PRESSURES]

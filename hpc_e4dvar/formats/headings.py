@@ -117,8 +117,8 @@ class Headings:
         return [name for name in values if name not in errors]
 
     def _absent(self, role: str, otherwise: str) -> InputError:
-        others = self._others
-        if role == "time" and not _nearest(role, others) and _nearest("step", others, 0.8):
+        others = [name for name in self._others if role != "time" or name not in self.values]
+        if role == "time" and not _nearest(role, others) and _nearest("step", others):
             role, otherwise = "step", "or 'time' in its place"
         nearest = _nearest(role, others) or next((n for n in others if role in n.lower()), None)
         if nearest:

@@ -271,6 +271,12 @@ def _conversion(
             f"units for '{target.name}'. Give it units, or remove them from the configuration."
         )
     convert = conversion(given, wanted)
+    if convert is None and conversion(given, "1") and conversion(wanted, "1"):
+        raise InputError(
+            f"{source}: '{name}' is in '{given}', and the model's '{target.name}' in '{wanted}'. "
+            "Fractions by mass, by volume and by moles differ by a factor that depends on the "
+            "substance. Give it as a scale in observations.variables."
+        )
     if convert is None:
         other = ", or give it a scale in observations.variables" * isinstance(target, Variable)
         raise InputError(

@@ -143,6 +143,8 @@ def test_flags_that_are_not_explained_are_warned_of(read):
     assert "'temp_qc'" in table.warnings[0]
     table = read(content, model(), accept_flags=[1])
     assert (flagged(table), table.warnings) == ([True, False, True], [])
+    del content["temp_qc"]
+    assert "If one of qc is its flag" in read(content, model()).warnings[0]
 
 
 def test_a_swath_with_delays_and_grades(read):

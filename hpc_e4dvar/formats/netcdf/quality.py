@@ -11,6 +11,7 @@ from hpc_e4dvar.grid.names import find
 
 # Argo's reference table 2: unchecked, good, probably good, changed and estimated.
 _ARGO_GOOD = ("", 0.0, 1.0, 2.0, 5.0, 8.0)
+_FLAG_NAME = re.compile(r"(\b|_)(qc|qa|qparm|flags?|qual(ity)?)(\b|_)", re.IGNORECASE)
 _GOOD = re.compile(r"good|pass|best|accept|excellent", re.IGNORECASE)
 _BAD = re.compile(
     r"bad|fail|missing|no_data|suspect|worst|low_qual|reject|invalid|doubt|question|poor"
@@ -38,6 +39,19 @@ def flag_of(name: str, variables: Mapping[str, Any]) -> Any:
         return good_flags(flag) is None, "aggregate" not in attribute(flag, "standard_name")
 
     return min(fitting, key=doubts, default=None)
+
+
+def likely_flags(value: Any, variables: Mapping[str, Any]) -> list[str]:
+    """The variables that look like flags by their names, and vary as `value` does."""
+
+    def long(own: Any) -> set[str]:
+        return {name for name, size in zip(own.dimensions, own.shape, strict=True) if size > 1}
+
+    return [
+        name
+        for name, own in variables.items()
+        if _FLAG_NAME.search(name) and own is not value and long(own) == long(value) != set()
+    ]
 
 
 def good_flags(flag: Any) -> list[float | str] | None:

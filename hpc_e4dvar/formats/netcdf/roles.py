@@ -13,7 +13,7 @@ from hpc_e4dvar.formats.headings import Headings, time_columns
 from hpc_e4dvar.formats.netcdf.coordinates import is_dated, kind_of
 from hpc_e4dvar.formats.netcdf.coverage import covered_time
 from hpc_e4dvar.formats.netcdf.dataset import all_variables, attribute
-from hpc_e4dvar.formats.netcdf.quality import flag_of, good_flags
+from hpc_e4dvar.formats.netcdf.quality import flag_of, good_flags, likely_flags
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.state import Grid
@@ -28,6 +28,10 @@ _STANDARD_NAMES = (
     "altitude",
     "air_pressure",
     "sea_water_pressure",
+)
+_UNTIED = (
+    "{}: '{}' is used with no quality flag. If one of {} is its flag, name that in "
+    "observations.columns.flag, and the good values in observations.accept_flags."
 )
 _UNUSED = (
     "{}: the flags '{}' of '{}' are not used, since the file does not say which are good. "
@@ -128,6 +132,8 @@ def cf_roles(
         is_asked = "flag" in roles or reading.accept_flags or reading.max_flag is not None
         if flag is not None and not is_asked and good_flags(flag) is None:
             one.flag, one.warnings = None, [*warnings, _UNUSED.format(path, flag.name, name)]
+        elif flag is None and (likely := likely_flags(value, variables)):
+            one.warnings = [*warnings, _UNTIED.format(path, name, listing(likely))]
         observed.append(one)
     return observed, names, headings.is_wide
 
