@@ -40,8 +40,10 @@ class Stencil:
 
         # With its unused terms last, a place's stencil does not depend on the other places.
         unused = weights == 0
-        np.copyto(rows, index[:, None], where=unused)
-        sparse = np.flatnonzero((unused[:, :-1] > unused[:, 1:]).any(axis=1))
+        sparse = np.empty(0, np.int64)
+        if unused.any():
+            np.copyto(rows, index[:, None], where=unused)
+            sparse = np.flatnonzero((unused[:, :-1] > unused[:, 1:]).any(axis=1))
         order = np.argsort(unused[sparse], axis=1, kind="stable")
         rows[sparse] = np.take_along_axis(rows[sparse], order, axis=1)
         weights[sparse] = np.take_along_axis(weights[sparse], order, axis=1)

@@ -36,7 +36,10 @@ class Located:
 
     def take(self, which: np.ndarray | slice) -> Self:
         """The observations that `which` selects."""
-        return type(self)(*(getattr(self, column.name)[which] for column in fields(self)))
+        columns = (getattr(self, column.name) for column in fields(self))
+        if isinstance(which, np.ndarray) and which.dtype.kind == "i":  # quicker than indexing
+            return type(self)(*(column.take(which, axis=0) for column in columns))
+        return type(self)(*(column[which] for column in columns))
 
 
 def joined(parts: Sequence[Located]) -> Located:

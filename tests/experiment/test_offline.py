@@ -116,7 +116,7 @@ def test_no_observation_vanishes(tmp_path):
         (time, 0, 0, 10, 0, "v", 0): Fate.INVALID_ERROR,
         ("2001-02-28 11:59", 0, 0, 10, 1, "v", 0): Fate.OUTSIDE_TIME,
         ("2001-02-28 18:01", 0, 0, 10, 1, "v", 0): Fate.OUTSIDE_TIME,
-        (time, 11, 0, 10, 1, "v", 0): Fate.OUTSIDE_DOMAIN,
+        (time, 16, 0, 10, 1, "v", 0): Fate.OUTSIDE_DOMAIN,
         (time, 0, 0, 10, 1, "w", 0): Fate.UNKNOWN_VARIABLE,
         (time, 0, 180, 99, 1, "v", 0): Fate.BACKGROUND_CHECK,
     }

@@ -1,5 +1,7 @@
 """Localisation and perturbations by true distance, on made and on real grids."""
 
+from importlib import import_module
+
 import netCDF4
 import numpy as np
 import pytest
@@ -89,7 +91,7 @@ def test_depth_finds_its_kin_but_never_a_count_of_levels():
         ("rotated_pole", "grid_longitude", "grid_latitude"),
     ],
 )
-def test_real_grids_are_second_order_in_their_own_cells(data, file, east, north):
+def test_real_grids_are_second_order_and_localise_by_true_distance(data, file, east, north):
     with netCDF4.Dataset(data / "grids" / f"{file}.nc") as source:
         lon, lat = (np.array(source[name][:], float) for name in (east, north))
         joins = {"fesom": "face_nodes", "mpas": "cellsOnVertex"}.get(file.split("_")[0])
@@ -111,3 +113,16 @@ def test_real_grids_are_second_order_in_their_own_cells(data, file, east, north)
     own = variable(lon.shape, longitude=lon, latitude=lat, cells=cells)
     error = np.abs(interpolate(own, smooth(lon, lat), *places) - smooth(*places))
     assert (error < 2.5 * size**2).all()
+
+    grid, place = Grid([own]), [side[len(side) // 2 :][:1] for side in places]
+    distance = 6371 * np.arccos((vectors(*place).T @ vectors(lon.ravel(), lat.ravel()))[0])
+    radius = np.sort(distance)[40:42].mean() * 1.001
+    positions, stencil = Positions(grid, radius, None), grid.geometries["v"].stencil(place, 1, 0)
+    rows = positions(slice(0, grid.size))
+    site = positions.of(stencil.place, stencil.index, rows[stencil.index])
+    solver = import_module("hpc_e4dvar.analysis.local").LocalSolver(
+        positions.taper, site, np.ones((1, 1)), np.ones(1), inflation=1.0, members=2
+    )
+    shift = solver.solve(rows, np.arange(len(rows)), np.ones((len(rows), 1)))[0]
+    assert (shift[distance < 0.99 * radius] > 0).all()
+    assert not shift[distance > radius].any()
