@@ -65,6 +65,7 @@ class Chart(ABC):
         """The panels, with the (2, observations) `places` on the first signed one."""
         height = 0.5 + min(max(self.tallness, 0.3), 0.85) * (9.6 / across - 1.4)
         figure, cells = panels(title, len(shown), across, height)
+        figure.set_layout_engine("compressed")
         marked = next((panel for panel in shown if panel.signed), None)
         for axes, panel in zip(cells, shown, strict=True):
             alike = np.concatenate([p.values.ravel() for p in shown if p.scale == panel.scale])
@@ -87,7 +88,7 @@ class Chart(ABC):
                 dots = {
                     "ms": size,
                     "mew": min(size / 4, 0.8),
-                    "mfc": "none",
+                    "mfc": "white" if size > 2 else "none",
                     "color": COLOURS[name],
                 }
                 axes.plot(*self.project(*found), "o", label=f"{name} observations", **dots)  # type: ignore[arg-type]

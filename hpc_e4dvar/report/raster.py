@@ -140,7 +140,7 @@ class Raster:
             sides = [after, before]
             has = [np.nansum(side**2, axis=1) > 0 for side in sides]
             steps.append(np.where(has[0][:, None], after, before))
-            limits.append([np.where(found, 2.0, _HALF) for found in has])
+            limits.append([np.where(found, 1 + _HALF, _HALF) for found in has])
         (u, v), offset = steps, places - centre
         uu, uv, vv, du, dv = (
             np.einsum("ij,ij->i", *pair)
