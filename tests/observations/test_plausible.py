@@ -21,6 +21,9 @@ class Still:
     def initial_state(self): return np.full(1, 0.2)
     def advance(self, states, step, count): return states
 
+class Seen(Still):
+    def observe(self, states, step, index): return 1000 * states[:, index]
+
 """
 
 
@@ -31,6 +34,7 @@ def table(value, x, step=0.0, kind=float):
     return Table("a.csv", line, value, error, fate, step.astype(float), coords={"x": x})
 
 
+@pytest.mark.slow
 def test_a_code_is_rejected_and_named_but_noise_is_not(tmp_path):
     (tmp_path / "still.py").write_text(MODEL)
     rows = "".join(f"{step},{v},0.02\n" for step, v in enumerate([0.2, -0.03, -99, 0.6, 999]))
@@ -44,6 +48,8 @@ def test_a_code_is_rejected_and_named_but_noise_is_not(tmp_path):
     summary = hpc_e4dvar.run(config, tmp_path / "out").summary
     assert summary["observations"] == {"assimilated": 3, "impossible_value": 2}
     assert "first -99 on line 4" in summary["warnings"][0]
+    config["model"] = {"name": f"{tmp_path}/still.py:Seen"}
+    assert hpc_e4dvar.run(config, tmp_path / "seen").summary["observations"] == {"assimilated": 5}
 
 
 def test_a_far_last_observation_is_questioned():
