@@ -143,6 +143,7 @@ class ParametersSection(Section):
 
     estimate: list[str] = Field(default_factory=list)
     spread: dict[str, Positive] = Field(default_factory=dict)
+    time_scale: dict[str, Positive] = Field(default_factory=dict)
     drift: Amount = 0.0
 
 

@@ -24,7 +24,7 @@ from hpc_e4dvar.coupling.declarations import (
 from hpc_e4dvar.coupling.observer import Observer
 from hpc_e4dvar.coupling.registry import build_model, find_class, wants_fields
 from hpc_e4dvar.coupling.roster import Run
-from hpc_e4dvar.coupling.runs import Batch, Coupling, Runs
+from hpc_e4dvar.coupling.runs import Batch, Coupling, Needs, Runs
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.table import Fate, Table
@@ -204,17 +204,17 @@ class Model:
         Bounds(self.augmented).clip(values)
         self.translation.write(states, values)
 
-    def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
+    def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs) -> Runs:
         """The `runs` at step 0, whose (runs, augmented rows) `values` are filled in afterwards."""
         if self.coupling:
-            return self.coupling.start(runs, values)
+            return self.coupling.start(runs, values, needs, self.decode)
         return Batch(runs, values, self.advance)
 
     def advance(self, states: np.ndarray, step: int, count: int) -> None:
         """Take (runs, rows) forward in place. Parameters with no rows keep their first guess."""
         own, keywords = states[:, : self.size], {}
         if states.shape[1] > self.size:
-            keywords["parameters"] = {name: self._values(name, states) for name in self.parameters}
+            keywords["parameters"] = self.decode(states)
         with Inside("the model's advance()", step, count):
             try:
                 result = self._advance(own, step, count, **keywords)
@@ -227,9 +227,13 @@ class Model:
                 raise InputError(f"model: advance() returned {got}. Return the {own.shape} states.")
             own[...] = unmasked(result)
 
-    def _values(self, name: str, states: np.ndarray) -> np.ndarray:
-        variable, rows = self.augmented.variables[name], self.augmented.rows[name]
-        return untransformed(variable, states[:, rows].copy()).reshape(len(states), *variable.shape)
+    def decode(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """The estimated parameters of (runs, rows) `states`, as (runs, *shape) in their units."""
+        found = {}
+        for name in self.parameters:
+            variable, values = self.augmented.variables[name], states[:, self.augmented.rows[name]]
+            found[name] = untransformed(variable, values.copy()).reshape(-1, *variable.shape)
+        return found
 
     def place(self, row: int) -> str:
         """What to call a row in a message."""

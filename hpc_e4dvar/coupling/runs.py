@@ -1,7 +1,8 @@
 """The one interface between the cycle and any model: some runs, each with a memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,24 @@ from hpc_e4dvar.errors import Error, RunError, locate_cause
 
 #: Each run that failed, with the error that would end the experiment.
 Failures = Iterator[tuple[Run, Error]]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an experiment will ask of its runs. Each is the key that asks for it, or else empty.
+
+    The cycle `returns` to earlier steps, `saves` and restores runs for checkpoints, `replaces`
+    dropped members by copies of others, and `interrupts` a window to change values within it.
+    """
+
+    returns: str = ""
+    saves: str = ""
+    replaces: str = ""
+    interrupts: str = ""
+
+
+#: The estimated parameters, as (runs, *shape) arrays in the model's units, of (runs, rows) values.
+Decoder = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 class Runs(ABC):
@@ -31,17 +50,26 @@ class Runs(ABC):
         Unless the caller `may_drop` them, it stops at the first, and the rest no longer matter.
         """
 
+    def expect(self, stops: Sequence[int], returns: Collection[int]) -> None:  # noqa: B027
+        """Learn the steps at which the coming forecast stops, from the one that it starts at.
+
+        The hidden state matters only at the last, and at those to which the cycle `returns`.
+        """
+
     def remember(self, step: int) -> None:  # noqa: B027
-        """Keep the hidden state, which is at `step`, since the cycle will come back to it."""
+        """Keep the hidden state, which is at `step`. Only the latest two steps are recalled."""
 
     def recall(self, step: int) -> None:  # noqa: B027
         """Go back to the hidden state that was last remembered at `step`."""
 
-    def save(self, folder: Path) -> None:  # noqa: B027
-        """Store each run's hidden state for a checkpoint, in `folder / run.name`."""
+    def save(self, place: int, folder: Path) -> None:  # noqa: B027
+        """Store the hidden state of `runs[place]` in `folder`, which is yet to be made."""
 
-    def restore(self, folder: Path, step: int) -> None:  # noqa: B027
-        """Take up what `save` left at `step`, perhaps on another rank."""
+    def restore(self, place: int, folder: Path, step: int) -> None:  # noqa: B027
+        """Give `runs[place]` the hidden state that `save` left at `step`.
+
+        That may have been on another rank, or, for a member that was dropped, by another member.
+        """
 
 
 def failure(who: str, step: int, stop: int, cause: BaseException) -> RunError:
@@ -63,8 +91,11 @@ class Coupling(ABC):
     storage_steps: Mapping[str, float] = {}
 
     @abstractmethod
-    def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
-        """The `runs` at step 0. Their `values` are filled in afterwards."""
+    def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
+        """The `runs` at step 0, whose `values` are filled in afterwards. It may be called again.
+
+        Raises InputError, with the reason, for any of `needs` that the model cannot meet.
+        """
 
 
 class Batch(Runs):

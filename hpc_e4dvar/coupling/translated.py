@@ -1,5 +1,6 @@
 """Runs whose values are not analysed as the model has them."""
 
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,26 +28,27 @@ class Translated(Runs):
         yield from self._inner.advance(part, step, stop, may_drop)
         self.values[part] = self._translation.forward(self._inner.values[part])
 
+    def expect(self, stops: Sequence[int], returns: Collection[int]) -> None:
+        self._inner.expect(stops, returns)
+        self._kept = {}
+
     def remember(self, step: int) -> None:
-        # A window comes back to at most two steps.
-        self._kept = dict(sorted(self._kept.items())[-2:]) | {step: self._inner.values.copy()}
+        self._kept[step] = self._inner.values.copy()
         self._inner.remember(step)
 
     def recall(self, step: int) -> None:
         self._inner.values[...] = self._kept[step]
         self._inner.recall(step)
 
-    def save(self, folder: Path) -> None:
-        self._inner.save(folder)
-        for run, state in zip(self.runs, self._inner.values, strict=True):
-            with writing(path := folder / run.name / _FILE):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                np.save(path, state)
+    def save(self, place: int, folder: Path) -> None:
+        self._inner.save(place, folder)
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            np.save(folder / _FILE, self._inner.values[place])
 
-    def restore(self, folder: Path, step: int) -> None:
-        self._inner.restore(folder, step)
-        for run, state in zip(self.runs, self._inner.values, strict=True):
-            # Format 1 has no hidden state. Its masked runs are whole without it.
-            if (path := folder / run.name / _FILE).exists():
-                with reading(path):
-                    state[:] = np.load(path)
+    def restore(self, place: int, folder: Path, step: int) -> None:
+        # Format 1 has no hidden state. Its masked runs are whole without it.
+        if (path := folder / _FILE).exists():
+            with reading(path):
+                self._inner.values[place] = np.load(path)
+        self._inner.restore(place, folder, step)

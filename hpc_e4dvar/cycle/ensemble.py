@@ -1,13 +1,16 @@
 """The runs as the ranks share them: whole runs to integrate, and blocks of rows to analyse."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.roster import Role, Roster, Run
-from hpc_e4dvar.coupling.runs import Runs
+from hpc_e4dvar.coupling.runs import Needs, Runs
 from hpc_e4dvar.coupling.translated import Translated
+from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import Translation
@@ -28,6 +31,7 @@ class Ensemble:
         transposer: Transposer,
         model: Model,
         truth: Model | None,
+        needs: Needs,
         translates: bool,
     ) -> None:
         self.roster, self.transposer, self.model = roster, transposer, model
@@ -39,10 +43,12 @@ class Ensemble:
         self.states = np.empty_like(self.values) if self.translation else self.values
         *others, last = Role
         shares = [(model, others), (truth, [last])] if truth else [(model, list(Role))]
-        self.groups = [self._start(owner, roles) for owner, roles in shares if self.runs(*roles)]
+        self.groups = [
+            self._start(owner, roles, needs) for owner, roles in shares if self.runs(*roles)
+        ]
 
-    def _start(self, model: Model, roles: list[Role]) -> Runs:
-        runs = model.start(self.runs(*roles), self.states[self.places(*roles)])
+    def _start(self, model: Model, roles: list[Role], needs: Needs) -> Runs:
+        runs = model.start(self.runs(*roles), self.states[self.places(*roles)], needs)
         return Translated(runs, self.of(*roles), self.translation) if self.translation else runs
 
     def analysed(self, states: np.ndarray) -> np.ndarray:
@@ -76,6 +82,37 @@ class Ensemble:
     def of(self, *roles: Role) -> np.ndarray:
         """A view of the values of this rank's runs with these `roles`."""
         return self.values[self.places(*roles)]
+
+    def each(self) -> Iterator[tuple[Run, Runs, int]]:
+        """Each of this rank's runs, with its group and its place there."""
+        return (
+            (run, group, place) for group in self.groups for place, run in enumerate(group.runs)
+        )
+
+    def replace(self, dropped: Collection[int], step: int) -> None:
+        """Give `dropped` members the hidden state of the first survivor. Every rank calls this."""
+        donor, files = min(set(range(self.roster.members)).difference(dropped)), {}
+        with TemporaryDirectory(prefix="hpc-e4dvar-") as name:
+            sent, received = Path(name, "sent"), Path(name, "received")
+            with self.world.together():
+                for run, group, place in self.each():
+                    if run.number == donor:
+                        group.save(place, sent)
+                        paths = filter(Path.is_file, sent.rglob("*"))
+                        files = {path.relative_to(sent): path.read_bytes() for path in paths}
+            edges = self.transposer.members.edges
+            wanted = set(np.searchsorted(edges, list(dropped), side="right") - 1)
+            outgoing = [
+                files if files and rank in wanted else None for rank in range(self.world.size)
+            ]
+            arrived = self.world.exchange(outgoing)
+            with self.world.together(), writing(received):
+                for part, data in arrived[0].items() if arrived else ():
+                    (received / part).parent.mkdir(parents=True, exist_ok=True)
+                    (received / part).write_bytes(data)
+                for run, group, place in self.each():
+                    if run.number in dropped:
+                        group.restore(place, received, step)
 
     def blocks(self, *, read: bool = True) -> Iterator[tuple[slice, np.ndarray]]:
         """This rank's row blocks, each with (all runs, 1, rows) values that are written back."""

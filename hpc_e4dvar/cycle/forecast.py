@@ -99,6 +99,8 @@ class Forecaster:
         )
         if self.noise:
             self.noise.begin(window)
+        for group in ensemble.groups:
+            group.expect(range(window.start, window.end + 1) if self.noise else stops.all, returns)
 
         step = window.start
         for first in range(0, len(stops.all), self._batch):

@@ -40,6 +40,8 @@ class Cycle:
         world, source = self.ensemble.world, Integrated(self, window, folder)
         update = assimilate(source, self.solver, window.number)
         fields = self.reconstructor.fields
+        if fields.dropped:
+            self.ensemble.replace(fields.dropped, window.next_start)
         for cause in fields.dropped.values() if world.is_root else ():
             print(f"warning: a member is dropped: {cause}", file=sys.stderr, flush=True)
         with world.timer.phase("perturbation"):

@@ -7,9 +7,10 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.config.sections import TwinSection
-from hpc_e4dvar.coupling.roster import Role
+from hpc_e4dvar.coupling.roster import ANALYSED, Role
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.noise import Noise, Sizes
+from hpc_e4dvar.cycle.red_noise import RedNoise
 from hpc_e4dvar.cycle.soundness import first_unsound, variable_parts
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.streams import Purpose
@@ -22,7 +23,8 @@ class Perturber:
     """Noise is drawn by member and centred by row, so it never moves the ensemble's mean.
 
     Members are drawn with `spread`, and if it `redraws`, anew for each window. They get `added`
-    noise after each window, and parameters a share, `drift`, of their prior spread.
+    noise after each window, and parameters a share, `drift`, of their prior spread. Those that
+    are `red` noise then take their step.
     """
 
     def __init__(
@@ -32,13 +34,17 @@ class Perturber:
         spread: Sizes,
         added: Sizes,
         drift: float,
+        red: RedNoise,
         redraws: bool,
     ) -> None:
         self._ensemble, self._noise, self._spread, self._redraws = ensemble, noise, spread, redraws
         self._members, self._size = ensemble.roster.members, ensemble.model.size
         self._group = noise.group(self._members)
         self._prior = {name: p.spread for name, p in ensemble.model.parameters.items()}
-        self._sizes = {name: drift * size for name, size in self._prior.items()}
+        self._red = red
+        self._sizes = {
+            n: math.hypot(drift * s, red.sizes.get(n, 0.0)) for n, s in self._prior.items()
+        }
         self._sizes |= {name: math.hypot(s * redraws, added[name]) for name, s in spread.items()}
 
     def start(self, twin: TwinSection | None) -> int:
@@ -80,6 +86,8 @@ class Perturber:
         ensemble, members = self._ensemble, self._ensemble.of(Role.MEMBER)
         if self._redraws:
             members[:, : self._size] = 0
+        self._red.decay(ensemble.of(*ANALYSED))
+        self._red.decay(analysis := analysis.copy(), ensemble.rows.own)
         for member in () if self._redraws else set(dropped).intersection(ensemble.own):
             field = self._noise.draw(1, Purpose.REPLACEMENT, window, member)[0]
             members[member - ensemble.own.start] += self._noise.scaled(field, self._spread)
@@ -94,7 +102,7 @@ class Perturber:
 
         The same numbers come out, and no second pair of transposes is needed.
         """
-        if self._group < self._members or not any(self._sizes.values()):
+        if self._group < self._members or self._red.sizes or not any(self._sizes.values()):
             return None
         if self._ensemble.rows.count:
             fields = self._noise.draw(self._members, Purpose.PERTURBATION, window, 0)

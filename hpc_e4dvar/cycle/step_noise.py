@@ -8,6 +8,7 @@ from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.coupling.roster import ANALYSED, Role
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.noise import Noise, Sizes
+from hpc_e4dvar.cycle.red_noise import RedNoise
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.grid.bounds import Bounds
@@ -17,14 +18,23 @@ from hpc_e4dvar.parallel.streams import Purpose
 class StepNoise:
     """Noise of these `sizes` for the members, and of the `true` sizes for the true run.
 
+    Parameters that are `red` noise take their step too.
+
     The members' noise sums to 0 at each step, and its expected sample covariance is Q. It is part
     of what a window estimates. So if the method `iterates`, it is kept and analysed with the
     states, and the control run gets its analysed value.
     """
 
     def __init__(
-        self, ensemble: Ensemble, noise: Noise, sizes: Sizes, true: Sizes, iterates: bool
+        self,
+        ensemble: Ensemble,
+        noise: Noise,
+        sizes: Sizes,
+        true: Sizes,
+        red: RedNoise,
+        iterates: bool,
     ) -> None:
+        self._red, sizes = red, {**sizes, **red.sizes}
         self._ensemble, self._noise, self._sizes, self._true = ensemble, noise, sizes, true
         self._bounds, self._keeps = Bounds(ensemble.grid), iterates and any(sizes.values())
         self._analysed = False
@@ -45,6 +55,7 @@ class StepNoise:
         fields = self._kept[:, level] if self._analysed else self._draw(step)
         if self._keeps:
             self._kept[:, level] = fields
+        self._red.decay(ensemble.of(*ANALYSED))
         ensemble.values += fields
         if any(self._sizes.values()):
             self.clipped += self._bounds.clip(ensemble.of(*ANALYSED))

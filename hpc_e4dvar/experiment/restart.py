@@ -71,8 +71,8 @@ class Restart:
     def _write(self, window: int) -> Saved:
         ensemble = self._ensemble
         checksums = self._store.write_runs(window, ensemble.own, ensemble.values)
-        for group in ensemble.groups:
-            group.save(self._store.hidden(window, "partial"))
+        for run, group, place in ensemble.each():
+            group.save(place, self._store.hidden(window, "partial") / run.name)
         return checksums, self._store.seal_hidden(window, [run.name for run in ensemble.runs()])
 
     def _finish(self, window: int, parts: list[Saved | Exception]) -> None:
@@ -163,10 +163,9 @@ class Restart:
 
         def read() -> None:
             self._store.read_runs(manifest, ensemble.own, ensemble.values)
-            for group in ensemble.groups if window else ():
-                group.restore(
-                    self._store.hidden(window), self._setup.schedule[window - 1].next_start
-                )
+            for run, group, place in ensemble.each() if window else ():
+                step = self._setup.schedule[window - 1].next_start
+                group.restore(place, self._store.hidden(window) / run.name, step)
 
         self._all(read)
         self._world.on_root(lambda: self._rewind(manifest))

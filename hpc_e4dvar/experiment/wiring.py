@@ -6,6 +6,7 @@ from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import MethodSection
 from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
@@ -15,6 +16,7 @@ from hpc_e4dvar.cycle.noise import Noise, Sizes
 from hpc_e4dvar.cycle.perturb import Perturber
 from hpc_e4dvar.cycle.reconstruct import Reconstructor
 from hpc_e4dvar.cycle.record import Recorder
+from hpc_e4dvar.cycle.red_noise import RedNoise
 from hpc_e4dvar.cycle.solver import Solver
 from hpc_e4dvar.cycle.step_noise import StepNoise
 from hpc_e4dvar.experiment.setup import Setup, positions_of
@@ -41,12 +43,32 @@ class Spreads:
         self.step = noise.sizes("ensemble.step_noise", keys.step_noise)
         self.true_step = noise.sizes("twin.step_noise", twin.step_noise if twin else 0.0)
         self.model_error = noise.sizes("variational.model_error", config.variational.model_error)
-        self.each_step = any(self.step.values()) or any(self.true_step.values())
+        # A program that is launched, and windows that overlap, have red noise between windows.
+        between = (model.coupling and model.coupling.launches) or config.shift < config.window.steps
+        scales = config.parameters.time_scale
+        self.red_by_window = RedNoise(model, scales if between else {}, config.shift)
+        self.red_by_step = RedNoise(model, {} if between else scales, 1)
+        self.each_step = any(
+            any(s.values()) for s in (self.step, self.true_step, self.red_by_step.sizes)
+        )
         drawn = config.redraws or not model.member_count
         #: The largest that the members are given.
         self.largest = {
             n: max(s * drawn, self.window[n], self.step[n]) for n, s in self.first.items()
         }
+
+
+def needs_of(config: Config) -> Needs:
+    """What `config` will ask of a model's runs."""
+    keys, overlaps = config.ensemble, config.shift < config.window.steps
+    return Needs(
+        returns="method.iterations" if config.method.iterations > 1 else "window.shift" * overlaps,
+        saves="output.checkpoint_every" * (config.output.checkpoint_every != 0),
+        replaces="ensemble.minimum" * ((keys.minimum or keys.size) < keys.size),
+        interrupts="ensemble.step_noise"
+        if keys.step_noise
+        else "twin.step_noise" * bool(config.twin and config.twin.step_noise),
+    )
 
 
 def metric_of(kind: str, grid: Grid, spread: Sizes, rows: slice) -> np.ndarray | None:
@@ -89,14 +111,27 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
         spreads, grid = Spreads(config, setup.model), setup.model.augmented
         positions = positions_of(grid, config.localization)
         metric = metric_of(config.method.metric, grid, spreads.first, transposer.rows.own)
-        ensemble = Ensemble(roster, transposer, setup.model, setup.truth, not adjoint)
+        ensemble = Ensemble(
+            roster, transposer, setup.model, setup.truth, needs_of(config), not adjoint
+        )
     noise, each_step = spreads.noise, None
     if spreads.each_step:
         each_step = StepNoise(
-            ensemble, noise, spreads.step, spreads.true_step, method.iterations > 1
+            ensemble,
+            noise,
+            spreads.step,
+            spreads.true_step,
+            spreads.red_by_step,
+            method.iterations > 1,
         )
     perturber = Perturber(
-        ensemble, noise, spreads.first, spreads.window, config.parameters.drift, config.redraws
+        ensemble,
+        noise,
+        spreads.first,
+        spreads.window,
+        config.parameters.drift,
+        spreads.red_by_window,
+        config.redraws,
     )
     with world.timer.phase("perturbation"):
         clipped = perturber.start(config.twin)

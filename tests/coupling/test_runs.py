@@ -27,20 +27,24 @@ class Open:
 class Hidden(Open, Coupling):
     """The same, but each run counts its own age."""
 
-    def start(self, runs, values):
+    def start(self, runs, values, needs, decode):
         return Ageing(runs, values)
 
 
 class Ageing(Runs):
+    fails = None
+
     def __init__(self, runs, values):
         super().__init__(runs, values)
         self.ages, self.kept = np.zeros(len(runs), int), {}
 
     def advance(self, part, step, stop, may_drop):
         for place in range(part.start, part.stop):
+            if (self.runs[place].number, step) == self.fails:
+                yield self.runs[place], RunError("it gave up")
+                continue
             self.values[place] = Open().advance(self.values[place], self.ages[place], stop - step)
             self.ages[place] += stop - step
-        yield from ()
 
     def remember(self, step):
         self.kept[step] = self.ages.copy()
@@ -48,13 +52,12 @@ class Ageing(Runs):
     def recall(self, step):
         self.ages = self.kept[step].copy()
 
-    def save(self, folder):
-        for own, age in zip(self.runs, self.ages, strict=True):
-            (folder / own.name).mkdir(parents=True)
-            (folder / own.name / "age").write_text(str(age))
+    def save(self, place, folder):
+        folder.mkdir(parents=True)
+        (folder / "age").write_text(str(self.ages[place]))
 
-    def restore(self, folder, step):
-        self.ages = np.array([int((folder / own.name / "age").read_text()) for own in self.runs])
+    def restore(self, place, folder, step):
+        self.ages[place] = int((folder / "age").read_text())
 
 
 def case(name, **sections):
@@ -72,6 +75,17 @@ def test_hidden_state_goes_through_iterations_overlaps_and_checkpoints(tmp_path)
             run(case("Hidden", **keys), tmp_path / "hidden", resume=True).summary["resumed_at"] == 1
         )
     assert_same_bits(tmp_path / "open", tmp_path / "hidden")
+
+
+def test_a_dropped_member_gets_the_hidden_state_of_a_survivor(tmp_path, monkeypatch):
+    monkeypatch.setattr(Ageing, "fails", (2, 4))
+    config = case("Hidden", ensemble={"minimum": 6})
+    assert (
+        run(config, tmp_path, overrides={"model.name": f"{__name__}:Hidden"}).summary["dropped"]
+        == 1
+    )
+    ages = tmp_path.glob("checkpoint/window-000004/hidden/*/age")
+    assert [path.read_text() for path in ages] == ["12"] * 10
 
 
 def test_roles_follow_the_members():

@@ -15,7 +15,7 @@ from hpc_e4dvar.coupling.external.process import Runner, last_words
 from hpc_e4dvar.coupling.external.state import LAST, Exchange, OutOfRange, bounded
 from hpc_e4dvar.coupling.external.template import Template, fill, inside
 from hpc_e4dvar.coupling.roster import Run
-from hpc_e4dvar.coupling.runs import Coupling, Failures, Runs, failure
+from hpc_e4dvar.coupling.runs import Coupling, Decoder, Failures, Needs, Runs, failure
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 from hpc_e4dvar.formats.fields import Fields
@@ -126,7 +126,7 @@ class External(Coupling):
             state[:] = self.launch(state, step, count, f"member-{position:03d}")
         return states
 
-    def start(self, runs: Sequence[Run], values: np.ndarray) -> Runs:
+    def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
         return _Launches(runs, values, self)
 
     def close(self) -> None:
