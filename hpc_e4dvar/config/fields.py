@@ -8,13 +8,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpc_e4dvar.config.sections import Amount, Number, Section, Word
+from hpc_e4dvar.config.sections import Amount, Count, Natural, Number, Section, Word
 
 #: "name" in the field's own file, or "file:name": a netCDF variable, or a table's column.
 Reference = Annotated[str, Field(min_length=1)]
 REFERENCES = ("longitude", "latitude", "x", "y", "mesh", "vertical", "mask")
 #: The ways to give horizontal positions. A section's way replaces that of a pattern.
 _WAYS = (("longitude", "latitude"), ("x", "y"), ("mesh",))
+#: The keys that only a coupling can use.
+COUPLING_KEYS = ("value", "path", "input", "output", "format", "dtype", "shape", "header", "offset")
 
 
 class FieldSection(Section):
@@ -33,6 +35,17 @@ class FieldSection(Section):
     missing: float | None = None
     transform: Annotated[Literal["log", "logit"], Word] | None = None
     correlation: Amount | None = None
+    #: A coupled model's single number, and a field's name inside its file or its BMI model.
+    value: Number | None = None
+    path: str | None = None
+    #: An external program's files for this field, and how the field lies in them.
+    input: str | None = None
+    output: str | None = None
+    format: Annotated[Literal["netcdf", "hdf5", "raw", "text", "table"], Word] | None = None
+    dtype: str | None = None
+    shape: list[Natural] | dict[str, Natural] | None = None
+    header: Count | None = None
+    offset: Count | None = None
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.grid.translation import needs, transformed
 from hpc_e4dvar.grid.variables import Axis, Clock, Parameter, Variable
 
 #: Names that result files use for their own dimensions and coordinates.
@@ -45,6 +46,20 @@ def chosen_parameters(
         if parameter.log and not np.all(np.asarray(parameter.value) > 0):
             raise InputError(f"model: parameter '{name}' has a log transform, so must be positive.")
     return chosen
+
+
+def coupled_parameters(
+    described: Sequence[tuple[Variable, np.ndarray]], spreads: Mapping[str, float]
+) -> list[Parameter]:
+    """A coupling's parameters, each with its first guess. Their spreads must be given."""
+    for variable, value in described:
+        if variable.name not in spreads:
+            raise InputError(f"parameters.spread: add a value for '{variable.name}'.")
+        if not np.isfinite(transformed(variable, np.asarray(value, float))).all():
+            raise InputError(
+                f"fields.{variable.name}: it needs a value everywhere{needs(variable)}."
+            )
+    return [Parameter(v.name, value, spreads[v.name], v.axes, v.units) for v, value in described]
 
 
 def as_variable(parameter: Parameter, variables: Sequence[Variable] = ()) -> Variable:

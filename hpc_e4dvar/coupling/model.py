@@ -5,6 +5,7 @@ The manual's page on Python models describes the optional attributes that are re
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
@@ -12,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpc_e4dvar.boundary.calls import Inside
-from hpc_e4dvar.config.fields import FieldSection
+from hpc_e4dvar.config.fields import COUPLING_KEYS, FieldSection
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
     as_variable,
@@ -20,6 +21,7 @@ from hpc_e4dvar.coupling.declarations import (
     checked_clock,
     checked_coordinates,
     chosen_parameters,
+    coupled_parameters,
 )
 from hpc_e4dvar.coupling.observer import Observer
 from hpc_e4dvar.coupling.registry import build_model, find_class, wants_fields
@@ -79,7 +81,10 @@ class Model:
         if not isinstance(given.size, Integral) or int(given.size) < 1:
             raise InputError(f"model: size is {given.size!r}, not a positive whole number.")
         self.size = int(given.size)
-        self.parameters = chosen_parameters(offer("parameters"), estimate, spreads or {})
+        coupled = [self.coupling.parameter(name) for name in estimate] if self.coupling else []
+        declared = coupled_parameters(coupled, spreads or {}) or offer("parameters")
+        self.parameters = chosen_parameters(declared, estimate, spreads or {})
+        self._described = [replace(variable, weight=0.0) for variable, _ in coupled]
         self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
         self.translation = Translation(self.grid)
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
@@ -112,6 +117,11 @@ class Model:
         constructor, fields = find_class(name), Fields(sections)
         if hasattr(constructor, "jax_step"):
             load_jax()
+        for pattern, keys in fields.sections.items() if not wants_fields(constructor) else ():
+            if key := next((key for key in COUPLING_KEYS if getattr(keys, key) is not None), None):
+                raise InputError(
+                    f"fields.{pattern}.{key}: this is for external and bmi models only."
+                )
         if wants_fields(constructor):
             arguments = {**arguments, "fields": fields}
         return cls(build_model(name, arguments), estimate, spreads, fields)
@@ -121,13 +131,15 @@ class Model:
         own = (
             list(declared) if named else [Variable("state", [Axis("index", np.arange(self.size))])]
         )
-        everything = own + [as_variable(parameter) for parameter in self.parameters.values()]
+        everything = own + (
+            self._described or [as_variable(p, own) for p in self.parameters.values()]
+        )
         check_variables(everything)
         if (size := sum(variable.size for variable in own)) != self.size:
             raise InputError(f"model: size is {self.size}, but its variables hold {size} values.")
         places = checked_coordinates(coordinates, self.size)
         if (fields := self._fields).sections:
-            estimated = fields.describe(everything[len(own) :], parameters=True)
+            estimated = self._described or fields.describe(everything[len(own) :], parameters=True)
             own = own if wants_fields(type(self._given)) else fields.describe(own)
             fields.confirm([variable.name for variable in everything])
             check_variables(everything := own + estimated)

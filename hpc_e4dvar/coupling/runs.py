@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.coupling.roster import Run
-from hpc_e4dvar.errors import Error, RunError, locate_cause
+from hpc_e4dvar.errors import Error, InputError, RunError, locate_cause
+from hpc_e4dvar.grid.variables import Variable
 
 #: Each run that failed, with the error that would end the experiment.
 Failures = Iterator[tuple[Run, Error]]
@@ -89,6 +90,13 @@ class Coupling(ABC):
     takes_fields = False
     #: For each variable, the step between the values that the model can be given.
     storage_steps: Mapping[str, float] = {}
+
+    #: Whether its runs remember more than their values.
+    remembers = False
+
+    def parameter(self, name: str) -> tuple[Variable, np.ndarray]:
+        """A parameter that is to be estimated, as `[fields]` describes it, with its first guess."""
+        raise InputError(f"parameters.estimate: the model declares no '{name}'.")
 
     @abstractmethod
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:

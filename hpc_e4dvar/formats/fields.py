@@ -52,7 +52,8 @@ class Fields:
     def confirm(self, names: Sequence[str]) -> None:
         """Raise if a section stands for none of `names`, or a reference fitted none."""
         for pattern in self.sections:
-            if not any(matches(name, pattern) for name in names):
+            is_constant = self.sections[pattern].value is not None  # which a coupling sets
+            if not (is_constant or any(matches(name, pattern) for name in names)):
                 raise InputError(
                     f"fields.{pattern}: no variable, diagnostic or estimated parameter has such a "
                     f"name. {suggest(pattern, names)}"
