@@ -17,10 +17,9 @@ class Noise:
     """Fields on the rows of `model`, with correlation `lengths` or else shaped by the model."""
 
     def __init__(self, model: Model, lengths: float | dict[str, float], seed: int) -> None:
-        if model.correlate and lengths:
-            raise InputError(
-                "ensemble.correlation: the model shapes its own noise. Remove the key."
-            )
+        keys = [f"fields.{n}.correlation" for n, v in model.grid.variables.items() if v.correlation]
+        for key in ["ensemble.correlation"] * bool(lengths) + keys if model.correlate else ():
+            raise InputError(f"{key}: the model shapes its own noise. Remove the key.")
         self.model, self.seed, self._grid = model, seed, model.augmented
         self._correlation = Correlation(self._grid, lengths)
 

@@ -11,7 +11,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.times import TimeScale
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES, is_depth
-from hpc_e4dvar.grid.names import find, find_axis, find_pattern, spellings
+from hpc_e4dvar.grid.names import find, find_axis, find_pattern, opposites, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis
@@ -134,8 +134,10 @@ def observed_times(counts: np.ndarray, scale: TimeScale, reading: Reading) -> np
 
 
 def axes_of(grid: Grid) -> list[Axis]:
-    """The axes of all variables."""
-    return [axis for variable in grid.variables.values() for axis in variable.axes]
+    """Every coordinate and axis by which an observation may give its place."""
+    positions = [axis for own in grid.geometries.values() for axis in own.coordinates]
+    axes = [axis for variable in grid.variables.values() for axis in variable.axes]
+    return list(dict.fromkeys(positions + axes))
 
 
 def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = None) -> list[str]:
@@ -146,7 +148,7 @@ def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = N
     if role := find_axis(axis, reading.columns or {}):
         return mapped(role, reading)
     is_pressure = conversion(axis.units, "Pa") is not None
-    usual = [*spellings(axis), *(_PRESSURES if is_pressure else ())]
+    usual = [*spellings(axis), *opposites(axis), *(_PRESSURES if is_pressure else ())]
     if names is None or find_axis(axis, names) or find("index", names) or not is_depth(axis):
         return usual
     fixed = [reading.coordinates, *(own.coordinates for own in (reading.variables or {}).values())]

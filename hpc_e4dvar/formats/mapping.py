@@ -22,7 +22,7 @@ from hpc_e4dvar.formats.contents import (
 from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, oriented
-from hpc_e4dvar.grid.names import find, find_axis, listing, spellings
+from hpc_e4dvar.grid.names import find, find_axis, listing, opposites, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
@@ -76,7 +76,7 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     coords: dict[str, np.ndarray] = {}
     for group in groups:
         _convert_values(contents, group, reading)
-        for axis in group.variable.axes if group.variable else ():
+        for axis in _coordinates(contents, group, reading, grid):
             places = _places(contents, group, axis, reading)
             if places is not None:
                 if axis.name not in coords:
@@ -207,6 +207,18 @@ def _errors_as_values(
     return convert.difference(errors)
 
 
+def _coordinates(contents: Contents, group: _Group, reading: Reading, grid: Grid) -> list[Axis]:
+    """Those by which the file places the group: true positions, or else the variable's axes."""
+    fixed = [*(group.series.coordinates or {}), *(reading.coordinates or {})]
+
+    def has(axis: Axis) -> bool:
+        columns = (find(name, contents.table.coords) for name in axis_columns(axis, reading))
+        return bool(find_axis(axis, fixed)) or any(columns)
+
+    own = group.variable
+    return list(grid.geometries[own.name].given(has).coordinates) if own else []
+
+
 def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> np.ndarray | None:
     """The group's places on `axis` in the model's units, or None if it needs none."""
     table, units = contents.table, reading.units or {}
@@ -235,7 +247,8 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
                 f'If it is the pressure of the sea, set observations.units.{axis.name} to "dbar".'
             )
         convert = _conversion(table.source, column, stated, declared, axis)
-        positive = contents.positive.get(column, "")
+        by_name = "down" if find(column, ["depth"]) else "up"
+        positive = contents.positive.get(column) or by_name * bool(find(column, opposites(axis)))
         return oriented(f"{table.source}: '{column}'", convert(places), positive, axis)
     if table.index is not None:
         return None

@@ -27,6 +27,7 @@ def sorted_without_duplicates(located: Located, moment: np.ndarray) -> Located:
     tied = order[is_tied]
     columns = (step, index, located.value, located.error, moment)
     contents = [column[tied] for column in (*columns, *located.rows.T, *located.weights.T)]
+    contents += list(np.nan_to_num(located.place[tied], nan=np.inf).T)
     # Of equal observations a withheld one is kept, so that its twin is never assimilated.
     rank = np.where(located.fate[tied] == Fate.WITHHELD, -1, located.fate[tied])
     keys = [*contents, rank, tied]
@@ -59,6 +60,7 @@ def _mark_rounded(located: Located, moment: np.ndarray, which: np.ndarray) -> No
         (moment, _NEAR),
         *((rows, 0) for rows in located.rows.T),
         *((weights, _NEAR) for weights in located.weights.T),
+        *((own, _NEAR + _SINGLE * np.abs(own)) for own in np.nan_to_num(located.place, nan=1e30).T),
     ]
     label = np.zeros(len(which), np.int64)
     for column, tolerance in columns:
