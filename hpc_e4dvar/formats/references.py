@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.arrays.table import read_column
 from hpc_e4dvar.formats.netcdf.dataset import open_dataset
 from hpc_e4dvar.formats.netcdf.source import Source, in_degrees
 from hpc_e4dvar.formats.stated import ANGLES, Stated
-from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.variables import Axis
 
 
@@ -60,14 +60,6 @@ def _is_netcdf(path: Path) -> bool:
 
 
 def _column(path: Path, name: str) -> Stated:
-    from hpc_e4dvar.formats.text.decoding import read_text
-    from hpc_e4dvar.formats.text.numerals import read_numbers
-    from hpc_e4dvar.formats.text.sheet import Sheet  # pandas is slow to import
-
-    sheet = Sheet(str(path), read_text(path), [name.lower()], ())
-    if (found := find(name, sheet.names)) is None:
-        raise InputError(f"{path} has no column '{name}'. {suggest(name, sheet.names)}")
-    sheet.refuse_repeated([found])
-    values = read_numbers(sheet, [found], [], None)[found]
+    sheet, found, values = read_column(path, name)
     axes = [Axis(f"rows of {path.name}", np.arange(len(values)), index=True)] * (len(values) != 1)
     return Stated(found, values.squeeze(), axes, sheet.units.get(found, ""))

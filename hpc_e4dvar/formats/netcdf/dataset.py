@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.disk.advice import NotStored
-from hpc_e4dvar.errors import Error, InputError, RunError
+from hpc_e4dvar.errors import Error, InputError, RunError, suggest
 from hpc_e4dvar.formats.netcdf.classic import is_whole
 
 _LOCKING = "HDF5_USE_FILE_LOCKING"
@@ -82,6 +82,35 @@ def all_variables(group: Any, prefix: str = "") -> dict[str, Any]:
     for name, child in group.groups.items():
         found.update(all_variables(child, f"{prefix}{name}/"))
     return found
+
+
+class _Scope:
+    """A group that shows the dimensions and variables of those around it too, as CF has it."""
+
+    def __init__(self, outer: Any, group: Any) -> None:
+        self._outer, self.groups = outer, group.groups
+        self.dimensions = {**outer.dimensions, **group.dimensions}
+        self.variables = {
+            name: own
+            for name, own in outer.variables.items()
+            if group.dimensions.keys().isdisjoint(own.dimensions)
+        } | group.variables
+
+    def __getitem__(self, name: str) -> Any:
+        return self.variables[name]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._outer, name)
+
+
+def in_group(path: Path | str, dataset: Any, group: str) -> Any:
+    """The `group` of `dataset`, such as "ocean/state", to be used as a file is."""
+    for name in filter(None, group.split("/")):
+        if name not in dataset.groups:
+            hint = suggest(name, dataset.groups) if dataset.groups else "It has no groups."
+            raise InputError(f"{path}: there is no group '{name}'. {hint}")
+        dataset = _Scope(dataset, dataset.groups[name])
+    return dataset
 
 
 def attribute(owner: Any, name: str) -> str:

@@ -19,7 +19,7 @@ from hpc_e4dvar.formats.netcdf.coordinates import (
     read_dates,
     time_scale,
 )
-from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric, open_dataset
+from hpc_e4dvar.formats.netcdf.dataset import attribute, in_group, is_numeric, open_dataset
 from hpc_e4dvar.formats.netcdf.packing import Packing, read_values
 from hpc_e4dvar.formats.netcdf.writes import Write, lost_step
 from hpc_e4dvar.formats.stated import ANGLES, matching_order
@@ -269,20 +269,20 @@ def read_mask(path: Path, name: str | None, key: str, grid: Grid) -> np.ndarray:
 
 @contextmanager
 def open_member(
-    path: Path, names: Sequence[str], key: str, *, writable: bool = False
+    path: Path, names: Sequence[str], key: str, *, writable: bool = False, group: str = ""
 ) -> Iterator[MemberFile]:
     """The variables `names`, which the configuration's `key` gives, of a classic or netCDF-4 file.
 
     A file that cannot be read raises InputError, and one that cannot be written OSError. What
-    was written is read back from the closed file.
+    was written is read back from the closed file. `group` is the path of the variables' group.
     """
     with open_dataset(path, writable=writable) as dataset:
-        file = MemberFile(path, dataset, names, key)
+        file = MemberFile(path, in_group(path, dataset, group), names, key)
         yield file
     if file.writes:
         try:
             with open_dataset(path) as dataset:
                 for write in file.writes:
-                    write.confirm(dataset)
+                    write.confirm(in_group(path, dataset, group))
         except InputError as error:
             raise NotStored(str(error)) from None

@@ -1,0 +1,159 @@
+"""A field as numbers in text, as C prints them and as Fortran's list-directed input takes them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.arrays.lines import Lines
+from hpc_e4dvar.formats.arrays.store import ALL, Store
+from hpc_e4dvar.grid.variables import Variable
+
+MAX_REPEAT = 10**8
+
+# Fortran drops the letter of a three-digit exponent, and lets a minus sign touch its neighbour.
+_ITEM = re.compile(
+    r"(?:(?P<repeat>[1-9]\d{0,17})\*)?(?P<number>[-+]?(?:nan|inf(?:inity)?"
+    r"|(?:\d+\.\d*|\.\d+)(?:[edq][-+]?\d+|(?P<bare>[-+]\d{3}))?|\d+(?:[edq][-+]?\d+)?))"
+    r"(?:(?=[\s,;]|$)|(?=-\d*\.\d))",
+    re.IGNORECASE | re.ASCII,
+)
+_TO_PYTHON = str.maketrans("dDqQ", "eeee")
+_COMMENT = re.compile(r"[#!%\x1a]|//|/\s*$")
+_HEADING = re.compile(r"""\s*(?:["'\[<&$(]*\s*[^\W\d]|[-=_]{3,}[-=_\s]*$|\*+\s*[^\W\d])""")
+_EMPTY_ITEM = re.compile(r"(?:^|[,;])\s*[,;]\s*[^\s,;]")
+_DECIMAL_COMMA = re.compile(r"\d,\d+(?:[eE][-+]?\d+)?(?:\s*;|\s+[-+]?\d)|(?:;|\d\s)\s*[-+]?\d+,\d")
+_LONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
+_NO_DATA = re.compile(r"\s*nodata_value\s+(\S+)", re.IGNORECASE)
+_FACTOR = re.compile(r"\s*internal\s.*\bfactor\s+(\S+)", re.IGNORECASE)
+
+
+class TextStore(Store):
+    """Numbers in the order of `shape`, on any number of lines, among comments and headings."""
+
+    KEYS = ("shape",)
+
+    def describe(self, path: Path) -> Variable:
+        text = _Text(path, self.name, self.shape is not None)
+        variable = self._variable([max(1, len(text.values))], missing=text.missing)
+        self._count(path, len(text.values), variable.size, "numbers")
+        return variable
+
+    def read(self, path: Path, variable: Variable, records: slice = ALL) -> np.ndarray:
+        values = self._text(path, variable).values.reshape(-1, variable.size)[records]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
+        self._refuse_beyond(path, int(np.isinf(values).sum()), values)
+        text = self._text(path, variable)
+        new = text.values.copy()
+        np.copyto(new[-variable.size :], values, where=~np.isnan(values))
+        text.change(new)
+
+    def _text(self, path: Path, variable: Variable) -> "_Text":
+        text = _Text(path, self.name, self.shape is not None)
+        self._count(path, len(text.values), variable.size, "numbers")
+        return text
+
+
+class _Text:
+    """The `values` in a file. Headings may stand between them only if their count is `known`."""
+
+    def __init__(self, path: Path, name: str, known: bool) -> None:
+        self._path, self._file = path, Lines(path)
+        self.missing: float | None = None
+        #: For each line with numbers: its index, the length before any comment, and their count.
+        self._rows: list[tuple[int, int, int]] = []
+        values: list[float] = []
+        between = None
+        for index, line in enumerate(self._file.lines):
+            body = line[: comment.start()] if (comment := _COMMENT.search(line)) else line
+            if numbers := self._numbers(index, body):
+                if between is not None and not known:
+                    raise self._error(
+                        between,
+                        f"there is text between the numbers. If it is a heading, set "
+                        f"fields.{name}.shape, so that the numbers can be counted.",
+                    )
+                self._rows.append((index, len(body), len(numbers)))
+                values += numbers
+            elif numbers is None:
+                self._heed(index, body)
+                between = index if values else None
+        self.values = np.array(values)
+        bodies = (self._file.lines[index][:length] for index, length, _ in self._rows)
+        if len(values) > len(self._rows) and all(map(_LONE_COMMA.fullmatch, bodies)):
+            paired = [index for index, _, count in self._rows if count > 1]
+            if len(self._rows) > 1 or not known:
+                raise self._comma(paired[0])
+
+    def _numbers(self, index: int, body: str) -> list[float] | None:
+        """The numbers on a line, or None if it is a heading."""
+        if "_" not in body and body.isascii():
+            try:
+                return list(map(float, body.split()))
+            except ValueError:
+                pass
+        if _HEADING.match(body) and not _ITEM.match(body.lstrip()):
+            return None
+        if rest := _ITEM.sub(" ", body).replace(",", " ").replace(";", " ").split():
+            word = next(own for own in re.split(r"[\s,;]+", body) if rest[0] in own)
+            raise self._error(index, f"'{word[:40]}' is not a number. Begin a comment with #.")
+        if _EMPTY_ITEM.search(body):
+            raise self._error(index, "a value is left out between separators. Fill it in.")
+        if "." not in body and _DECIMAL_COMMA.search(body):
+            raise self._comma(index)
+        numbers: list[float] = []
+        for item in _ITEM.finditer(body):
+            if (repeat := int(item["repeat"] or 1)) > MAX_REPEAT:
+                raise self._error(index, f"a repeat is over the limit of {MAX_REPEAT:,}.")
+            numbers += [_value(item)] * repeat
+        return numbers
+
+    def _heed(self, index: int, heading: str) -> None:
+        """Use an Esri grid's code for no data, and refuse a factor that MODFLOW would apply."""
+        if (code := _NO_DATA.match(heading)) and (item := _ITEM.fullmatch(code[1])):
+            self.missing = _value(item)
+        factor = _FACTOR.match(heading)
+        if factor and (item := _ITEM.fullmatch(factor[1])) and _value(item) != 1:
+            raise self._error(
+                index, f"the model multiplies the numbers by {factor[1]}. Make the factor 1."
+            )
+
+    def change(self, new: np.ndarray) -> None:
+        """Store `new` in place of `values`. A number that stays keeps its spelling."""
+        changed, first = (new != self.values) & ~np.isnan(new), 0
+        for index, length, count in self._rows:
+            own, first = slice(first, first + count), first + count
+            if changed[own].any():
+                line = self._file.lines[index]
+                body = _rewritten(line[:length], new[own].tolist(), changed[own].tolist())
+                self._file.lines[index] = body + line[length:]
+        self._file.store()
+
+    def _comma(self, index: int) -> InputError:
+        return self._error(
+            index, "a comma could be a decimal mark or a separator. Write decimal points."
+        )
+
+    def _error(self, index: int, fault: str) -> InputError:
+        return InputError(f"{self._path}, line {index + 1}: {fault}")
+
+
+def _value(item: re.Match[str]) -> float:
+    number = item["number"]
+    return float(f"{number[:-4]}e{number[-4:]}" if item["bare"] else number.translate(_TO_PYTHON))
+
+
+def _rewritten(body: str, values: list[float], changed: list[bool]) -> str:
+    """`body` with each `changed` number as the shortest text that reads back exactly."""
+    separator = next((mark for mark in ";," if mark in body), " ")
+    parts, position, first = [], 0, 0
+    for item in _ITEM.finditer(body):
+        own = range(first, first := first + int(item["repeat"] or 1))
+        words = (repr(values[n]) if changed[n] else item["number"] for n in own)
+        parts.append(body[position : item.start()] or " " * bool(position))
+        parts.append(separator.join(words) if any(changed[own.start : first]) else item[0])
+        position = item.end()
+    return "".join(parts) + body[position:]
