@@ -2,7 +2,6 @@
 # A run that stops before each time limit, and requeues itself until it is done. It needs -o:
 #     sbatch --ntasks 64 --time 12:00:00 jobs/requeue.sbatch my.toml -o results
 #SBATCH --job-name=e4dvar
-#SBATCH --ntasks=2
 #SBATCH --time=01:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
@@ -13,8 +12,9 @@ source "${HPC_E4DVAR_SITE:-jobs/site.sh}" || {
     echo "error: submit from the folder that holds jobs/, or set HPC_E4DVAR_SITE to site.sh." >&2
     exit 2
 }
+tasks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}
 
-"${launcher[@]}" -n "$SLURM_NTASKS" "$python" -m hpc_e4dvar run --resume "$@"
+"${launcher[@]}" -n "$tasks" "$python" -m hpc_e4dvar run --resume "$@"
 status=$?
 
 # Status 75 is a clean stop. A failure or a hung model would only recur, so it ends the job.

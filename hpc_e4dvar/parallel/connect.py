@@ -7,7 +7,7 @@ from typing import Any
 
 from hpc_e4dvar.boundary.calls import watching
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.parallel.launch import launched_size, zeroed_allocations
+from hpc_e4dvar.parallel.launch import launched_size, steady_start
 from hpc_e4dvar.parallel.world import World
 
 
@@ -27,7 +27,7 @@ def _find_world(comm: Any) -> World:
     if comm is None and launched == 1 and "mpi4py.MPI" not in sys.modules:
         return World()
     try:
-        with zeroed_allocations():
+        with steady_start():
             from hpc_e4dvar.parallel.mpi import MpiWorld, everyone
     except (ImportError, RuntimeError) as error:
         raise InputError(

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import netCDF4
 import pytest
 from launching import MPIRUN, TESTS, assert_same_bits
 from restarting import ring, write_config
@@ -22,9 +23,25 @@ SCRIPT = TESTS / "parallel/slurm_cluster.sh"
 PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "unshare", "nsenter", "ip")
 #: A name that a careless script would split, expand or run.
 AWKWARD = "my results; $(touch oops) *"
-#: MPICH 5.0's UCX network reads past its address, and now and then sends Slurm too much of the
-#: heap. The wheel's other network does not. One job keeps UCX, to try the driver's precaution.
-STEADY = {"MPICH_CH4_NETMOD": "ofi"}
+#: The identity, which notes where it ran. While the file `hold` exists it waits for a signal, and
+#: then leaves a wrong output with status 0.
+PROGRAM = """#!/bin/sh
+if [ -e "$NOTES.hold" ]; then
+    trap 'echo spoilt >output.nc; rm -f "$NOTES.hold"; exit 0' TERM USR1
+    touch "$NOTES.waiting"
+    sleep 100 & wait
+fi
+echo "$1 $SLURMD_NODENAME ${PMI_SIZE:-1}" >>"$NOTES"
+[ "${PMI_RANK:-0}" != 0 ] || cp input.nc output.nc
+"""
+#: What starts the program, and as how many processes.
+NESTED = {
+    "mpirun": ([MPIRUN, "-n", "2"], 2),
+    "srun": (["srun", "-n", "2"], 2),
+    "overlap": ([shutil.which("srun"), "--overlap", "-N1", "-n1"], 1),
+    "script": (["sh", "-c", 'srun "$0" "$1"'], 1),
+}
+SIGNALLED = {"USR1": [], "TERM": [], "USR1-srun": ["srun"]}
 
 
 def obstacle():
@@ -50,7 +67,7 @@ class Cluster:
         return subprocess.run(
             ["bash", SCRIPT, "run", self.folder, *words],
             cwd=self.home,
-            env={**os.environ, **STEADY, **(env or {})},
+            env={**os.environ, **(env or {})},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -92,7 +109,7 @@ def submit_all(cluster):
     requeue = *nodes, "--time", "1", "jobs/requeue.sbatch", "ring.toml", "-o"
     submit("requeue", *requeue, "requeue", env={"RING_PAUSE": "20"})
     submit("stopped", *requeue, "stopped", env=mpirun | {"RING_SIGNAL": "SIGUSR1"})
-    dirty_heap = {"MALLOC_PERTURB_": "1", "MPICH_CH4_NETMOD": "ucx"}
+    dirty_heap = {"MALLOC_PERTURB_": "1"}
     submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD, env=dirty_heap)
     sweep = "--vary", "ensemble.size=4,6", "--seeds", "2", "-o", "sweep"
     submit("sweep", "--array", "1-2", "jobs/sweep.sbatch", "ring.toml", *sweep)
@@ -100,6 +117,40 @@ def submit_all(cluster):
     submit("weak", *nodes, "jobs/weak.sbatch", "ring.toml", "-o", "weak", env=mpirun)
     submit("bad", "--ntasks", "1", "jobs/requeue.sbatch", "no.toml", "-o", "bad")
     hpc_e4dvar.run(home / "ring.toml", home / "reference")
+    spread = "--nodes", "2", "--ntasks-per-node", "2"
+    submit("per-node", *spread, "jobs/run.sbatch", "ring.toml", "-o", "per-node")
+    write_program(home)
+    submit_program(cluster, "direct", [])
+    for name, (launcher, _) in NESTED.items():
+        submit_program(cluster, f"nested-{name}", launcher, "--cpus-per-task", "2")
+
+
+def write_program(home):
+    (home / "template").mkdir()
+    (home / "template/model.sh").write_text(PROGRAM)
+    (home / "template/model.sh").chmod(0o755)
+    with netCDF4.Dataset(home / "template/input.nc", "w") as file:
+        file.createDimension("x", 2)
+        file.createVariable("u", "f8", ("x",))[:] = [1, 2]
+    (home / "seen.csv").write_text("step,index,value,error\n1,0,1.5,0.5\n2,0,1.5,0.5\n")
+    model = {"name": "external", "template": "template", "variables": ["u"], "time_limit": 90}
+    config = {
+        "model": model | {"command": ["./model.sh", "{run}"]},
+        "window": {"steps": 1},
+        "ensemble": {"size": 4, "spread": 1.0},
+        "observations": {"files": ["seen.csv"]},
+    }
+    write_config(home / "program.toml", config)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NOTES", os.devnull)
+        hpc_e4dvar.run(home / "program.toml", home / "program")
+
+
+def submit_program(cluster, name, launcher, *options):
+    command = f"model.command={json.dumps([*launcher, './model.sh', '{run}'])}"
+    words = "jobs/run.sbatch", "program.toml", "--resume", "-o", name, "--set", command
+    notes = {"NOTES": str(cluster.home / f"{name}.notes")}
+    cluster.submit(name, "--nodes", "2", "--ntasks", "2", *options, *words, env=notes)
 
 
 @pytest.fixture(scope="module")
@@ -163,3 +214,38 @@ def test_a_run_requeues_itself_until_it_is_done(cluster, name, cause):
     assert summary["complete"]
     assert summary["resumed_at"] > 0
     assert_same_bits(cluster.home / "reference", cluster.home / name)
+
+
+def test_tasks_per_node_are_all_used(cluster):
+    cluster.completed("per-node")
+    assert cluster.read("per-node", "summary.json")["ranks"] == 4
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_a_nested_launcher_stays_on_the_node_of_its_rank(cluster, name):
+    def noted(job):
+        cluster.completed(job)
+        lines = (cluster.home / f"{job}.notes").read_text().splitlines()
+        return {tuple(line.split()) for line in lines}
+
+    direct, size = noted("direct"), str(NESTED[name][1])
+    assert {node for _, node, _ in direct} == {"node1", "node2"}
+    assert noted(f"nested-{name}") == {(run, node, size) for run, node, _ in direct}
+    assert_same_bits(cluster.home / "program", cluster.home / f"nested-{name}")
+
+
+@pytest.mark.parametrize("name", SIGNALLED)
+def test_a_signal_to_every_process_gives_a_clean_stop(cluster, name):
+    (cluster.home / f"{name}.notes.hold").touch()
+    submit_program(cluster, name, SIGNALLED[name])
+    end = time.monotonic() + 200
+    while not (cluster.home / f"{name}.notes.waiting").exists():
+        assert time.monotonic() < end
+        time.sleep(0.1)
+    cluster.call("scancel", f"--signal={name[:4]}", cluster.jobs[name])
+    _, log = cluster.outcome(name)
+    job = cluster.call("scontrol", "show", "job", cluster.jobs[name]).stdout
+    assert "ExitCode=75:0" in job, log
+    submit_program(cluster, name, SIGNALLED[name])
+    cluster.completed(name)
+    assert_same_bits(cluster.home / "program", cluster.home / name)

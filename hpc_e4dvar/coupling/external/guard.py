@@ -3,6 +3,9 @@
 A rank that is killed cannot clean up, so this process does. It has a session of its own, out of
 the launcher's reach, and learns of the rank's end when its standard input closes. It then removes
 the folder that is its one argument. Requests and replies are lines of JSON.
+
+Slurm signals every process of a step. The rank then stops at its window's end and needs us until
+then, so we only report it: the command may have died of it, or ended early with status 0.
 """
 
 import ctypes
@@ -20,7 +23,12 @@ from typing import Any
 #: Seconds between asking a command to end, so that a launcher can reach other nodes, and killing.
 GRACE = 2.0
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
-_ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_ENDINGS = (signal.SIGINT, signal.SIGHUP)
+#: The signals that ask a run for a clean stop.
+STOPS = (signal.SIGTERM, signal.SIGUSR1)
+#: Seconds by which Slurm's signal may reach a command before it reaches us.
+_SIGNAL_LAG = 0.5
+_stops: list[int] = []
 
 
 def _prctl(option: int, value: int) -> None:
@@ -68,6 +76,7 @@ def _wait(signals: int, seconds: float | None) -> bool:
 
 
 def _run(request: dict[str, Any], signals: int) -> dict[str, Any]:
+    _stops.clear()
     try:
         with open(request["stdout"], "wb") as out, open(request["stderr"], "wb") as err:
             process = subprocess.Popen(
@@ -88,12 +97,14 @@ def _run(request: dict[str, Any], signals: int) -> dict[str, Any]:
     try:
         _reply({"group": process.pid})
         deadline = time.monotonic() + request["seconds"]
-        while process.poll() is None:
+        while process.poll() is None and not _stops:
             if (left := deadline - time.monotonic()) <= 0:
                 return {"status": None}
             if _wait(signals, min(left, 3600)):
                 raise SystemExit
-        return {"status": process.returncode}
+        if process.returncode and not _stops and "SLURM_JOB_ID" in os.environ:
+            time.sleep(_SIGNAL_LAG)
+        return {"stop": _stops[0]} if _stops else {"status": process.returncode}
     finally:
         _end(process)
 
@@ -109,6 +120,9 @@ def _serve(root: str) -> None:
     signal.set_wakeup_fd(wake)
     for number in (signal.SIGCHLD, *_ENDINGS):
         signal.signal(number, lambda *_: None)
+    for number in STOPS:
+        signal.signal(number, lambda arrived, _: _stops.append(arrived))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
     try:
         while True:
             if _wait(signals, None):

@@ -13,14 +13,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from hpc_e4dvar.coupling.external.guard import STOPS
+from hpc_e4dvar.coupling.external.slurm import confined
 from hpc_e4dvar.disk.advice import why_unwritten
-from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.errors import InputError, RunError, StoppedEarly
+from hpc_e4dvar.parallel.launch import without_presets
 
 STDOUT, STDERR = "hpc-e4dvar.stdout", "hpc-e4dvar.stderr"
 _TAIL_BYTES, _TAIL_LINES = 2000, 12
 
-# What tells a process that it is a rank of a job step. The user's own MPI settings stay, and so
-# does the description of a Slurm allocation, which a nested srun or mpirun needs.
+# What tells a process that it is a rank of a job step. The user's own MPI settings stay.
 _LAUNCHER = re.compile(
     r"""(PMI|PALS|ALPS_APP|HYDI|MV2_COMM_WORLD|I_MPI_INFO|OMPI_COMM_WORLD|OMPI_WORLD)_.*
     | PMIX_(?!MCA_|INSTALL_PREFIX).*
@@ -37,8 +39,13 @@ _LAUNCHER = re.compile(
 
 
 def child_environment(environment: Mapping[str, str]) -> dict[str, str]:
-    """`environment` without the variables by which an MPI program would try to join our job."""
-    return {name: value for name, value in environment.items() if not _LAUNCHER.fullmatch(name)}
+    """`environment` without our own settings, or those by which a program would join our job."""
+    users = without_presets(environment)
+    return {name: value for name, value in users.items() if not _LAUNCHER.fullmatch(name)}
+
+
+class Interrupted(StoppedEarly):
+    """A signal to stop reached the command too, so its files cannot be trusted."""
 
 
 class Runner:
@@ -55,21 +62,29 @@ class Runner:
                 f"model.workspace: {place} cannot hold the members' folders: "
                 f"{why_unwritten(error, place)}"
             ) from None
-        self._guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", Path(__file__).with_name("guard.py"), self.root],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-            text=True,
-        )
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)  # until the guard can note them
+        try:
+            self._guard = subprocess.Popen(
+                [sys.executable, "-I", "-S", Path(__file__).with_name("guard.py"), self.root],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                start_new_session=True,
+                text=True,
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
         self.close = weakref.finalize(self, _dismiss, self._guard)
 
     def run(self, command: Sequence[str], folder: Path, seconds: float) -> str | None:
-        """Run `command` in `folder` until nothing of it is left. Returns why it failed, if so."""
+        """Run `command` in `folder` until nothing of it is left. Returns why it failed, if so.
+
+        Raises Interrupted if a signal to the whole job came meanwhile, whatever the status.
+        """
+        words, environment = confined(command, child_environment(os.environ), self.root / ".bin")
         request = {
-            "command": list(command),
+            "command": words,
             "folder": str(folder),
-            "environment": child_environment(os.environ) | {"PWD": str(folder)},
+            "environment": environment | {"PWD": str(folder)},
             "stdout": str(folder / STDOUT),
             "stderr": str(folder / STDERR),
             "seconds": seconds,
@@ -80,12 +95,17 @@ class Runner:
         assert replies is not None
         try:
             print(json.dumps(request), file=requests, flush=True)
-            while not reply.keys() & {"status", "error"}:
+            while not reply.keys() & {"status", "error", "stop"}:
                 reply |= json.loads(replies.readline())
         except (OSError, ValueError):
             with suppress(KeyError, OSError):
                 os.killpg(reply["group"], signal.SIGKILL)
             raise RunError(f"the process that watches the model in {folder} was ended.") from None
+        if "stop" in reply:
+            raise Interrupted(
+                f"{signal.Signals(reply['stop']).name} reached the model while it ran. Start the "
+                "run again, with --resume if it has a checkpoint."
+            )
         if "unwritten" in reply:
             code, name = reply["unwritten"]
             cause = why_unwritten(OSError(code, reply["error"]), Path(name))
@@ -100,7 +120,7 @@ class Runner:
 
 
 def _dismiss(guard: subprocess.Popen[str]) -> None:
-    guard.terminate()
+    guard.send_signal(signal.SIGHUP)
     with suppress(OSError):
         guard.communicate()
 

@@ -5,13 +5,12 @@ code is counted. A JAX model is still traced anew.
 """
 
 import gc
-import os
 import sys
 import tempfile
 from pathlib import Path
 
 from hpc_e4dvar.errors import Error, InputError, describe
-from hpc_e4dvar.parallel.launch import launched_rank, preset_threads
+from hpc_e4dvar.parallel.launch import launched_rank, preset, preset_threads
 
 
 def main(config: str, folder: str) -> int:
@@ -20,8 +19,8 @@ def main(config: str, folder: str) -> int:
     try:
         with tempfile.TemporaryDirectory() as private:
             # JAX compiles for each new model object, unless it has a cache.
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", private)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+            preset(JAX_COMPILATION_CACHE_DIR=private)
+            preset(JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
             _run_twice(Path(config), folder)
     except (Exception, KeyboardInterrupt) as error:
         if launched_rank() == 0:
