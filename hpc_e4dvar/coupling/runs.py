@@ -98,6 +98,10 @@ class Coupling(ABC):
         """A parameter that is to be estimated, as `[fields]` describes it, with its first guess."""
         raise InputError(f"parameters.estimate: the model declares no '{name}'.")
 
+    def account(self, needs: Needs, stops: Sequence[int]) -> list[str]:
+        """Sentences on what its runs carry, and on what a window with these `stops` takes."""
+        return []
+
     @abstractmethod
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
         """The `runs` at step 0, whose `values` are filled in afterwards. It may be called again.

@@ -1,12 +1,12 @@
 """Warnings about an analysis that cannot be trusted, each with advice that fits its cause."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
+from hpc_e4dvar.experiment.idle import idle_parameters
 from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
@@ -29,8 +29,6 @@ UNUSED_SHARE = 0.1
 _GROWN = 1e3
 #: A twin's error may be this many spreads, or twice as many where the spread is a setting.
 _TRUE_RATIO = 3.0
-#: An estimated parameter is tried in at most this many windows, spread over the run.
-_TRIED_WINDOWS = 8
 _CHUNK = 1 << 18
 
 GROWN = "The spread or the innovations have grown absurdly"
@@ -121,7 +119,7 @@ def run_warnings(
     fixed, growth = setup.config.redraws or not setup.roster.members, _growth(setup, column, sums)
     symptom = growth or _divergence(column, sums, spin_up, fixed)
     found = run_causes(setup, journal) if symptom or np.nansum(sums[:, -1]) else []
-    found += _idle_parameters(setup, len(sums))
+    found += idle_parameters(setup, len(sums), _spreads(setup))
     unused = column.get("unused_share", np.full(len(sums), np.nan))[column["n_observations"] > 0]
     if np.isfinite(unused).any():
         found += truncation_warnings(setup.config.method.name, float(np.nanmean(unused)))
@@ -207,34 +205,3 @@ def _cure(setup: Setup) -> str:
     return cure + (
         "." if config.twin else ". Observation errors that are stated too low look alike."
     )
-
-
-def _idle_parameters(setup: Setup, windows: int) -> list[str]:
-    """A warning for each estimated parameter that changes nothing, found by moving it."""
-    model, found = setup.model, []
-    tried = np.unique(np.linspace(0, windows - 1, _TRIED_WINDOWS).astype(int)).tolist()
-    if not model.parameters:
-        return []
-    # Perturbed as a member is, since a uniform first guess may leave a parameter nothing to do.
-    grid, state = model.augmented, model.initial_state()
-    sizes = dict.fromkeys(grid.rows, 0.0) | _spreads(setup)
-    model.shift(state, np.random.default_rng(0).standard_normal(grid.size) * grid.per_row(sizes))
-
-    def matters(name: str, number: int) -> bool:
-        window, states = setup.schedule[number], np.tile(state, (2, 1))
-        states[1, setup.model.augmented.rows[name]] += model.parameters[name].spread
-        with suppress(Exception):  # a model that fails on it has certainly read it
-            model.advance(states, window.start, window.end - window.start)
-            return not np.array_equal(
-                states[0, : model.size], states[1, : model.size], equal_nan=True
-            )
-        return True
-
-    for name in model.parameters:
-        if not any(matters(name, number) for number in tried):
-            found.append(
-                f"Moving the parameter '{name}' changed nothing in the {len(tried)} windows that "
-                "were tried, so its estimate means nothing. Make the model's advance() use "
-                f"parameters['{name}'], or remove it from parameters.estimate."
-            )
-    return found

@@ -9,17 +9,19 @@ import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.errors import RunError
+from hpc_e4dvar.experiment.advice import setting_warnings
 from hpc_e4dvar.experiment.cost.limits import Limit, amount
 from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
 from hpc_e4dvar.experiment.load import Source, load_config
 from hpc_e4dvar.experiment.setup import Setup, distance_warnings, set_up
-from hpc_e4dvar.experiment.wiring import Spreads
+from hpc_e4dvar.experiment.wiring import Spreads, needs_of
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.world import World
-from hpc_e4dvar.studies.check.conformance import WARNING, check_model
+from hpc_e4dvar.studies.check.account import account
+from hpc_e4dvar.studies.check.conformance import check_model
 from hpc_e4dvar.studies.check.derivatives import Observed
-from hpc_e4dvar.studies.check.trials import Course
+from hpc_e4dvar.studies.check.trials import WARNING, Course
 
 #: About as many states as building and testing a model hold at once.
 _TESTED_STATES = 48
@@ -64,6 +66,8 @@ def check(
             f"configuration  ok: {METHODS[config.method.name].title}, {setup.model.size:,} values, "
             f"{members}{setup.schedule.count:,} windows"
         )
+        for warning in setting_warnings(config):
+            say(f"configuration  {WARNING}{warning}")
         if (unused := setup.supply.unused()) is not None:
             say(f"observations   ok: {len(unused):,} cannot be used")
         for warning in setup.supply.warnings:
@@ -72,14 +76,18 @@ def check(
             say(f"distances      {WARNING}{warning}")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
-        observed = first_observed(setup)
+        observed, needs = first_observed(setup), needs_of(config)
 
         def test_model() -> list[str]:
             course = first_course(setup, spreads.each_step)
-            return check_model(spreads.noise, spreads.first, course, observed)
+            return check_model(spreads.noise, spreads.first, course, observed, needs)
 
         for finding in world.on_root(test_model):
             say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
+        first = setup.schedule[0]
+        stops = range(first.end + 1) if spreads.each_step else setup.stops(first).all
+        for heading, sentence in account(setup.model, needs, stops):
+            say(f"{heading:15}{sentence}")
 
 
 def first_course(setup: Setup, each_step: bool) -> Course:
@@ -96,7 +104,9 @@ def first_course(setup: Setup, each_step: bool) -> Course:
     if len(stops) < 2:
         ends = [max(ends[-1], min(2, setup.model.last_step or 2))]
         stops = {max(ends[0] // 2, 1), ends[0]}
-    return Course(sorted(stops), ends)
+    config = setup.config
+    shift = config.shift if config.shift < config.window.steps else None
+    return Course(sorted(stops), ends, shift, config.method.iterations > 1)
 
 
 def first_observed(setup: Setup) -> Observed:

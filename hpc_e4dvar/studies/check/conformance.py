@@ -4,16 +4,24 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from hpc_e4dvar.coupling.rehearsal import Rehearsal
+from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.cycle.noise import Noise
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.netcdf.writes import COARSE_SHARE, too_coarse
 from hpc_e4dvar.studies.check.derivatives import Observed, check_derivatives, check_operator
-from hpc_e4dvar.studies.check.trials import ROUND_OFF, Course, Gap, Trials, largest_gap
+from hpc_e4dvar.studies.check.memory import check_memory
+from hpc_e4dvar.studies.check.trials import (
+    FAILING_SHARE,
+    ROUND_OFF,
+    WARNING,
+    Course,
+    Gap,
+    Trials,
+    largest_gap,
+    verdict,
+)
 
-#: What a finding starts with if it is a doubt.
-WARNING = "warning: "
-#: Runs that should be the same fail when they differ by more than this share of the spread.
-FAILING_SHARE = 0.1
 #: An external model is chained through at most this many stops.
 MOST_LAUNCHES = 24
 
@@ -23,18 +31,23 @@ def check_model(
     spread: Mapping[str, float],
     course: Course | None = None,
     observed: Observed | None = None,
+    needs: Needs | None = None,
 ) -> list[str]:
     """What was found, on three members drawn with `spread`. A fault raises InputError.
 
     With no `course`, the model takes two steps, and with no `observed`, its own operator is
-    tested on a sample of rows.
+    tested on a sample of rows. A model that cannot meet the `needs` says why.
     """
     model = noise.model
     steps = min(2, model.last_step or 2)
-    trials = Trials(noise, spread)
-    runs = _Comparisons(trials, course or Course(range(1, steps + 1), [steps]))
+    trials = Trials(noise, spread, needs or Needs())
+    course = course or Course(range(1, steps + 1), [steps])
+    runs = _Comparisons(trials, course)
     findings = ["shapes are right and values are finite", *_coarse(trials)]
-    findings += [runs.repeat(), runs.separate(), runs.chain(), *runs.move()]
+    findings += [runs.repeat(), runs.separate(), runs.chain()]
+    if model.coupling and model.coupling.remembers:
+        findings += check_memory(trials, course, runs.last)
+    findings += runs.move()
     # Along the line between two members, the state stays within its bounds.
     first, second = trials.start[:2, : model.size]
     if model.differentiable:
@@ -52,16 +65,6 @@ def _coarse(trials: Trials) -> Iterator[str]:
             yield WARNING + too_coarse(name, step, f"its spread of {spread:.2g}")
 
 
-def _verdict(gap: Gap, holds: str, fault: str, cure: str) -> str:
-    if not gap.share:
-        return holds
-    if gap.round_off:
-        return f"{holds}, but only to round-off, so the last bits may vary with the rank count"
-    if gap.share > FAILING_SHARE:
-        raise InputError(f"model: {fault}: {gap}. {cure}.")
-    return f"{WARNING}{fault}, though by little: {gap}"
-
-
 class _Comparisons:
     """Other ways of running the members, each held to their unbroken runs from step 0."""
 
@@ -70,7 +73,10 @@ class _Comparisons:
         # Runs are compared after the first restart, at a window's end, and at the last stop.
         ends, first = course.ends, self._stops[:2][-1]
         marks = sorted({first, ends[0] if ends[0] > first else ends[len(ends) // 2], ends[-1]})
-        self._whole = {step: trials.advance(trials.start, 0, step) for step in marks}
+        self._ends = ends
+        self._whole = {step: trials.unbroken(trials.start, step) for step in marks}
+        #: The three members at the last stop.
+        self.last = self._whole[marks[-1]]
         self._tested = slice(0, 1 if trials.external else 3)
         #: At each mark, how far each row of two runs that should be the same was seen to differ.
         self._noise: dict[int, np.ndarray] = {}
@@ -93,8 +99,8 @@ class _Comparisons:
     def repeat(self) -> str:
         """The same call again."""
         trials = self._trials
-        return _verdict(
-            self._rerun(lambda step: trials.advance(trials.start[self._tested], 0, step)),
+        return verdict(
+            self._rerun(lambda step: trials.unbroken(trials.start[self._tested], step)),
             "a second run gives the same states",
             "two runs from the same states differ",
             "Remove hidden state and unseeded noise",
@@ -107,46 +113,70 @@ class _Comparisons:
             return "members are independent, since each is a launch of its own"
 
         def alone(step: int) -> np.ndarray:
-            return np.vstack([trials.advance(member[None], 0, step) for member in trials.start])
+            return np.vstack([trials.unbroken(trials.start[[n]], step, n) for n in range(3)])
 
-        return _verdict(
+        return verdict(
             self._rerun(alone),
             "members are independent",
             "a member's result depends on the others in its batch",
-            "Reduce along axis 1 only",
+            "Keep nothing in globals or class attributes"
+            if trials.model.coupling
+            else "Reduce along axis 1 only",
         )
 
     def chain(self) -> str:
         """A run that stops wherever a real one does."""
-        states, reached = self._trials.start[self._tested], 0
+        chained, reached = self._chained(max(self._whole))[1], 0
         gaps: list[Gap] = []
         for step in self._whole:
-            before = states
-            stops = [stop for stop in self._stops if reached < stop <= step]
-            states = self._trials.advance(before, reached, *stops)
-            gap = self._gap(states, step)
+            gap = self._gap(chained[step], step)
             earlier = gaps[-1].share if gaps else 0.0
             if gap.share > FAILING_SHARE >= earlier > 0:
                 # A chaotic model may make all this of the small error that it had before.
-                grown = self._grown(before, reached, step)
+                grown = self._grown(reached, step)
                 if grown > max(gap.share / 10, 10 * earlier):
                     break
             gaps.append(gap)
             reached = step
         count = sum(stop <= reached for stop in self._stops)
-        return _verdict(
+        return verdict(
             largest_gap(gaps),
             f"a run in {count} advance{'s' * (count > 1)} to step {reached} equals an unbroken one",
             "a run that stops and starts again differs from an unbroken one",
-            "Use `step` and `count`, and keep everything that the model remembers in the state, "
-            "so that two advances of one step equal one of two",
+            self._restart_cure(),
         )
 
-    def _grown(self, states: np.ndarray, step: int, stop: int) -> float:
-        """The share of the spread that the error of `states` at `step` alone has by `stop`."""
-        pair = (states, self._whole[step][self._tested])
-        chained, unbroken = (self._trials.advance(own, step, stop) for own in pair)
-        return self._trials.gap(chained, unbroken, self._whole[stop], stop).share
+    def _restart_cure(self) -> str:
+        if self._trials.external:
+            return (
+                "Have the program start from {step} and take {steps}, and list all else that it "
+                "remembers in model.carry, so that two advances of one step equal one of two"
+            )
+        if self._trials.model.coupling:
+            return "Reading the variables and setting them again must leave the model as it was"
+        return (
+            "Use `step` and `count`, and keep everything that the model remembers in the state, "
+            "so that two advances of one step equal one of two"
+        )
+
+    def _chained(self, last: int) -> tuple[Rehearsal, dict[int, np.ndarray]]:
+        """Runs taken window by window to the mark `last`, and their values at the marks."""
+        runs = self._trials.rehearse(self._trials.start[self._tested])
+        found: dict[int, np.ndarray] = {}
+        for end in sorted({min(end, last) for end in self._ends}):
+            stops = [stop for stop in self._stops if runs.step < stop <= end]
+            found |= self._trials.forecast(runs, stops, kept=self._whole)
+        return runs, found
+
+    def _grown(self, step: int, stop: int) -> float:
+        """The share of the spread that the chained run's error at `step` alone has by `stop`."""
+        trials = self._trials
+        chained = trials.forecast(self._chained(step)[0], [stop])[stop]
+        runs = trials.rehearse(trials.start[self._tested])
+        trials.forecast(runs, [step])
+        return trials.gap(
+            chained, trials.forecast(runs, [stop])[stop], self._whole[stop], stop
+        ).share
 
     def move(self) -> list[str]:
         """Each analysed variable and estimated parameter moved in turn."""
@@ -169,12 +199,11 @@ class _Comparisons:
             )
         if not ignored:
             return ["each analysed variable and estimated parameter affects the result"]
-        declare = (
-            "list it in model.diagnostics" if self._trials.external else "give it diagnostic=True"
-        )
+        declare = "list it in model.diagnostics" if model.coupling else "give it diagnostic=True"
+        use = "Have the model read it" if model.coupling else "Use it in advance()"
         return [
             f"{WARNING}the model ignores the parameter '{name}': moving it changes nothing up to "
-            f"step {last}. Use it in advance(), or take it out of parameters.estimate."
+            f"step {last}. {use}, or take it out of parameters.estimate."
             if name in model.parameters
             else f"{WARNING}the model ignores '{name}': moving it changes nothing up to step "
             f"{last}, so its analysis is lost. Have the model read it, or {declare}."
@@ -188,14 +217,20 @@ class _Comparisons:
         if (moved == trials.start[0]).all():  # its bounds hold it still
             return True
         for step in marks:
-            if self._differ(trials.advance(moved[None], 0, step), self._whole[step][:1], step):
+            if self._differ(trials.unbroken(moved[None], step), self._whole[step][:1], step):
                 return True
-        if len(marks) == 1:
+        # A coupling takes new values only between windows.
+        if len(steps := self._ends if trials.model.coupling else marks) == 1:
             return False
-        step, stop = marks[-2:]
-        state = self._whole[step][0]
-        pair = (trials.advance(own[None], step, stop) for own in (state, trials.move(state, name)))
-        return self._differ(next(pair), next(pair), stop)
+        step, stop = steps[-2:]
+
+        def restarted(moves: bool) -> np.ndarray:
+            runs = trials.rehearse(trials.start[:1])
+            state = trials.forecast(runs, [step])[step][0]
+            runs.values[0] = trials.move(state, name) if moves else state
+            return trials.forecast(runs, [stop])[stop]
+
+        return self._differ(restarted(False), restarted(True), stop)
 
     def _differ(self, first: np.ndarray, second: np.ndarray, step: int) -> bool:
         """Whether any of the model's variables differs by more than repeated runs do."""

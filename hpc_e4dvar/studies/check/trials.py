@@ -1,14 +1,19 @@
 """Three members of a model, and the runs of them on which `check` bases its findings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
+from hpc_e4dvar.coupling.rehearsal import Rehearsal, RunFailed
+from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.cycle.noise import Noise
-from hpc_e4dvar.errors import Error, InputError, locate_cause
+from hpc_e4dvar.errors import InputError, locate_cause
 
+#: What a finding starts with if it is a doubt.
+WARNING = "warning: "
+#: Runs that should be the same fail when they differ by more than this share of the spread.
+FAILING_SHARE = 0.1
 #: Differences up to this share of a variable's largest value are round-off.
 ROUND_OFF = 16 * float(np.finfo(float).eps)
 #: A variable with no spread is taken to have this share of its largest value.
@@ -19,10 +24,15 @@ _LEAST_SPREAD = 0.1
 
 @dataclass(frozen=True)
 class Course:
-    """The steps after 0 at which a run stops its model, and those of them that end a window."""
+    """The steps after 0 at which a run stops its model, and those of them that end a window.
+
+    Windows that overlap start `shift` steps apart. A run that `iterates` repeats each window.
+    """
 
     stops: Sequence[int]
     ends: Sequence[int]
+    shift: int | None = None
+    iterates: bool = False
 
 
 @dataclass(frozen=True, order=True)
@@ -45,8 +55,9 @@ class Gap:
 class Trials:
     """`start` holds three members, (3, augmented rows), drawn as a run draws them."""
 
-    def __init__(self, noise: Noise, spread: Mapping[str, float]) -> None:
+    def __init__(self, noise: Noise, spread: Mapping[str, float], needs: Needs) -> None:
         self.model = model = noise.model
+        self.needs = needs
         grid, coupling = model.augmented, model.coupling
         #: Whether each advance of each member is a launch of a program.
         self.external = bool(coupling and coupling.launches)
@@ -63,25 +74,47 @@ class Trials:
         #: The root-mean-square spread of each variable and parameter at step 0.
         self.spread = {name: _rms_spread(self.start[:, at]) for name, at in grid.rows.items()}
 
-    def advance(self, states: np.ndarray, *steps: int) -> np.ndarray:
-        """A copy of (members, augmented rows) `states`, from the first step through the rest."""
-        states = states.copy()
-        for step, stop in pairwise(steps):
-            failed = f"model: advance() failed going from step {step} to step {stop}"
-            try:
-                self.model.advance(states, step, stop - step)
-            except (Error, MemoryError):
-                raise
-            except (Exception, SystemExit) as error:
-                raise InputError(f"{failed}: {locate_cause(error)}") from error
-            unsound = np.isinf(self.model.translation.forward(states))
-            for name, rows in self.model.grid.rows.items():
-                if unsound[:, rows].any():
-                    raise InputError(
-                        f"model: advance() gives values of '{name}' that are not finite "
-                        f"by step {stop}."
-                    )
-        return states
+    def rehearse(self, states: np.ndarray, first: int = 0) -> Rehearsal:
+        """Fresh runs from (members, augmented rows) `states`, of the members from `first` on."""
+        return Rehearsal(self.model, states, self.needs, first)
+
+    def unbroken(self, states: np.ndarray, step: int, first: int = 0) -> np.ndarray:
+        """What such runs come to at `step`, with no stop on the way."""
+        return self.forecast(self.rehearse(states, first), [step])[step]
+
+    def forecast(
+        self,
+        runs: Rehearsal,
+        stops: Sequence[int],
+        returns: Collection[int] = (),
+        kept: Collection[int] = (),
+    ) -> dict[int, np.ndarray]:
+        """The values of `runs` at the last of `stops`, at `returns` and at the `kept` steps.
+
+        A run that fails, or is not finite, is a fault.
+        """
+        found, start = {}, runs.step
+        try:
+            for stop, states in runs.forecast(stops, returns):
+                if stop > start:
+                    self._require_finite(states, stop)
+                if stop == stops[-1] or stop in returns or stop in kept:
+                    found[stop] = states.copy()
+        except RunFailed as failed:
+            cause = failed.error.__cause__
+            raise InputError(
+                f"model: advance() failed going from step {failed.step} to step {failed.stop}: "
+                f"{locate_cause(cause) if cause else failed}"
+            ) from cause
+        return found
+
+    def _require_finite(self, states: np.ndarray, step: int) -> None:
+        unsound = np.isinf(self.model.translation.forward(states))
+        for name, rows in self.model.grid.rows.items():
+            if unsound[:, rows].any():
+                raise InputError(
+                    f"model: advance() gives values of '{name}' that are not finite by step {step}."
+                )
 
     def gap(self, states: np.ndarray, expected: np.ndarray, members: np.ndarray, step: int) -> Gap:
         """How far `states` are from `expected`, beside the spread of the three `members` at `step`.
@@ -124,6 +157,17 @@ class Trials:
 def largest_gap(gaps: Sequence[Gap]) -> Gap:
     """The largest of `gaps`. One that is only round-off comes after all others."""
     return max(gaps, key=lambda gap: (not gap.round_off, gap))
+
+
+def verdict(gap: Gap, holds: str, fault: str, cure: str) -> str:
+    """The finding for two runs that should be the same. A large `gap` raises InputError."""
+    if not gap.share:
+        return holds
+    if gap.round_off:
+        return f"{holds}, but only to round-off, so the last bits may vary with the rank count"
+    if gap.share > FAILING_SHARE:
+        raise InputError(f"model: {fault}: {gap}. {cure}.")
+    return f"{WARNING}{fault}, though by little: {gap}"
 
 
 def _rms_spread(members: np.ndarray) -> float:
