@@ -21,7 +21,7 @@ from scipy.spatial import Voronoi
 
 SIDE, ROWS = 3000.0, 30  # metres, and cells along a side
 CELLS = ROWS * ROWS
-TOP, BOTTOMS, MIDDLES = 0.0, [-20.0, -40.0], [-10.0, -30.0]
+TOP, BOTTOMS, DEPTHS = 0.0, [-20.0, -40.0], [10.0, 30.0]  # depths are of the layers' middles
 START, DAYS, EVERY = "2030-01-01", 60, 5
 K, LENGTH = 10.0, 500.0  # the geometric mean in m/day, and the correlation length of ln K in m
 PUMPS = [(850, 2150, -500.0), (1550, 850, -500.0), (2250, 1850, -500.0)]  # x, y, m³/day
@@ -63,7 +63,12 @@ def write_model(folder: Path, centres: np.ndarray, grid: dict) -> None:
         return (layer, *divmod(number, ROWS)) if is_regular else (layer, number)
 
     simulation = mf6.MFSimulation(sim_name="flow", sim_ws=folder, verbosity_level=0)
-    mf6.ModflowTdis(simulation, time_units="days", perioddata=[(DAYS, DAYS, 1.0)])
+    mf6.ModflowTdis(
+        simulation,
+        time_units="days",
+        start_date_time=f"{START}T00:00:00",
+        perioddata=[(DAYS, DAYS, 1.0)],
+    )
     mf6.ModflowIms(simulation, outer_dvclose=1e-5, inner_dvclose=1e-6, inner_maximum=200)
     model = mf6.ModflowGwf(simulation, modelname="flow")
     (mf6.ModflowGwfdis if is_regular else mf6.ModflowGwfdisv)(
@@ -87,7 +92,7 @@ def write_model(folder: Path, centres: np.ndarray, grid: dict) -> None:
 
 
 def true_run(model: Path, centres: np.ndarray, random: np.random.Generator) -> dict:
-    """A true `k`, (2, cells), alike in both layers, and its `head`, (days, 2, cells), from day 1."""
+    """A true `k`, (2, cells), alike in both layers, and its `head`, (days, 2, cells)."""
     waves = random.normal(0, 1 / LENGTH, (2, 2000))  # the spectrum of a Gaussian correlation
     phases = centres @ waves + random.uniform(0, 2 * np.pi, waves.shape[1])
     k = np.tile(K * np.exp(np.sqrt(2 / waves.shape[1]) * np.cos(phases).sum(axis=1)), (2, 1))
@@ -108,8 +113,8 @@ def readings(centres: np.ndarray, head: np.ndarray, random: np.random.Generator)
         for day in range(EVERY, DAYS + 1, EVERY):
             level = round(levels[day - 1] + random.normal(0, ERROR), 3)
             date = np.datetime64(START) + day
-            rows.append((f"W{well + 1:02}", *place, MIDDLES[layer], date, level, well >= WELLS))
-    return pd.DataFrame(rows, columns=["well", "x", "y", "z", "date", "head", "withheld"])
+            rows.append((f"W{well + 1:02}", *place, DEPTHS[layer], date, level, well >= WELLS))
+    return pd.DataFrame(rows, columns=["well", "x", "y", "depth", "date", "head", "withheld"])
 
 
 def build(grid: str, case: Path, seed: int) -> None:
@@ -125,7 +130,7 @@ def build(grid: str, case: Path, seed: int) -> None:
         "BEGIN perioddata\n  {steps} {steps} 1.0\nEND perioddata\n"
     )
     pd.DataFrame(centres, columns=["x", "y"]).to_csv(case / "cells.csv", index=False)
-    pd.DataFrame({"z": MIDDLES}).to_csv(case / "layers.csv", index=False)
+    pd.DataFrame({"depth": DEPTHS}).to_csv(case / "layers.csv", index=False)
     random = np.random.default_rng(seed)
     truth = true_run(case / "model", centres, random)
     np.savez(case / "truth.npz", **truth)

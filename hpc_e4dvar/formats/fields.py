@@ -1,7 +1,8 @@
 """Describing variables: by their own file, and then by `[fields]`, which overrides it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.netcdf.dataset import attribute
 from hpc_e4dvar.formats.netcdf.heights import own_heights, own_level, raised
 from hpc_e4dvar.formats.netcdf.places import PLANE, on_mesh, own_places, placed
+from hpc_e4dvar.formats.netcdf.source import Source
 from hpc_e4dvar.formats.references import References
 from hpc_e4dvar.formats.stated import ANGLES, Misfit, Stated
 from hpc_e4dvar.grid.variables import Variable
@@ -43,11 +45,13 @@ class Fields:
         *,
         parameters: bool = False,
     ) -> list[Variable]:
-        """`variables` with all that is said of them. Their netCDF `file` is read at `record`."""
+        """`variables` with all that is said of them. Their own `file` is read at `record`."""
         with References(record, self.warnings) as files:
-            found = [self._by_file(own, files, file) if file else own for own in variables]
+            cf = file if file and files.format(file) == "netcdf" else None
+            found = [self._by_file(own, files, cf) if cf else own for own in variables]
             found = [self._by_keys(own, files, file, parameters) for own in found]
-            return [own_level(files.source(file), own, found) if file else own for own in found]
+            level = partial(own_level, others=found)
+            return [self._in_file(level, own, files, cf) if cf else own for own in found]
 
     def confirm(self, names: Sequence[str]) -> None:
         """Raise if a section stands for none of `names`, or a reference fitted none."""
@@ -62,6 +66,18 @@ class Fields:
             if why:
                 raise InputError(f"fields.{pattern}.{key}: this suits no variable. {why}.")
 
+    def _in_file(
+        self,
+        describe: Callable[[Source, Variable], Variable],
+        variable: Variable,
+        files: References,
+        file: Path,
+    ) -> Variable:
+        """What `describe` makes of `variable`, by its name and group in its own file."""
+        group, name = _inside(self.keys(variable.name), variable)
+        found = describe(files.source(file, group), replace(variable, name=name))
+        return replace(found, name=variable.name)
+
     def _by_file(self, variable: Variable, files: References, file: Path) -> Variable:
         keys, source = self.keys(variable.name), files.source(file)
         for given, describe, what, fix in (
@@ -69,7 +85,7 @@ class Fields:
             (isinstance(keys.vertical, str), own_heights, "vertical positions", "vertical"),
         ):
             try:
-                variable = variable if given else describe(source, variable)
+                variable = variable if given else self._in_file(describe, variable, files, file)
             except InputError as error:
                 fix = "longitude and latitude, or mesh," if fix == "mesh" else fix
                 source.warn(
@@ -106,6 +122,12 @@ class Fields:
         if plain and np.any(np.greater(variable.lower, variable.upper)):
             raise InputError(f"fields: the lower bound of '{name}' is above its upper bound.")
         return variable
+
+
+def _inside(keys: FieldSection, variable: Variable) -> tuple[str, str]:
+    """The group and the name of `variable` in its own file."""
+    group, _, name = (keys.path or variable.name).rpartition("/")
+    return group, name
 
 
 def _lacks_room(variable: Variable, key: str, parameter: bool) -> bool:
@@ -156,8 +178,10 @@ class _Keys:
     def _read(self, key: str, variable: Variable) -> Stated:
         path, name = split_reference(key, getattr(self._keys, key))
         assert name is not None
-        if path := path or self._file:
+        if path:
             return self._files.read(path, name, key)
+        if self._file and self._files.format(self._file) not in ("raw", "text"):
+            return self._files.read(self._file, name, key, _inside(self._keys, variable)[0])
         for axis in variable.axes:
             if axis.name == name:
                 return Stated(name, axis.points, [axis], axis.units, axis.positive)
@@ -167,8 +191,12 @@ class _Keys:
         path, name = split_reference("mesh", self._keys.mesh or "")
         if not (path := path or self._file):
             raise InputError(f'there is no file of its own. Write "file:{name}"')
-        stored: Any = self._file and self._files.source(self._file).variable(variable.name)
-        source, stated = self._files.source(path), attribute(stored, "mesh")
+        stored: Any = None
+        group, inside = _inside(self._keys, variable)
+        if self._file and self._files.format(self._file) == "netcdf":
+            stored = self._files.source(self._file, group).variable(inside)
+        source = self._files.source(path, group if path == self._file else "")
+        stated = attribute(stored, "mesh")
         name = name or (stated if stated in source.variables else None)
         return on_mesh(source, name, variable, attribute(stored, "location"))
 

@@ -12,6 +12,7 @@ from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.disk.advice import NotStored
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.arrays.choice import store_for
+from hpc_e4dvar.formats.fields import Fields
 
 NAN = np.nan
 HEADS = np.arange(72.0).reshape(3, 2, 3, 4) / 8
@@ -170,3 +171,40 @@ def test_a_netcdf_group_sees_the_coordinates_around_it(tmp_path):
 def test_what_cannot_be_read_is_refused(tmp_path, content, keys, message):
     with pytest.raises(InputError, match=message):
         Field(tmp_path / "k", content, **keys)
+
+
+def described(file, **keys):
+    field = Field(file, **keys)
+    (variable,) = Fields({"k": FieldSection(**keys)}).describe([field.variable], file, -1)
+    return variable
+
+
+def test_references_reach_hdf5_datasets(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["core/k"], file["core/wet"], file["old/wet"] = HEADS[0], HEADS[0] > 1, HEADS[0] < 0
+        file["grid/xt"], file["grid/yt"], file["grid/depth"] = [1, 2, 4, 8], [3, 5, 6], [5.0, 15]
+    keys = {"x": f"{tmp_path}/a.h5:/grid/xt", "y": "yt", "mask": "wet", "vertical": "grid/depth"}
+    variable = described(tmp_path / "a.h5", path="core/k", **keys)
+    assert (variable.x.tolist(), variable.y.tolist()) == ([[[1, 2, 4, 8]]], [[[3], [5], [6]]])
+    assert (variable.vertical.ravel().tolist(), variable.positive) == ([5, 15], "down")
+    assert np.array_equal(variable.mask, HEADS[0] > 1)
+
+
+@pytest.mark.parametrize("keys", [{}, {"longitude": "/sea/e", "latitude": "n"}])
+def test_a_variable_in_a_group_is_placed_from_its_group(tmp_path, keys):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        sea = file.createGroup("sea")
+        sea.createDimension("time", 2), sea.createDimension("point", 3)
+        for name, units in {"e": "degrees_east", "n": "degrees_north"}.items():
+            sea.createVariable(name, "f8", ("time", "point"))[:] = [[7, 3, 4 + (name == "n")]] * 2
+            sea[name].units = units
+        sea.createVariable("T", "f8", ("time", "point")).coordinates = "e n"
+    variable = described(tmp_path / "a.nc", path="sea/T", **keys)
+    assert variable.name == "k"
+    assert (variable.longitude.tolist(), variable.latitude.tolist()) == ([7, 3, 4], [7, 3, 5])
+
+
+def test_a_table_places_its_own_column(tmp_path):
+    (tmp_path / "k.csv").write_text("east,north,k\n0,5,1\n3,4,2\n1,9,3\n")
+    variable = described(tmp_path / "k.csv", x="east", y="north")
+    assert (variable.x.tolist(), variable.y.tolist()) == ([0, 3, 1], [5, 4, 9])

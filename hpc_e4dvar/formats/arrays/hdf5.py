@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.disk.advice import NotStored
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.arrays.store import ALL, Labelled, Store, counting_axes, plain_packing
@@ -47,6 +48,11 @@ class Hdf5Store(Store):
     """
 
     KEYS = ("path", "shape")
+
+    def __init__(self, name: str, keys: FieldSection, near: str = "") -> None:
+        """A bare name is first looked for in the group `near`."""
+        super().__init__(name, keys)
+        self._near = near
 
     def describe(self, path: Path) -> Variable:
         with _opened(path) as file:
@@ -94,18 +100,21 @@ class Hdf5Store(Store):
         with _opened(path) as file:
             return _packing(self._find(path, file))
 
+    def direction(self, path: Path) -> str | None:
+        """Whether the values are positions that grow "up" or "down", if the dataset says."""
+        with _opened(path) as file:
+            return direction(_labelled(self._find(path, file)))
+
     def _find(self, path: Path, file: Any) -> Any:
-        data = file.get(self.inside)
+        data = file.get(self.inside if "/" in self.inside else f"{self._near}/{self.inside}")
         if not hasattr(data, "dtype"):
             names: list[str] = []
             file.visititems(lambda name, own: names.append(name) if hasattr(own, "dtype") else None)
             found = [name for name in names if find(self.inside, [name, name.split("/")[-1]])]
             if len(found) != 1:
                 fault = f"could be '{found[0]}' or '{found[1]}'" if found else "is not there"
-                raise InputError(
-                    f"{path}: '{self.inside}' {fault}. Name its dataset in "
-                    f"fields.{self.name}.path. {suggest(self.inside, found or names[:200])}"
-                )
+                hint = "Give its whole path." if found else suggest(self.inside, names[:200])
+                raise InputError(f"{path}: the dataset '{self.inside}' {fault}. {hint}")
             data = file[found[0]]
         if data.dtype.kind not in "iufb" or not data.size:
             raise InputError(f"{path}: '{data.name}' holds no numbers. Name a dataset that does.")
