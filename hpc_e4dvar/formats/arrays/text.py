@@ -20,6 +20,10 @@ _ITEM = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _TO_PYTHON = str.maketrans("dDqQ", "eeee")
+# A spreadsheet's #N/A or #DIV/0! stands for a number, and begins no comment.
+_GAP = re.compile(
+    r"(?:^|[\s,;])(#N/A|#[A-Z/0]+[!?]|(?i:n/?a|null|none))(?=\s*(?:[,;]|$)|\s+[-+.\d])"
+)
 _COMMENT = re.compile(r"[#!%\x1a]|//|/\s*$")
 _HEADING = re.compile(r"""\s*(?:["'\[<&$(]*\s*[^\W\d]|[-=_]{3,}[-=_\s]*$|\*+\s*[^\W\d])""")
 _EMPTY_ITEM = re.compile(r"(?:^|[,;])\s*[,;]\s*[^\s,;]")
@@ -67,19 +71,22 @@ class _Text:
         self._rows: list[tuple[int, int, int]] = []
         values: list[float] = []
         between = None
+        count = f"If it is a heading, set fields.{name}.shape, so that the numbers can be counted."
         for index, line in enumerate(self._file.lines):
             body = line[: comment.start()] if (comment := _COMMENT.search(line)) else line
+            gap = _GAP.search(line) if comment else _GAP.match(line.lstrip())
+            if gap and gap.start(1) <= len(body):
+                raise self._error(index, f"'{gap[1]}' is not a number. Write NaN for a gap.")
             if numbers := self._numbers(index, body):
                 if between is not None and not known:
-                    raise self._error(
-                        between,
-                        f"there is text between the numbers. If it is a heading, set "
-                        f"fields.{name}.shape, so that the numbers can be counted.",
-                    )
+                    raise self._error(between, f"there is text between the numbers. {count}")
                 self._rows.append((index, len(body), len(numbers)))
                 values += numbers
             elif numbers is None:
                 self._heed(index, body)
+                words = body.replace(",", " ").replace(";", " ").split()[1:]
+                if not known and len(words) > 1 and all(map(_ITEM.fullmatch, words)):
+                    raise self._error(index, f"a word stands before numbers. {count}")
                 between = index if values else None
         self.values = np.array(values)
         bodies = (self._file.lines[index][:length] for index, length, _ in self._rows)
