@@ -25,10 +25,9 @@ class Given:
     clipped: int = 0
 
     def reconstruct(self, update: Update) -> None:
-        """Apply `update` to every level."""
+        """Apply `update` to every level. A rank with no rows takes part, for its members."""
         with self.transposer.world.timer.phase("reconstruction"):
-            for rows, block in (
-                self.transposer.blocks(self.values, write=True) if update.count else ()
-            ):
-                update.apply(block, rows)
-                self.clipped += self.bounds.clip(block, rows) if self.bounds else 0
+            for rows, block in self.transposer.blocks(self.values, write=True):
+                if update.count:
+                    update.apply(block, rows)
+                    self.clipped += self.bounds.clip(block, rows) if self.bounds else 0
