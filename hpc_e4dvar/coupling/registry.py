@@ -7,6 +7,7 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from keyword import iskeyword
 from pathlib import Path
 from types import ModuleType
 from typing import Any, get_type_hints
@@ -23,6 +24,7 @@ MODELS = {
     "lorenz96": "hpc_e4dvar.models.lorenz96.model:Lorenz96",
     "shallow-water": "hpc_e4dvar.models.shallow_water:ShallowWater",
     "external": "hpc_e4dvar.coupling.external:External",
+    "bmi": "hpc_e4dvar.coupling.bmi.model:Bmi",
     "soil-table": "hpc_e4dvar.models.soil:SoilTable",
 }
 
@@ -31,12 +33,20 @@ def resolve_name(name: str, folder: Path) -> str:
     """`name`, with the path of a `file.py:Class` made absolute."""
     if name.strip().lower() in MODELS:
         return name.strip().lower()
-    place, colon, attribute = name.rpartition(":")
-    if not (colon and place and attribute):
+    place, _, attribute = name.rpartition(":")
+    if not (place and attribute):
         raise InputError(
             f"model.name: '{name}' is not a built-in model. {suggest(name, MODELS)} "
             'Name your own as "file.py:Class" or "package.module:Class".'
         )
+    return resolve_code(name, folder, "model.name")
+
+
+def resolve_code(name: str, folder: Path, key: str) -> str:
+    """The same for the `name` of a user's class, which `key` gives."""
+    place, _, attribute = name.rpartition(":")
+    if not (place and attribute):
+        raise InputError(f'{key}: write "file.py:Class" or "package.module:Class".')
     return f"{folder / Path(place).expanduser()}:{attribute}" if place.endswith(".py") else name
 
 
@@ -103,6 +113,7 @@ def resolve_arguments(
     named = {p.name: p for p in signature if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
     if wants_fields(constructor):
         del named["fields"]
+        named = {key.removesuffix("_"): p for key, p in named.items()}  # class_ is `class`
     hints: dict[str, Any] = {}
     with suppress(Exception):  # annotations may name things that exist only for type checkers
         hints = get_type_hints(
@@ -114,7 +125,10 @@ def resolve_arguments(
         if key not in named and not any(p.kind is p.VAR_KEYWORD for p in signature):
             raise InputError(f"{section}.{key}: the model has no such key. {suggest(key, named)}")
         label = f"{section}.{key}"
-        result[key] = _absolute(_checked(value, hints.get(key, Any), label), base(label))
+        value = _checked(value, hints.get(named[key].name if key in named else key, Any), label)
+        if wants_fields(constructor):
+            value = constructor.resolve(key, value, base(label))  # type: ignore[attr-defined]
+        result[key] = _absolute(value, base(label))
     for key, parameter in named.items():
         if key not in result and not partial:
             if parameter.default is parameter.empty:
@@ -157,6 +171,8 @@ def _absolute(value: Any, folder: Path) -> Any:
 def build_model(name: str, arguments: Mapping[str, Any]) -> Any:
     """An instance of the model."""
     constructor = find_class(name)
+    if wants_fields(constructor):
+        arguments = {key + "_" * iskeyword(key): value for key, value in arguments.items()}
     with Inside("the model's constructor"):
         try:
             return constructor(**arguments)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,11 @@ class Coupling(ABC):
 
     #: Whether its runs remember more than their values.
     remembers = False
+
+    @staticmethod
+    def resolve(key: str, value: Any, folder: Path) -> Any:
+        """The `value` of a key of `[model]`, for one that finds a file in a way of its own."""
+        return value
 
     def parameter(self, name: str) -> tuple[Variable, np.ndarray]:
         """A parameter that is to be estimated, as `[fields]` describes it, with its first guess."""

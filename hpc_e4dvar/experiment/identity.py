@@ -32,6 +32,7 @@ _FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
 _FREE_IF_EXTERNAL = ("model.time_limit", "model.retries", "model.workspace")
 #: Keys that name Python code, as "file.py:name" or "package.module:name".
 _CODE_KEYS = ("model.name", "observations.operator")
+_CODE_IF_BMI = ("model.class", "twin.model.class")
 #: How the names start of what comes and goes in a folder of inputs.
 _NO_INPUTS = (".", "__pycache__", "slurm-")
 _ELSE = "or start afresh with another -o or with --overwrite"
@@ -133,7 +134,12 @@ def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path)
 
 def _is_free(key: str, config: Config) -> bool:
     own = key.removeprefix("twin.")
-    return key in _FREE_KEYS or (config.model.name == "external" and own in _FREE_IF_EXTERNAL)
+    coupled = config.model.name in ("external", "bmi")
+    return key in _FREE_KEYS or (coupled and own in _FREE_IF_EXTERNAL)
+
+
+def _is_code(key: str, config: Config) -> bool:
+    return key in _CODE_KEYS or (config.model.name == "bmi" and key in _CODE_IF_BMI)
 
 
 def _shown(value: Any) -> str:
@@ -160,7 +166,7 @@ def _without_paths(config: Config) -> dict[str, Any]:
             return {k: blank(given.get(k), v, f"{key}.{k}".lstrip(".")) for k, v in dumped.items()}
         if isinstance(given, list | tuple):
             return [blank(*pair, key) for pair in zip(given, dumped, strict=True)]
-        if key in _CODE_KEYS and given.rpartition(":")[0].endswith(".py"):
+        if _is_code(key, config) and given.rpartition(":")[0].endswith(".py"):
             return f"*.py:{given.rpartition(':')[2]}"
         return dumped
 
@@ -178,7 +184,7 @@ def _named_paths(config: Config) -> Iterator[tuple[str, Path]]:
     for key, value in _flat(config.model_dump()):
         if _is_free(key, config):
             continue
-        if key in _CODE_KEYS and (source := _source(value)):
+        if _is_code(key, config) and (source := _source(value)):
             yield key, source
             yield from ((f"{key}/{path.name}", path) for path in _imported(source, {source}))
         elif isinstance(value, Path):

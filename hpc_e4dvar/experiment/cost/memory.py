@@ -111,7 +111,9 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
 def _libraries(config: Config) -> float:
     name = config.model.name
     jax = name == "shallow-water"
-    numba = config.localization.localised or (name in MODELS and not jax and name != "external")
+    numba = config.localization.localised or (
+        name in MODELS and not jax and name not in ("external", "bmi")
+    )
     return _PYTHON + _JAX * jax + _NUMBA * numba
 
 

@@ -1,0 +1,213 @@
+"""One live model in its own folder, in the rank's process or in a worker's."""
+
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_e4dvar.boundary.calls import Inside
+from hpc_e4dvar.coupling.bmi import grids, snapshots
+from hpc_e4dvar.coupling.bmi.access import Access, ask
+from hpc_e4dvar.coupling.bmi.clock import Timing, time_of, timing_of
+from hpc_e4dvar.coupling.bmi.library import Library, load
+from hpc_e4dvar.coupling.bmi.modflow import Modflow, is_modflow
+from hpc_e4dvar.errors import Error, ModelFailure, locate_cause
+from hpc_e4dvar.grid.variables import Variable
+
+#: Flat arrays by their paths in the model.
+Values = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make the model from its `source`, a class's name or a library, and how to drive it.
+
+    `inputs` have one number for each step. Where `timing` is given, the model must keep to it.
+    """
+
+    source: str | Path
+    config: str | None
+    register: str
+    sizes: Mapping[str, int]
+    inputs: Values = field(default_factory=dict)
+    timing: Timing | None = None
+
+
+class Leg(NamedTuple):
+    """So many `steps` from `step`, with the `changes` that are made once, before the first.
+
+    Before each step, `held` variables are put back, and others are multiplied by their `factors`.
+    """
+
+    step: int
+    steps: int
+    changes: Values
+    held: Values
+    factors: Values
+
+
+class Instance:
+    """A model by `recipe`, which works in `folder`. It is used through `do`."""
+
+    def __init__(self, recipe: Recipe, folder: Path) -> None:
+        self._recipe, self.folder = recipe, folder
+        self._access = Access(recipe.sizes)
+        self._bmi: Any = None
+        self._copies: dict[int, Any] = {}
+        self._unreadable: set[str] = set()
+
+    def do(self, action: str, *arguments: Any) -> Any:
+        """Call one of the methods below. Whatever goes wrong in the model is a ModelFailure."""
+        outside = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+        try:
+            os.chdir(self.folder)
+            when = arguments[0][:2] if action == "advance" else ()
+            with Inside(_CALLS.get(action, "the model's BMI"), *when):
+                try:
+                    return getattr(self, action)(*arguments)
+                except SystemExit as error:
+                    raise ModelFailure(f"it called sys.exit({error.code!r})") from None
+        except (Error, MemoryError, ModelFailure):
+            raise
+        except Exception as error:
+            raise ModelFailure(locate_cause(error)) from error
+        finally:
+            os.fchdir(outside)
+            os.close(outside)
+
+    def close(self) -> None:
+        """Let the model clean up."""
+        with suppress(ModelFailure):
+            self.do("finalize")
+
+    def _class(self) -> Any:
+        from hpc_e4dvar.coupling.registry import find_class
+
+        return find_class(str(self._recipe.source), "model.class")
+
+    def initialize(self) -> None:
+        """Make the model, at step 0."""
+        source, config = self._recipe.source, self._recipe.config
+        if isinstance(source, Path):
+            code = load(source)
+            bmi: Any = (Modflow if is_modflow(code) else Library)(code, self._recipe.register)
+        else:
+            bmi = self._class()()
+        arguments = [config or ""]
+        if config is None and not isinstance(bmi, Library):
+            with suppress(TypeError, ValueError):
+                inspect.signature(bmi.initialize).bind()
+                arguments = []
+        bmi.initialize(*arguments)
+        self._bmi = bmi
+
+    def finalize(self) -> None:
+        """End the model."""
+        ask(self._bmi, "finalize")
+        self._bmi, self._copies = None, {}
+
+    def read(self, paths: Sequence[str]) -> np.ndarray:
+        """The values of `paths`, one after another."""
+        parts = [self._access.get(self._bmi, path).ravel() for path in paths]
+        return np.concatenate(parts, dtype=float) if parts else np.empty(0)
+
+    def write(self, changes: Values) -> None:
+        """Set variables."""
+        for path, values in changes.items():
+            self._access.set(self._bmi, path, values)
+
+    def begin_step(self) -> None:
+        """Let a model that takes its step in parts read its inputs."""
+        if isinstance(self._bmi, Library):
+            self._bmi.begin_step()
+
+    def advance(self, leg: Leg, paths: Sequence[str]) -> np.ndarray:
+        """Take the `leg`, and read `paths`."""
+        bmi, access, inputs = self._bmi, self._access, self._recipe.inputs
+        for step in range(leg.step, leg.step + leg.steps):
+            self.begin_step()
+            if step == leg.step:
+                self.write(leg.changes)
+            for path, series in inputs.items():
+                access.set(bmi, path, series[step : step + 1])
+            for path, values in leg.held.items():
+                if not self._holds(path, values):
+                    access.set(bmi, path, values)
+            scaled = [self._scale(path, factor) for path, factor in leg.factors.items()]
+            bmi.update()
+            for path, own, given in scaled:
+                # What the model has not replaced must not be multiplied again.
+                now = self.read([path])
+                if (same := now == given).any():
+                    access.set(bmi, path, np.where(same, own, now))
+        if (timing := self._recipe.timing) and timing.step:
+            due = timing.origin + (leg.step + leg.steps) * timing.step
+            if (time := time_of(bmi)) is not None and abs(time - due) > timing.step / 2:
+                raise ModelFailure(
+                    f"its time is {time:.10g}, not {due:.10g}, so its steps differ in length and "
+                    "their dates would be wrong. Make each update() cover the same time."
+                )
+        return self.read(paths)
+
+    def _holds(self, path: str, values: np.ndarray) -> bool:
+        if path not in self._unreadable:
+            try:
+                own = self._access.get(self._bmi, path).ravel()
+                return bool((own == values.astype(own.dtype, copy=False)).all())
+            except ModelFailure:
+                self._unreadable.add(path)
+        return False
+
+    def _scale(self, path: str, factor: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+        own = self.read([path])
+        self._access.set(self._bmi, path, own * factor)
+        return path, own, self.read([path])
+
+    def describe(self, name: str, path: str) -> tuple[Variable, str, bool]:
+        """The variable at `path`, why it has no grid, and whether it holds real numbers."""
+        values = self._access.get(self._bmi, path)
+        real = values.dtype.kind == "f"
+        if not values.size:
+            raise ModelFailure(f"'{path}' has no values.")
+        if isinstance(self._bmi, Modflow):
+            return self._bmi.describe(name, path, values.size), "", real
+        return *grids.describe(self._bmi, name, path, values.shape), real
+
+    def first_step(self) -> Timing:
+        """Take the first step, to learn the model's times."""
+        before = time_of(self._bmi)
+        stated = self._bmi.timing() if isinstance(self._bmi, Modflow) else None
+        self.advance(Leg(0, 1, {}, {}, {}), ())
+        return stated or timing_of(self._bmi, before)
+
+    def freeze(self) -> bytes:
+        """The model as a pickle."""
+        return snapshots.freeze(self._bmi, self.folder)
+
+    def thaw(self, data: bytes) -> None:
+        """Become the model that was frozen."""
+        self._bmi = snapshots.thaw(data, self.folder, self._class().__module__)
+
+    def keep(self, step: int) -> int:
+        """Keep a copy under `step`, and of the others only the latest."""
+        others = sorted(self._copies.keys() - {step})[-1:]
+        self._copies = {own: self._copies[own] for own in others}
+        self._copies[step] = snapshots.duplicate(self._bmi)
+        return step
+
+    def go_back(self, step: int) -> None:
+        """Become the copy that was kept under `step`."""
+        self._bmi = snapshots.duplicate(self._copies[step])
+
+
+_CALLS = {
+    "advance": "the model's update()",
+    "first_step": "the model's update()",
+    "initialize": "the model's initialize()",
+    "finalize": "the model's finalize()",
+}

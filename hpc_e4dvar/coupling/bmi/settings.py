@@ -1,0 +1,75 @@
+"""How parameters and constants reach the model: in its variables, as factors, or in its text."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpc_e4dvar.coupling.bmi.habitat import Numbers
+from hpc_e4dvar.coupling.bmi.instance import Values
+from hpc_e4dvar.grid.translation import transformed, untransformed
+from hpc_e4dvar.grid.variables import Variable
+
+
+class Settings:
+    """The `constants`, and the parameters that are added, which all go by name.
+
+    Those `in_text` are placeholders, and `factors` has the path that each factor multiplies.
+    The rest are variables of the model, whose `paths` are given.
+    """
+
+    def __init__(
+        self,
+        constants: Mapping[str, float],
+        in_text: Numbers,
+        factors: Mapping[str, str],
+        paths: Mapping[str, str],
+    ) -> None:
+        self._first = {name: np.array([value], float) for name, value in constants.items()}
+        self._in_text, self._factors, self._paths = in_text, factors, dict(paths)
+        #: Each first guess as it comes back from its transform, and those that the model has.
+        self._rounded: Values = {}
+        self._own: set[str] = set()
+
+    def add(self, variable: Variable, path: str, first: np.ndarray) -> None:
+        """Take up an estimated parameter."""
+        name = variable.name
+        if name not in self._first:
+            self._own.add(name)
+        self._first[name], self._paths[name] = first.reshape(-1), path
+        with np.errstate(all="ignore"):
+            self._rounded[name] = untransformed(variable, transformed(variable, first.reshape(-1)))
+
+    def _value(self, name: str, given: Values) -> np.ndarray:
+        """A value that has not moved keeps the bits of its first guess."""
+        if name not in given or given[name].tobytes() == self._rounded[name].tobytes():
+            return self._first[name]
+        return given[name]
+
+    def numbers(self, given: Values) -> Numbers:
+        """The placeholders' numbers, for a run whose parameters are `given`."""
+        return {name: float(self._value(name, given)[0]) for name in self._in_text}
+
+    def values(self, given: Values, before: Values) -> tuple[Values, Values]:
+        """What to hold and the factors, by path. The first is `before` itself if it is the same."""
+        held: Values = {}
+        factors: Values = {}
+        for name, first in self._first.items():
+            value = self._value(name, given)
+            if path := self._factors.get(name):
+                if value[0] != 1:
+                    factors[path] = factors.get(path, 1.0) * value
+            elif name not in self._in_text:
+                path = self._paths[name]
+                if value is not first or name not in self._own or path in before:
+                    same = path in before and before[path].tobytes() == value.tobytes()
+                    held[path] = before[path] if same else value.copy()
+        return before if all(held[p] is before.get(p) for p in held) else held, factors
+
+    def guesses(self) -> Values:
+        """The first guess of all that is held, by path."""
+        others = self._in_text.keys() | self._factors.keys()
+        return {self._paths[name]: own for name, own in self._first.items() if name not in others}
+
+    def in_text(self) -> list[str]:
+        """The estimated parameters that are placeholders."""
+        return [name for name in self._in_text if name in self._rounded]

@@ -1,0 +1,132 @@
+"""The rank's side of its workers: processes whose crash, exit or hang harms only one run."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import weakref
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from select import POLLIN, poll
+from time import monotonic
+from typing import Any
+
+from hpc_e4dvar.coupling.bmi.instance import Recipe
+from hpc_e4dvar.coupling.external.process import STDERR, STDOUT, child_environment, last_words
+from hpc_e4dvar.disk.advice import why_unwritten
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError
+
+_FINALIZE_SECONDS = 5.0
+
+
+class Nursery:
+    """Starts and ends workers. `root` is a new folder in `workspace` that goes when we do."""
+
+    def __init__(self, workspace: Path | None) -> None:
+        try:
+            if workspace:
+                workspace.mkdir(parents=True, exist_ok=True)
+            self.root = Path(tempfile.mkdtemp(prefix="hpc-e4dvar-", dir=workspace)).resolve()
+        except OSError as error:
+            place = Path(workspace or error.filename or ".")
+            why = why_unwritten(error, place)
+            raise InputError(f"model.workspace: {place} cannot hold the runs: {why}") from None
+        self._socket, theirs = socket.socketpair()
+        script = [sys.executable, "-P", "-u", str(Path(__file__).with_name("nursery.py"))]
+        with theirs:
+            process = subprocess.Popen(
+                [*script, str(theirs.fileno()), self.root, *map(os.path.abspath, sys.path)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                env=child_environment(os.environ) | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"},
+                start_new_session=True,
+            )
+        self.close = weakref.finalize(self, _dismiss, self._socket, process, os.getpid())
+
+    def _request(self, content: Any, *descriptors: int) -> int:
+        try:
+            socket.send_fds(self._socket, [json.dumps(content).encode()], descriptors)
+            return int(self._socket.recv(64))
+        except (OSError, ValueError):
+            raise RunError("the process that starts the model's workers has ended.") from None
+
+    def start(self) -> tuple[int, Connection]:
+        """A new worker's process id, and the connection to it."""
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            return self._request("start", theirs.fileno()), Connection(ours.detach())
+
+    def end(self, worker: int, ending: bool) -> int:
+        """Kill `worker`, unless it is `ending` by itself. Returns its exit status."""
+        return self._request([worker, ending])
+
+
+def _dismiss(link: socket.socket, process: subprocess.Popen[bytes], owner: int) -> None:
+    if os.getpid() == owner:
+        with suppress(OSError):
+            link.shutdown(socket.SHUT_RDWR)
+        link.close()
+        process.wait()
+
+
+class Worker:
+    """An `Instance` in a process of its own, whose every call must end within `seconds`."""
+
+    def __init__(self, recipe: Recipe, folder: Path, nursery: Nursery, seconds: float) -> None:
+        self.folder, self._nursery, self._seconds = folder, nursery, seconds
+        self._id, self._link = nursery.start()
+        self._link.send((recipe, folder, (STDOUT, STDERR)))
+        self._poll = poll()
+        self._poll.register(self._link, POLLIN)
+        self._busy = False
+
+    def do(self, *request: Any) -> Any:
+        """As `Instance.do`."""
+        if self._link.closed:
+            raise ModelFailure("its process has ended.")
+        try:
+            self._busy, deadline = True, monotonic() + self._seconds
+            self._link.send(request)
+            while not self._poll.poll(1000 * min(max(deadline - monotonic(), 0), 3600)):
+                if monotonic() >= deadline:
+                    self._end(ending=False)
+                    raise self._failure(
+                        f"it was still running after {self._seconds:g} s, which is "
+                        "model.time_limit."
+                    )
+            succeeded, answer = self._link.recv()
+            self._busy = False
+        except (EOFError, OSError):
+            if (status := self._end(ending=True)) < 0:
+                cause = f"it was killed by signal {-status} ({signal.strsignal(-status)})."
+            else:
+                cause = f"it ended its process, with exit status {status}."
+            raise self._failure(cause) from None
+        if not succeeded:
+            raise self._failure(answer)
+        return answer
+
+    def _failure(self, cause: str) -> ModelFailure:
+        words = last_words(self.folder)
+        return ModelFailure(f"{cause}\n{words}" if "\n" in words else cause)
+
+    def _end(self, ending: bool) -> int:
+        status = self._nursery.end(self._id, ending)
+        self._link.close()
+        return status
+
+    def close(self) -> None:
+        """Let the model clean up, and end the process."""
+        self._seconds = _FINALIZE_SECONDS
+        with suppress(ModelFailure, RunError):
+            if not self._busy:
+                self.do("finalize")
+        with suppress(RunError):
+            if not self._link.closed:
+                self._end(ending=False)
+        self._link.close()

@@ -1,0 +1,161 @@
+"""MODFLOW 6's library, against runs of its own program."""
+
+import os
+import shutil
+import subprocess
+from contextlib import closing
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launching import assert_same_bits, load
+
+from hpc_e4dvar import InputError, run
+from hpc_e4dvar.coupling.bmi.keys import installed
+from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.roster import Roster
+from hpc_e4dvar.coupling.runs import Needs
+from hpc_e4dvar.experiment.load import load_config
+
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
+SHAPE = 2, 4, 5
+K = np.exp(np.random.default_rng(0).normal(1, 0.5, SHAPE))
+
+
+@pytest.fixture(autouse=True)
+def _modflow():
+    if not (shutil.which("mf6") and installed(Path("libmf6.so")) and find_spec("flopy")):
+        required = os.environ.get("HPC_E4DVAR_REQUIRE_MODELS") == "1"
+        (pytest.fail if required else pytest.skip)("MODFLOW 6 or flopy is not installed")
+
+
+def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, **grid):
+    """Write a pumped aquifer of six periods, with heads held at one corner."""
+    from flopy import mf6
+    from flopy.utils.gridutil import get_disv_kwargs
+
+    simulation = mf6.MFSimulation(sim_ws=folder, verbosity_level=0, continue_=True)
+    times = {"time_units": "days", "start_date_time": "2020-03-01T00:00:00"}
+    mf6.ModflowTdis(simulation, nper=6, perioddata=[(2, 1, 1)] * 6, **times)
+    mf6.ModflowIms(simulation, **(ims or {"outer_dvclose": 1e-10, "inner_dvclose": 1e-11}))
+    flow = mf6.ModflowGwf(simulation, modelname="gw")
+    grid |= {"xorigin": 1000, "yorigin": 2000, "length_units": "meters"}
+    if vertices:
+        mf6.ModflowGwfdisv(
+            flow, **get_disv_kwargs(*SHAPE, 100.0, 50.0, 0.0, [-10.0, -20.0]), **grid
+        )
+    else:
+        sizes = dict(zip(("nlay", "nrow", "ncol"), SHAPE, strict=True))
+        mf6.ModflowGwfdis(flow, **sizes, delr=100, delc=50, top=0, botm=[-10, -20], **grid)
+    first, pump = ((0, 0), (1, 13)) if vertices else ((0, 0, 0), (1, 2, 3))
+    mf6.ModflowGwfic(flow, strt=5)
+    mf6.ModflowGwfnpf(flow, k=k, **(npf or {}))
+    mf6.ModflowGwfsto(flow, ss=1e-4, transient={0: True})
+    mf6.ModflowGwfchd(flow, stress_period_data=[(first, 5)])
+    rates = {period: [(pump, -20 * pumping * (1 + period % 3))] for period in range(6)}
+    mf6.ModflowGwfwel(flow, stress_period_data=rates, pname="wel")
+    mf6.ModflowGwfoc(flow, head_filerecord="gw.hds", saverecord=[("HEAD", "ALL")])
+    simulation.write_simulation()
+    return folder
+
+
+def own_heads(folder):
+    from flopy.utils import HeadFile
+
+    subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True, timeout=60)
+    with HeadFile(folder / "gw.hds") as file:
+        return file.get_alldata().reshape(6, -1)
+
+
+def case(template, **sections):
+    model = {"name": "bmi", "library": "libmf6.so", "template": str(template)}
+    return {
+        "model": model | {"variables": ["head"]} | sections.pop("model", {}),
+        "fields": {"head": {"path": "GW/X"}, "k": {"path": "GW/NPF/K11", "transform": "log"}}
+        | sections.pop("fields", {}),
+        "parameters": {"estimate": ["k"], "spread": {"k": 0.5}},
+        "window": {"steps": 3},
+        "ensemble": {"size": 12, "spread": 0.001},
+    } | sections
+
+
+def built(keys):
+    config = load_config(keys | {"twin": {"error": 1}})
+    own = config.parameters
+    return closing(
+        Model.build("bmi", config.model.arguments, own.estimate, own.spread, config.fields)
+    )
+
+
+HOLED = np.ones(SHAPE, int)
+HOLED[0, 3, 1] = 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"idomain": HOLED, "angrot": 90},
+        {"vertices": True},
+        {"npf": {"k33": 0.1, "k33overk": True}},
+        {"npf": {"k33": 0.1}},
+    ],
+)
+def test_k_and_a_factor_on_the_pumps_act_as_if_they_were_in_the_files(tmp_path, options):
+    expected = own_heads(aquifer(tmp_path / "true", K.ravel(), pumping=1.5, **options))[-1]
+    keys = case(
+        aquifer(tmp_path / "template", 2.0, **options),
+        model={"factors": {"pumping": "GW/WEL/Q"}},
+        fields={"pumping": {"value": 1.5}},
+    )
+    with built(keys) as model:
+        values = model.initial_state()[None]
+        values[0, model.size :] = np.log(K.ravel())
+        runs = model.start(Roster(1).runs, values, Needs())
+        assert not list(runs.advance(slice(0, 1), 0, 6, False))
+        head = model.grid.variables["head"]
+    active = expected < 1e29
+    np.testing.assert_allclose(values[0, : model.size][active], expected[active], atol=1e-7)
+    assert (str(model.clock.start)[:10], model.clock.step_seconds) == ("2020-03-01", 172800)
+    if "angrot" in options:
+        np.testing.assert_array_equal(head.mask, HOLED)
+        assert (head.x[0, 0], head.y[0, 0]) == pytest.approx((1000 - 175, 2000 + 50))
+    elif "vertices" in options:
+        assert (head.x[0], head.y[0], head.outline[2].shape) == (1050, 2175, (20, 4))
+    else:
+        assert [axis.points[0] for axis in head.axes] == [1, 2175, 1050]
+
+
+def test_ln_k_is_estimated_from_wells(tmp_path):
+    heads = own_heads(aquifer(tmp_path / "true", 4.0)).reshape(6, *SHAPE)
+    rows = [
+        f"2020-03-{3 + 2 * step:02d},head,{1050 + 100 * column},{2175 - 50 * row},2,"
+        f"{heads[step, 1, row, column]},0.005\n"
+        for step in range(6)
+        for row, column in ((0, 1), (2, 3), (3, 0))
+    ]
+    (tmp_path / "o.csv").write_text("time,variable,x,y,layer,value,error\n" + "".join(rows))
+    keys = case(
+        aquifer(tmp_path / "template", 2.0),
+        observations={"files": [str(tmp_path / "o.csv")]},
+        method={"iterations": 3},
+        output={"checkpoint_every": 1},
+    )
+    keys["fields"]["k"]["correlation"] = 1000
+    run(keys, tmp_path / "out")
+    result = load(tmp_path / "out")
+    # Heads tell the transmissivity, but not how the two layers share it.
+    found = result["k_analysis"].values[-1].mean(axis=0)
+    assert np.abs(np.log(found / 4)).mean() < np.log(2) / 3
+    free = own_heads(aquifer(tmp_path / "free", 2.0))[-1]
+    np.testing.assert_array_equal(result["head_free"].values[-1].ravel(), free)
+    run(keys, tmp_path / "resumed", overrides={"window.count": 1})
+    run(keys, tmp_path / "resumed", resume=True)
+    assert_same_bits(tmp_path / "out", tmp_path / "resumed")
+
+
+def test_a_step_that_has_not_converged_fails(tmp_path):
+    ims = {"outer_maximum": 1, "inner_maximum": 1, "outer_dvclose": 1e-12}
+    with pytest.raises(InputError, match="did not converge in time step 1 of stress period 1"):
+        built(case(aquifer(tmp_path / "template", 2.0, ims=ims)))

@@ -1,0 +1,127 @@
+"""BMI classes with hidden state, each awkward in its own way."""
+
+import os
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+
+class Catchment:
+    """Two stores in a row, with a lag that no variable shows. It has only the needed methods."""
+
+    def initialize(self, config):
+        self.rate = tomllib.loads(Path(config).read_text())["rate"]
+        self.age, self.lag = 0, [0.0, 0.0, 0.0]
+        self.values = {"storage": np.array([5.0, 3.0]), "discharge": np.zeros(1)}
+        self.values |= {"k": np.array([0.3]), "rain": np.array([1.0])}
+
+    def update(self):
+        storage, rain = self.values["storage"], self.values["rain"]
+        out = storage * [self.rate, self.values["k"][0]]
+        storage += [rain[0] - out[0], self.lag.pop(0) - out[1]]
+        self.lag.append(out[0])
+        self.values["discharge"][:] = out[1]
+        self.age += 1
+        if self.age % 2 == 0:
+            rain[:] = 1 + np.sin(self.age)
+
+    def get_value_ptr(self, name):
+        return self.values[name]
+
+    def set_value(self, name, values):
+        self.values[name][:] = values
+
+
+class CopiesOnly(Catchment):
+    def initialize(self, config):
+        super().initialize(config)
+        self.curve = lambda x: x
+
+
+class OpenFile(Catchment):
+    def initialize(self, config):
+        super().initialize(config)
+        self.file = open("log.txt", "w")  # noqa: SIM115
+
+    def finalize(self):
+        self.file.close()
+
+
+class Views(Catchment):
+    """Shows a view of the array that it works on, and reads a file by its absolute path."""
+
+    def initialize(self, config):
+        super().initialize(config)
+        self.shown, self.config = self.values["storage"][:], os.path.abspath(config)
+
+    def update(self):
+        self.rate = tomllib.loads(Path(self.config).read_text())["rate"]
+        super().update()
+
+    def get_value_ptr(self, name):
+        return self.shown if name == "storage" else self.values[name]
+
+
+class ViewsThatDoNotPickle(Views, CopiesOnly):
+    pass
+
+
+class Global(Catchment):
+    """All its instances have one lag."""
+
+    def initialize(self, config):
+        super().initialize(config)
+        Global.lag = vars(self).pop("lag")
+
+
+class NoPointers(Catchment):
+    def get_value_ptr(self, name):
+        raise NotImplementedError
+
+    def get_var_nbytes(self, name):
+        return self.values[name].nbytes
+
+    def get_value(self, name, into):
+        into[:] = self.values[name]
+
+    def get_var_units(self, name):
+        raise NotImplementedError
+
+
+class Dated(Catchment):
+    def get_current_time(self):
+        return 24.0 + 6 * self.age
+
+    def get_end_time(self):
+        return 24.0 + 6 * 12
+
+    def get_time_units(self):
+        return "hours since 2020-01-01"
+
+
+class Uneven(Dated):
+    def get_current_time(self):
+        return 24.0 + 6 * self.age + 6 * (self.age > 5)
+
+
+class Deaf(Catchment):
+    def set_value(self, name, values):
+        pass
+
+
+class Random(OpenFile):
+    def update(self):
+        super().update()
+        self.values["storage"] += np.random.default_rng().random()
+
+
+class Fragile(Catchment):
+    """Member 1 fails once, in the way that the file `fault` names."""
+
+    def update(self):
+        if self.age == 5 and Path.cwd().name.startswith("member-001"):
+            faults = {"raise": lambda: 1 / 0, "abort": os.abort, "hang": lambda: time.sleep(60)}
+            faults[Path("fault").read_text()]()
+        super().update()
