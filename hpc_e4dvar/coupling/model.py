@@ -264,8 +264,12 @@ class Model:
                 close()
 
 
-def declared_size(name: str, arguments: Mapping[str, Any]) -> object:
+def declared_size(
+    name: str, arguments: Mapping[str, Any], sections: Mapping[str, FieldSection]
+) -> object:
     """A model's `size`, unchecked. Unlike `Model`, this allocates nothing of that size."""
+    if wants_fields(find_class(name)):
+        arguments = {**arguments, "fields": Fields(sections)}
     given = build_model(name, arguments)
     size = getattr(given, "size", None)
     if callable(close := getattr(given, "close", None)):

@@ -22,12 +22,18 @@ class Needs:
 
     The cycle `returns` to earlier steps, `saves` and restores runs for checkpoints, `replaces`
     dropped members by copies of others, and `interrupts` a window to change values within it.
+    It `continues` from one window's analysis into another, which `overlaps` it or not, up to the
+    `last_step`, and `varies` parameters in time.
     """
 
     returns: str = ""
     saves: str = ""
     replaces: str = ""
     interrupts: str = ""
+    continues: str = ""
+    overlaps: str = ""
+    varies: str = ""
+    last_step: int = 0
 
 
 #: The estimated parameters, as (runs, *shape) arrays in the model's units, of (runs, rows) values.

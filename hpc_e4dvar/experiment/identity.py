@@ -32,7 +32,7 @@ _FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
 _FREE_IF_EXTERNAL = ("model.time_limit", "model.retries", "model.workspace")
 #: Keys that name Python code, as "file.py:name" or "package.module:name".
 _CODE_KEYS = ("model.name", "observations.operator")
-_CODE_IF_BMI = ("model.class", "twin.model.class")
+_CODE_OF_COUPLINGS = {"bmi": "model.class", "external": "model.files"}
 #: How the names start of what comes and goes in a folder of inputs.
 _NO_INPUTS = (".", "__pycache__", "slurm-")
 _ELSE = "or start afresh with another -o or with --overwrite"
@@ -139,7 +139,8 @@ def _is_free(key: str, config: Config) -> bool:
 
 
 def _is_code(key: str, config: Config) -> bool:
-    return key in _CODE_KEYS or (config.model.name == "bmi" and key in _CODE_IF_BMI)
+    own = key.removeprefix("twin.")
+    return key in _CODE_KEYS or own == _CODE_OF_COUPLINGS.get(config.model.name)
 
 
 def _shown(value: Any) -> str:
@@ -195,19 +196,25 @@ def _named_paths(config: Config) -> Iterator[tuple[str, Path]]:
 
 def _model_files(config: Config) -> Iterator[tuple[str, Path]]:
     for label, path in _named_paths(config):
-        if path.is_file():
-            yield label, path
-        elif not path.exists():  # a pattern
-            matches = [Path(name) for name in sorted(glob.glob(str(path))) if os.path.isfile(name)]
-            yield from ((f"{label}/{number}", match) for number, match in enumerate(matches))
-        for parent, folders, names in os.walk(path):
-            if ".lock" in names:  # a folder of results
-                folders.clear()
-                continue
-            folders[:] = [name for name in folders if not name.startswith(_NO_INPUTS)]
-            for file in (Path(parent, name) for name in names if not name.startswith(_NO_INPUTS)):
-                if file.is_file():
-                    yield f"{label}/{file.relative_to(path)}", file
+        if path.exists():
+            yield from _files_in(label, path)
+        else:  # a pattern
+            matches = sorted(map(Path, glob.glob(str(path))), key=lambda p: (p.is_dir(), str(p)))
+            for number, match in enumerate(matches):
+                yield from _files_in(f"{label}/{number}", match)
+
+
+def _files_in(label: str, path: Path) -> Iterator[tuple[str, Path]]:
+    if path.is_file():
+        yield label, path
+    for parent, folders, names in os.walk(path):
+        if ".lock" in names:  # a folder of results
+            folders.clear()
+            continue
+        folders[:] = [name for name in folders if not name.startswith(_NO_INPUTS)]
+        for file in (Path(parent, name) for name in names if not name.startswith(_NO_INPUTS)):
+            if file.is_file():
+                yield f"{label}/{file.relative_to(path)}", file
 
 
 def _source(name: str | None) -> Path | None:

@@ -51,6 +51,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
     summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
     summary["warnings"] = setup.supply.warnings + warnings + _warnings(method, column, warnings)
     summary["warnings"] += distance_warnings(setup.model.augmented, setup.config)
+    summary["warnings"] += [own for own in setup.model.warnings if own not in summary["warnings"]]
     summary["notes"] = setup.model.notes
     if (config.method.energy or config.method.modes) and not method.truncates:
         key = "energy" if config.method.energy else "modes"

@@ -58,8 +58,9 @@ class Spreads:
         }
 
 
-def needs_of(config: Config) -> Needs:
-    """What `config` will ask of a model's runs."""
+def needs_of(setup: Setup) -> Needs:
+    """What the experiment will ask of a model's runs."""
+    config, schedule = setup.config, setup.schedule
     keys, overlaps = config.ensemble, config.shift < config.window.steps
     return Needs(
         returns="method.iterations" if config.method.iterations > 1 else "window.shift" * overlaps,
@@ -68,6 +69,10 @@ def needs_of(config: Config) -> Needs:
         interrupts="ensemble.step_noise"
         if keys.step_noise
         else "twin.step_noise" * bool(config.twin and config.twin.step_noise),
+        continues="window.count" * (schedule.count > 1),
+        overlaps="window.shift" * overlaps,
+        varies="parameters.time_scale" * bool(config.parameters.time_scale),
+        last_step=schedule[schedule.count - 1].end,
     )
 
 
@@ -112,7 +117,7 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
         positions = positions_of(grid, config.localization)
         metric = metric_of(config.method.metric, grid, spreads.first, transposer.rows.own)
         ensemble = Ensemble(
-            roster, transposer, setup.model, setup.truth, needs_of(config), not adjoint
+            roster, transposer, setup.model, setup.truth, needs_of(setup), not adjoint
         )
     noise, each_step = spreads.noise, None
     if spreads.each_step:

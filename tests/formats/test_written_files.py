@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from member_files import copier, save_records
 from numpy.testing import assert_allclose, assert_array_equal
+from programs import launched
 from setups import write_table
 
 import hpc_e4dvar
@@ -126,9 +127,9 @@ def test_the_valid_range_bounds_the_state_and_no_value_is_clipped_unseen(templat
     save_records(template / "input.nc", kind="i2", scale_factor=0.1, valid_min=np.int16(5))
     model = External(**copier(template, lower={"u": -1}))
     assert (model.variables[0].lower, model.variables[0].upper) == (0.5, np.inf)
-    assert_allclose(model.advance(np.array([[0.5, 2, 3000]]), 0, 1), [[0.5, 2, 3000]])
+    assert_allclose(launched(model, [0.5, 2, 3000]), [0.5, 2, 3000])
     with pytest.raises(ModelFailure, match=r"'u' runs from 1 to 4000, .* cannot hold 1 of"):
-        model.advance(np.array([[1.0, 2, 4000]]), 0, 1)
+        launched(model, [1, 2, 4000])
     model.close()
 
 

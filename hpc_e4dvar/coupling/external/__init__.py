@@ -1,4 +1,4 @@
-"""A user's executable as the model, coupled through netCDF files."""
+"""A user's executable as the model, coupled through its own files."""
 
 from hpc_e4dvar.coupling.external.model import External
 

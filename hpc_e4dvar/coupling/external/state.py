@@ -1,112 +1,160 @@
-"""Between a state vector and the variables of an external model's files."""
+"""Between flat values and some fields of an external program's files."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.coupling.external.holders import Holder, Netcdf, Pick
+from hpc_e4dvar.errors import InputError, ModelFailure, suggest
 from hpc_e4dvar.formats.fields import Fields
-from hpc_e4dvar.formats.netcdf.ensemble import Member
-from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
+from hpc_e4dvar.formats.netcdf.packing import Packing
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Variable
 
-LAST = slice(-1, None)
+#: Flat arrays by the names that the configuration gives the fields.
+Values = dict[str, np.ndarray]
 
 
-class OutOfRange(Exception):
-    """A state that the model's file cannot hold."""
+class Field:
+    """The `described` variable, whose file first held the (size,) values `stored`.
 
-
-class Exchange:
-    """The variables `names`, which `model.<key>` gives, laid out as in the file `example`.
-
-    Rows that are `masked` there are never read or written. They take the nearest unmasked value,
-    so that an observation beside a coast is simulated from the sea alone.
+    Values that are `masked` are never read or written. They take the nearest unmasked value, so
+    that an observation beside a coast is simulated from the sea alone. Where the variable has a
+    `missing` code, its gaps may come and go, and are not masked.
     """
 
-    def __init__(
-        self, example: Path, names: Sequence[str], key: str, fields: Fields, mask: str | None = None
-    ) -> None:
-        self._key = f"model.{key}"
-        with open_member(example, names, self._key) as file:
-            self.grid, self.times = file.grid, file.times
-            first, packings = file.read(self.grid, LAST)[0], file.packings()
-        self._described = fields.describe(self.grid.variables.values(), example, LAST.start)
-        self.masked = np.isnan(first)
-        if (land := Grid(self._described).masked()) is not None:
-            self.masked |= land
-        self._bounds = {name: packing.bounds for name, packing in packings.items()}
-        #: The variables that are stored as integers.
-        self.whole = [name for name, packing in packings.items() if packing.whole]
-        self.masked |= read_mask(example, mask, "model.mask", self.grid)
-        self._nearest = np.arange(self.grid.size)
-        #: For each variable, the largest step between the values that `example` can store.
-        self.steps: dict[str, float] = {}
-        for name, rows in self.grid.rows.items():
-            absent = self.masked[rows].reshape(self.grid.variables[name].shape)
-            if absent.all():
-                raise InputError(f"{example}: every value of '{name}' is missing. Give it values.")
-            self.steps[name] = float(packings[name].steps(first[rows][~absent.ravel()]).max())
-            if absent.any():
-                from scipy.ndimage import distance_transform_edt
+    def __init__(self, described: Variable, stored: np.ndarray, packing: Packing) -> None:
+        self.described, self.packing, self._stored = described, packing, stored
+        #: Whether a NaN in the file is a gap, and not only its fill value.
+        self.nan_is_gap = described.missing is not None and bool(np.isnan(described.missing))
+        self.masked = ~np.isfinite(stored) & (described.missing is None)
+        if described.mask is not None:
+            self.masked |= np.broadcast_to(np.equal(described.mask, 0), described.shape).ravel()
 
-                places = distance_transform_edt(absent, return_distances=False, return_indices=True)
-                self._nearest[rows] = (
-                    rows.start + np.ravel_multi_index(places, absent.shape).ravel()
-                )
+    @cached_property
+    def _nearest(self) -> np.ndarray | slice:
+        if not self.masked.any():
+            return slice(None)
+        from scipy.ndimage import distance_transform_edt
 
-    def read(self, path: Path, level: slice = LAST) -> np.ndarray:
-        """One `level` of `path`, (rows,)."""
-        with open_member(path, list(self.grid.variables), self._key) as file:
-            values = file.read(self.grid, level)[0][self._nearest]
-        if (missing := np.isnan(values) & ~self.masked).any():
-            name = self.grid.overlaps(slice(missing.argmax(), missing.argmax() + 1))[0][0]
-            own = missing[self.grid.rows[name]]
+        absent = self.masked.reshape(self.described.shape)
+        places = distance_transform_edt(absent, return_distances=False, return_indices=True)
+        return np.ravel_multi_index(places, absent.shape).ravel()
+
+    def first(self, path: Path) -> np.ndarray:
+        """The values that it first held, in the file `path`."""
+        if self.masked.all():
+            name = self.described.name
+            raise InputError(f"{path}: every value of '{name}' is missing. Give it values.")
+        return self.shown(self._stored, path)
+
+    @property
+    def step(self) -> float:
+        """The largest step between the values that its file can store."""
+        held = self._stored[~self.masked & np.isfinite(self._stored)]
+        held = held[~np.isclose(held, self.described.missing or np.nan, 1e-6, 0)]
+        return float(self.packing.steps(held).max(initial=0))
+
+    def shown(self, stored: np.ndarray, path: Path) -> np.ndarray:
+        """The (..., size) values that `path` has `stored`, as the state has them."""
+        values, code = stored[..., self._nearest], self.described.missing
+        if not (bad := ~np.isfinite(values)).any():
+            return values
+        if code is not None:
+            # Where nothing at all is left, the model has blown up or never written the field.
+            gaps = bad & (np.isnan(values) | self.nan_is_gap)
+            values = np.where(gaps, code, values)
+            bad = bad & (~gaps | (bad.all(axis=-1, keepdims=True) & (bad.shape[-1] > 1)))
+        if count := (bad & ~self.masked).sum(axis=-1).max():
+            name = self.described.name
             raise InputError(
                 f"{path}: '{name}' is NaN, infinite, missing or outside its valid range at "
-                f"{own.sum():,} of {own.size:,} points."
+                f"{count:,} of {self.masked.size:,} points."
+                + f" If those are gaps, set fields.{name}.missing = nan."
+                * bool(count < (~self.masked).sum())
             )
         return values
 
-    def mean(self, members: Sequence[Member]) -> np.ndarray:
-        """The mean of `members`, (rows,), with a missing code wherever any of them has one."""
-        codes = {v.name: np.nan if v.missing is None else v.missing for v in self._described}
-        code, total = self.grid.per_row(codes), np.zeros(self.grid.size)
-        for member in members:
-            values = self.read(member.path, member.levels(LAST))
-            total += np.where(np.isclose(values, code, 1e-6, 0), np.nan, values)
-        return np.where(np.isnan(total), code, total / len(members))
+    def change(self, values: np.ndarray, held: np.ndarray, erases: bool) -> np.ndarray:
+        """What to write for the file that has `held` to have `values`: NaN where it has already.
 
-    def write(self, file: MemberFile, values: np.ndarray) -> None:
-        """Store (rows,) `values` as the last level of `file`."""
-        file.write(self.grid, np.where(self.masked, np.nan, values)[None], LAST)
-        for name, count in file.clipped.items():
+        If its format `erases`, a gap that it must show by its fill value is infinite.
+        """
+        code, same = self.described.missing, self.masked | (values == held)
+        if code is not None and erases and (np.isnan(code) or self.packing.is_code(code)):
+            gaps = np.isclose(values, code, 1e-6, 0, equal_nan=True)
+            same |= gaps & ~np.isfinite(held)
+            values = np.where(gaps, np.inf, values)
+        elif code is not None:
+            same |= (values == code) & ~np.isfinite(held)
+        return np.where(same, np.nan, values)
+
+    def variable(self, *, written: bool) -> Variable:
+        """The variable. If `written`, it keeps its valid range, and its sea has weight."""
+        mask, weight = self.masked.reshape(self.described.shape), float(written)
+        own = replace(self.described, weight=weight, diagnostic=not written)
+        own = replace(own, weight=weight * ~mask, mask=~mask) if mask.any() else own
+        low, high = self.packing.bounds
+        lower, upper = np.maximum(low, own.lower), np.minimum(high, own.upper)
+        return replace(own, lower=lower, upper=upper) if written else own
+
+
+class Exchange:
+    """The fields of a `holder`, which are written to the file `input` and read from `output`.
+
+    Those names have placeholders and wildcards, and "." is the run's folder.
+    """
+
+    def __init__(self, holder: Holder, input: str, output: str, example: Path) -> None:
+        self.holder, self.input, self.output, self.example = holder, input, output, example
+        self.fields: dict[str, Field] = {}
+
+    def describe(self, fields: Fields, *, parameters: bool = False, fills: bool = False) -> None:
+        """Lay the `fields` out as in the `example`. With `fills`, fill values may come and go."""
+        holder, example = self.holder, self.example
+        described = holder.describe(example, fields, parameters)
+        parts = holder.names, described, holder.read(example), holder.packings(example)
+        for name, variable, (stored,), packing in zip(*parts, strict=True):
+            self.fields[name] = field = Field(variable, stored, packing)
+            if parameters and (code := fields.keys(name).missing) is not None:
+                field.masked |= np.isclose(stored, code, 1e-6, 0)
+            if fills and variable.missing is None and packing.states_fill:
+                field.described = replace(variable, missing=np.nan)
+
+    def first(self) -> Values:
+        """The values of the example."""
+        return {name: field.first(self.example) for name, field in self.fields.items()}
+
+    def read(self, path: Path, pick: Pick | None = None) -> Values:
+        """(records, size) for each field, by default of the last record."""
+        pairs = zip(self.fields.items(), self.holder.read(path, pick), strict=True)
+        return {name: field.shown(stored, path) for (name, field), stored in pairs}
+
+    def write(self, path: Path, values: Values, seen: Values | None) -> None:
+        """Write those `values` that differ from what was `seen` in `path`, or else is there."""
+        if seen is None:
+            seen = dict(zip(self.fields, (own[0] for own in self.holder.read(path)), strict=True))
+        erases = isinstance(self.holder, Netcdf)
+        changes = [own.change(values[n], seen[n], erases) for n, own in self.fields.items()]
+        self.holder.coarse = {}
+        if all(np.isnan(change).all() for change in changes):
+            return
+        counts = self.holder.write(path, changes)
+        for (name, field), count in zip(self.fields.items(), counts, strict=True):
             if count:
-                own = values[self.grid.rows[name]]
-                raise OutOfRange(
+                own = values[name][~field.masked & np.isfinite(values[name])]
+                raise ModelFailure(
                     f"'{name}' runs from {own.min():.6g} to {own.max():.6g}, and its type, packing "
-                    f"or valid range in {file.path.name} cannot hold {count:,} of those values. "
-                    "Store it as floats, or bound it with model.lower and model.upper."
+                    f"or valid range in {path.name} cannot hold {count:,} of those values. "
+                    f"Store it as floats, or give it lower and upper in [fields.{name}]."
                 )
-
-    def variables(self, *, written: bool) -> list[Variable]:
-        """The variables. If `written`, they keep their valid range, and their sea has weight."""
-        result, weight = [], float(written)
-        for name, variable in zip(self.grid.variables, self._described, strict=True):
-            mask = self.masked[self.grid.rows[name]].reshape(variable.shape)
-            own = replace(variable, weight=weight, diagnostic=not written)
-            own = replace(own, weight=weight * ~mask, mask=~mask) if mask.any() else own
-            low, high = self._bounds[name]
-            lower, upper = np.maximum(low, own.lower), np.minimum(high, own.upper)
-            result.append(replace(own, lower=lower, upper=upper) if written else own)
-        return result
 
 
 def bounded(
-    variables: list[Variable], lower: Mapping[str, float], upper: Mapping[str, float]
+    variables: Sequence[Variable], lower: Mapping[str, float], upper: Mapping[str, float]
 ) -> list[Variable]:
     """`variables`, held as well to the bounds that are given for them by name."""
     known = Grid(variables).variables

@@ -120,6 +120,6 @@ def state_size(config: Config) -> int:
     elif name in ("soil", "soil-station"):
         size = _SOIL_LAYERS
     else:
-        size = declared_size(name, keys)
+        size = declared_size(name, keys, config.fields)
     # A size that makes no sense is reported when the model is built.
     return max(int(size), 1) if isinstance(size, Integral) else 1

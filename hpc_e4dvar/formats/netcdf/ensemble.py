@@ -44,8 +44,10 @@ def members_in(
     return members
 
 
-def find_members(patterns: Sequence[Path], key: str, least: int = 2) -> list[Path]:
-    """The files that `patterns` name. A wildcard's matches are sorted with m2 before m10."""
+def find_members(
+    patterns: Sequence[Path], key: str, least: int = 2, *, folders: bool = False
+) -> list[Path]:
+    """The files, or `folders`, that `patterns` name. Matches are sorted with m2 before m10."""
     found: dict[Path, Path] = {}
     for pattern in patterns:
         # The folders that exist are taken literally, whatever characters their names have.
@@ -55,7 +57,7 @@ def find_members(patterns: Sequence[Path], key: str, least: int = 2) -> list[Pat
         if not names:
             raise InputError(f"{key}: no file matches {pattern}. Correct the path.")
         for path in (root / name for name in sorted(names, key=_numbered)):
-            if not path.is_file():
+            if not (path.is_file() or (folders and path.is_dir())):
                 raise InputError(f"{key}: {path} is not a file. Name files, as in {path}/*.nc.")
             if path.resolve() in found:
                 raise InputError(f"{key}: {path} is named twice. Give each member once.")

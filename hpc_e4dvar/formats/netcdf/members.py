@@ -65,6 +65,7 @@ class MemberFile:
         axes = {name: read_axis(str(path), dataset, name) for name in used if name not in clocks}
         self._fields = [_field(own, axes, clock) for own in stored]
         self.grid = Grid([field.variable for field in self._fields])
+        self.timeless = [field.variable.name for field in self._fields if field.time is None]
         self.writes: list[Write] = []
         #: By variable, how many written values were out of range, and the step of a storage so
         #: coarse that it spoilt the change.
@@ -107,19 +108,28 @@ class MemberFile:
             raise InputError(f"{self.path}: '{found}' has no records. Write the file again.")
         return own
 
-    def read(self, grid: Grid, levels: slice = slice(None)) -> np.ndarray:
-        """(levels, rows of `grid`), with NaN where masked. A variable with no time is repeated."""
+    def read(self, grid: Grid, levels: slice = slice(None), unsound: float = np.nan) -> np.ndarray:
+        """(levels, rows of `grid`), with NaN where masked. A variable with no time is repeated.
+
+        What is stored as NaN or infinite becomes `unsound`.
+        """
         values = np.empty((len(range(self.levels)[levels]), grid.size))
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
-            found = read_values(field.stored, _selection(field, levels))
+            stored = field.stored[_selection(field, levels)]
+            found = Packing(field.stored).unpack(stored)
+            if not np.isnan(unsound):
+                found[~np.isfinite(stored)] = unsound
             view, order = self._arranged(field, wanted, found)
             values[:, grid.rows[wanted.name]] = view[order].reshape(len(view), -1)
         return values
 
-    def write(self, grid: Grid, values: np.ndarray, levels: slice = slice(None)) -> int:
+    def write(
+        self, grid: Grid, values: np.ndarray, levels: slice = slice(None), *, erases: bool = False
+    ) -> int:
         """Store (levels, rows of `grid`), leaving the file as it is where they are NaN.
 
         Returns how many lay beyond what their variable can hold, and were moved to its limit.
+        If it `erases`, an infinite value is stored as missing.
         """
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
             selection = _selection(field, levels)
@@ -127,22 +137,24 @@ class MemberFile:
             new = np.empty(stored.shape)
             view, order = self._arranged(field, wanted, new)
             view[order] = values[-len(view) :, grid.rows[wanted.name]].reshape(-1, *wanted.shape)
-            given = ~np.isnan(new)
+            given = np.isfinite(new) if erases else ~np.isnan(new)
             packing, values_given = Packing(field.stored), new[given]
+            if erases:
+                stored[np.isinf(new)] = packing.gap
             if step := lost_step(packing, stored[given], values_given):
                 self.coarse[wanted.name] = step
             stored[given], self.clipped[wanted.name] = packing.pack(values_given)
             self._make(Write(field.stored.name, selection, stored))
         return sum(self.clipped.values())
 
-    def set_last_date(self, date: Any, step_seconds: float) -> None:
+    def set_last_date(self, date: Any, step_seconds: float, *, text_only: bool = False) -> None:
         """Give the last level the cftime `date`, well within a model's step of `step_seconds`."""
         assert self.times is not None
         own, texts = date_text(self._dataset, self._clock)
         if texts and named_date(texts[-1], date.calendar):
             self._make(_dated(own, texts[-1], date))
         own = self._dataset.variables[self.times.variable]
-        if not is_numeric(own):
+        if text_only or not is_numeric(own):
             return
         packing, scale = Packing(own), time_scale(str(self.path), own)
         stored = np.array(own[...])

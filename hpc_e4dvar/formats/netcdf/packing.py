@@ -28,6 +28,12 @@ class Packing:
             fill = np.array([default_fillvals[self._stored.str[1:]]], self._stored)
         codes = [self._as_stored(own) for own in (fill, _numbers(variable, "missing_value"))]
         self._codes = np.concatenate(codes)
+        stated = [_numbers(variable, name) for name in ("_FillValue", "missing_value")]
+        #: Whether it names a number, other than NaN, for what is missing.
+        self.states_fill = any(np.isfinite(own).any() for own in stated)
+        self._gap = next((self._as_stored(own)[0] for own in (*stated, fill) if len(own)), 0.0)
+        if not (self.whole or self.states_fill):
+            self._gap = np.nan
         self._low, self._high = self._valid_range(variable)
         self._decimals = _numbers(variable, "least_significant_digit")
         self._significant = variable.quantization()
@@ -43,6 +49,15 @@ class Packing:
     def whole(self) -> bool:
         """Whether the stored numbers are integers."""
         return self._type.kind != "f"
+
+    @property
+    def gap(self) -> np.ndarray:
+        """What to store for a missing value."""
+        return np.array([self._gap]).astype(self._type).view(self._stored)
+
+    def is_code(self, number: float) -> bool:
+        """Whether a stored `number` is read as missing."""
+        return bool(np.isclose(self._codes, number, 1e-6, 0).any())
 
     def quantum(self, values: np.ndarray) -> np.ndarray:
         """The most by which the library's own rounding, if it is asked for, may move `values`."""

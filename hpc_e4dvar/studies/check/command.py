@@ -76,7 +76,7 @@ def check(
             say(f"distances      {WARNING}{warning}")
         say(f"MPI            {_check_ranks(world)}")
         say(f"memory         {estimate}")
-        observed, needs = first_observed(setup), needs_of(config)
+        observed, needs = first_observed(setup), needs_of(setup)
 
         def test_model() -> list[str]:
             course = first_course(setup, spreads.each_step)

@@ -14,6 +14,7 @@ import tomli_w
 from launching import MPIRUN, command, finish, load, start_python
 from member_files import line, save
 from numpy.testing import assert_allclose, assert_array_equal
+from programs import launched
 from setups import write_table
 
 import hpc_e4dvar
@@ -60,7 +61,7 @@ def saved(keys, folder):
 
 
 def advanced(model, step=0, count=1):
-    return model.launch(model.initial_state() + 1, step, count, "member-007")
+    return launched(model, model.initial_state() + 1, step, count)
 
 
 def failure(model):
@@ -171,7 +172,7 @@ def test_land_is_kept_from_the_model_and_takes_the_nearest_sea(tmp_path, keys):
     model = keys(f'{STAY}; cp input.nc "$1"', lower={"v": 0})
     save(model["template"] / "input.nc", [-9, 2, 3], axes=line(3), _FillValue=-9)
     model = External(**model)
-    assert model.advance(np.array([[50.0, 5, 6]]), 0, 1).tolist() == [[5, 5, 6]]
+    assert launched(model, [50, 5, 6]).tolist() == [5, 5, 6]
     assert (model.variables[0].weight.tolist(), model.variables[0].lower) == ([0, 1, 1], 0)
     with netCDF4.Dataset(tmp_path / "log") as file:
         assert file["v"][:].tolist() == [None, 5, 6]

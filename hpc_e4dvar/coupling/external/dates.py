@@ -1,0 +1,80 @@
+"""An external program's clock: the dates in its placeholders, its inputs and its outputs."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from hpc_e4dvar.coupling.external.holders import Netcdf
+from hpc_e4dvar.coupling.external.state import Exchange
+from hpc_e4dvar.errors import InputError, ModelFailure
+from hpc_e4dvar.formats.times import seconds_between
+
+
+class Dates:
+    """Steps of `step_seconds` from `start_time`, or else from the date in the first dated input."""
+
+    def __init__(self, start_time: datetime | None, step_seconds: float | None) -> None:
+        if start_time and not step_seconds:
+            raise InputError("model.step_seconds: model.start_time needs it. Add the key.")
+        if start_time and start_time.tzinfo:
+            start_time = start_time.astimezone(UTC).replace(tzinfo=None)
+        self.start_time, self.step_seconds, self.calendar = start_time, step_seconds, "standard"
+        #: By exchange, its input's own date at step 0, if that is to be kept up.
+        self.origins: dict[Exchange, Any] = {}
+
+    def learn(self, exchanges: list[Exchange]) -> list[str]:
+        """Take up the dates of the state's inputs. Returns notes for the user."""
+        dated = {own: times for own in exchanges if (times := own.holder.times(own.example))}
+        if dated:
+            self.calendar = next(iter(dated.values())).calendar
+        if self.step_seconds:
+            self.origins = {own: times.dates[-1] for own, times in dated.items()}
+        for origin in list(self.origins.values())[: self.start_time is None]:
+            try:
+                self.start_time = datetime.fromisoformat(origin.isoformat())
+            except ValueError:
+                return [
+                    f"The model's first date, {origin}, is not a real one, so results and "
+                    "observations go by step. Set model.start_time to give step 0 a real date."
+                ]
+        return []
+
+    def at(self, step: int, exchange: Exchange | None = None) -> Any:
+        """The date of `step` in the files of `exchange`, or None if there is no clock."""
+        origin = next(iter(self.origins.values()), self.start_time)
+        origin = self.origins.get(exchange, origin) if exchange else origin
+        return origin and origin + timedelta(seconds=step * (self.step_seconds or 0))
+
+    def placeholders(self, step: int, count: int) -> dict[str, Any]:
+        """Those of a launch that takes `count` steps from `step`, as far as the clock has them."""
+        values = {"seconds": count * self.step_seconds} if self.step_seconds else {}
+        if self.at(step) is not None:
+            values |= {"start": self.at(step), "end": self.at(step + count)}
+        return values
+
+    def set(self, exchange: Exchange, path: Path, step: int, *, carried: bool) -> None:
+        """Date the input `path`. The program's own count of time stays, where it is right."""
+        if exchange in self.origins and self.step_seconds and isinstance(exchange.holder, Netcdf):
+            date = self.at(step, exchange)
+            with exchange.holder.open(path, writable=True) as file:
+                if file.times:
+                    right = carried and self._agree(date, file.times.dates[-1])
+                    file.set_last_date(date, self.step_seconds, text_only=right)
+
+    def check(self, exchange: Exchange, path: Path, name: str, step: int, stop: int) -> None:
+        """Raise unless the output `path`, which is called `name`, ends at `stop`."""
+        if not (self.origins and isinstance(exchange.holder, Netcdf)):
+            return
+        with exchange.holder.open(path) as file:
+            end = self.at(stop, exchange)
+            date = file.times.dates[-1] if file.times else end
+            if file.dated_by_text and date == self.at(step, exchange):
+                return  # the program only hands the text on
+        if not self._agree(end, date):
+            raise ModelFailure(
+                f"{name} is dated {date}, not {end}. It is an old file, or the "
+                "model did not take {steps} steps of model.step_seconds."
+            )
+
+    def _agree(self, first: Any, second: Any) -> bool:
+        return abs(seconds_between(first, second)) < (self.step_seconds or 0) / 2

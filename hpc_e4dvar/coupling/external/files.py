@@ -1,0 +1,102 @@
+"""Which files of a run hold which fields, and where those files are in the template."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpc_e4dvar.coupling.external.carry import Carry
+from hpc_e4dvar.coupling.external.holders import Holder, Layout, Netcdf, Stored
+from hpc_e4dvar.coupling.external.names import captures, fill, inside
+from hpc_e4dvar.coupling.external.state import Exchange
+from hpc_e4dvar.coupling.external.template import Template
+from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.arrays.choice import format_of, store_for
+from hpc_e4dvar.formats.fields import Fields
+
+#: In place of a file's name, for fields that a user's layout finds in the run's folder.
+FOLDER = "."
+INPUT, OUTPUT = "input.nc", "output.nc"
+
+
+class Files:
+    """Fields are in `input` and `output`, or with the `hook`, unless they have their own."""
+
+    def __init__(
+        self, template: Template, input: str, output: str, hook: Any, carry: Carry, fields: Fields
+    ) -> None:
+        self._template, self._hook, self._carry, self._fields = template, hook, carry, fields
+        self.input, self._output = inside("model.input", input), inside("model.output", output)
+
+    def names(self, name: str, *, written: bool = True) -> tuple[str, str]:
+        """The input and the output of the field `name`."""
+        keys = self._fields.keys(name)
+        if self._hook and not (keys.input or keys.output or keys.format):
+            return FOLDER, FOLDER
+        input = inside(f"fields.{name}.input", keys.input) if keys.input else self.input
+        if keys.output:
+            return input, inside(f"fields.{name}.output", keys.output)
+        if keys.input and written:
+            sources = [own for own, target in self._carry.pairs.items() if target == input]
+            is_netcdf = (keys.format or format_of(Path(input), keys)) == "netcdf"
+            if sources or not (is_netcdf or self._output != OUTPUT):
+                return input, next(iter(sources), input)
+        return input, self._output
+
+    def example(self, input: str, first: Mapping[str, Any], key: str = "model.input") -> Path:
+        """The template's file for `input`, in a launch with the placeholders `first`."""
+        if input == FOLDER:
+            return self._template.folder
+        if (name := self.among(self._template.files, input, first)) is None:
+            raise self._template.lacks(key, fill(input, first))
+        return self._template.files[name]
+
+    def among(self, files: Mapping[str, Path], input: str, first: Mapping[str, Any]) -> str | None:
+        """Which of `files` is `input` at step 0: the run's own, or else that of any run."""
+        if (own := fill(input, first)) in files:
+            return own
+        for pattern in (own, fill(input, {**first, "run": "*"})):
+            found = [name for name in files if captures(pattern, name) is not None]
+            if len(found) > 1 and "*" in input:
+                raise InputError(
+                    f"model: the input '{input}' must match once, and there are {found[0]} and "
+                    f"{found[1]}. Narrow it, or remove one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def inputs(self, names: Sequence[str], key: str, first: Mapping[str, Any]) -> list[Exchange]:
+        """The exchanges of the fields `names`, each with its `example` from the template."""
+        paths = {}
+        for name in names:
+            own = f"fields.{name}.input" if self._fields.keys(name).input else "model.input"
+            paths[name] = self.example(self.names(name)[0], first, own)
+        return self.exchanges(paths, key, written=True)
+
+    def exchanges(
+        self, paths: Mapping[str, Path], key: str, *, written: bool, stacked: bool = False
+    ) -> list[Exchange]:
+        """The exchanges of the fields that the examples `paths` hold, yet to be described."""
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for name, path in paths.items():
+            keys, files = self._fields.keys(name), self.names(name, written=written)
+            kind = FOLDER if files[1] == FOLDER else keys.format or format_of(path, keys)
+            if kind != FOLDER:
+                store_for(name, keys, path)  # which refuses keys that the format has no use for
+            group = (keys.path or "").rpartition("/")[0].strip("/")
+            shares = kind in (FOLDER, "netcdf")
+            groups.setdefault((*files, kind, group if shares else name), []).append(name)
+        found = []
+        for (input, output, kind, group), names in groups.items():
+            every, path = [self._fields.keys(name) for name in names], paths[names[0]]
+            holder: Holder
+            if kind == FOLDER:
+                holder = Layout(names, key, self._hook, stacked=stacked)
+            elif kind == "netcdf":
+                own = [(k.path or n).rpartition("/")[2] for n, k in zip(names, every, strict=True)]
+                holder = Netcdf(names, key, own, group)
+            else:
+                refers = kind in ("table", "hdf5") and not every[0].mesh
+                holder = Stored(store_for(names[0], every[0], path), key, refers=refers)
+            found.append(Exchange(holder, input, output, path))
+        return found
