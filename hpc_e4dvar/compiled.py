@@ -1,9 +1,12 @@
 """Compilation of kernels with numba."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
+from llvmlite import binding
 
 
 def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable], Any]:
@@ -16,9 +19,20 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable],
 
     def compile_function(function: Callable) -> Any:
         settings = {"error_model": "numpy", "nogil": True, **options}
+        # Cache files take this name and the next free number. Two kinds of processor that compile
+        # at once could choose the same number, and then load each other's instructions.
+        function.__qualname__ += f"_{_processor()}"
         try:
             return numba.njit(signature, cache=True, **settings)(function)
         except (RuntimeError, OSError):  # no folder can hold the cache, or its disk is full
             return numba.njit(signature, **settings)(function)
 
     return compile_function
+
+
+@cache
+def _processor() -> str:
+    """A short name for the instructions that numba compiles to."""
+    own = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    chosen = numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX
+    return f"{zlib.crc32(repr((own, chosen)).encode()):08x}"
