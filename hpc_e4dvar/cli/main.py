@@ -3,6 +3,7 @@
 import argparse
 import io
 import pkgutil
+import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -63,7 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> NoReturn:
     """Run the command line and exit with its status."""
-    sys.exit(main())
+    status = main()
+    # Launchers end the other ranks once one has exited, and would report that signal instead.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit(status)
 
 
 def _let_rank_0_speak() -> None:

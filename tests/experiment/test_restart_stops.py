@@ -41,6 +41,17 @@ def test_a_signal_stops_at_the_windows_end(tmp_path, monkeypatch, name):
     assert run(ring(), tmp_path, resume=True).summary["resumed_at"] == 3
 
 
+@pytest.mark.slow
+def test_a_rank_that_is_ended_as_it_exits_keeps_its_status(tmp_path):
+    script = (
+        "import atexit, signal; from hpc_e4dvar.cli.main import program;"
+        "atexit.register(signal.raise_signal, signal.SIGTERM); program()"
+    )
+    words = "run", write_config(tmp_path / "c.toml", ring())
+    done = python("-c", script, *words, cwd=tmp_path, env={"RING_SIGNAL": "SIGUSR1"})
+    assert done.returncode == 75, done.stderr
+
+
 def test_a_run_works_outside_the_main_thread(tmp_path):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(run, ring(), tmp_path, time_limit="1h").result().summary["complete"]
