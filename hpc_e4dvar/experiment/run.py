@@ -14,6 +14,7 @@ from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.loop import Cycle
 from hpc_e4dvar.errors import Error, InputError, StoppedEarly
 from hpc_e4dvar.experiment.advice import run_causes, setting_warnings
+from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
 from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
 from hpc_e4dvar.experiment.load import Source, load_config
@@ -137,7 +138,7 @@ class _Launch:
             return path
 
         on_root = self._world.on_root
-        self.path = on_root(claim)
+        self.path = shared(self._world, claim)
         self._restart = restart = Restart(
             self._setup, self._cycle.ensemble, self._journal, self.path, self._watch
         )

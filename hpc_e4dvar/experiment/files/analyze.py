@@ -16,6 +16,7 @@ from hpc_e4dvar.cycle.record import observation_tables
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text
 from hpc_e4dvar.experiment.advice import file_causes, single_warnings
+from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.experiment.files.analysis import FileWindow
 from hpc_e4dvar.experiment.files.members import MemberFiles
 from hpc_e4dvar.experiment.files.moments import gathered_moments
@@ -54,7 +55,8 @@ def analyze_files(
             members = MemberFiles(world, settings.ensemble, settings.fields)
         with world.timer.phase("observations"):
             window = FileWindow(settings, members)
-        folder = world.on_root(lambda: _claim(held, output, overwrite, source, settings))
+        folder = shared(world, lambda: _claim(held, output))
+        world.on_root(lambda: _make_way(folder, overwrite, source, settings))
         with world.timer.phase("output"):
             background = gathered_moments(members)[0]
         update, journal = window.analyse(), Journal(None)
@@ -116,22 +118,18 @@ def _review(method: str, update: Update, pool: Pool, find: Callable[[], list[str
     return single_warnings(method, update.basis.unused, pool, find, "method.")
 
 
-def _claim(
-    held: ExitStack,
-    output: str | os.PathLike[str] | None,
-    overwrite: bool,
-    source: Source,
-    settings: Settings,
-) -> Path:
+def _claim(held: ExitStack, output: str | os.PathLike[str] | None) -> Path:
     folder = next_free() if output is None else Path(output).expanduser()
-    held.enter_context(locked(folder))
+    return held.enter_context(locked(folder)).folder
+
+
+def _make_way(folder: Path, overwrite: bool, source: Source, settings: Settings) -> None:
     inputs = [*settings.ensemble.files, *settings.observations.files]
     inputs += [path for _, _, path, _ in referred_files(settings.fields)]
     if not isinstance(source, Mapping):
         inputs.append(Path(source) / "config.toml" if os.path.isdir(source) else Path(source))
     clear(folder, overwrite, inputs, FILES)
     write_text(folder / "config.toml", _config_text(settings))
-    return folder
 
 
 def _config_text(settings: Settings) -> str:

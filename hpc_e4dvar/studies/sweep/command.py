@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.storage.folder import next_free
 from hpc_e4dvar.storage.study import table_text
@@ -54,7 +55,7 @@ def sweep(
             stack.enter_context(hold)
             return folder
 
-        folder = world.on_root(claim)
+        folder = shared(world, claim)
         say(f"Writing to {folder}")
         configs = [config for point in points for config in point.configs]
         complete(world, folder, configs, part=part or (0, 1))
