@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
+from hpc_e4dvar.config.blanks import refuse_blanks
 from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.fields import field_paths
 from hpc_e4dvar.config.schema import Config
@@ -124,6 +125,7 @@ def validated(
         return Path.cwd() if changed else folder
 
     try:
+        refuse_blanks(keys)
         return with_paths(schema.model_validate(keys), base)
     except ValidationError as error:
         raise InputError(f"{name}: {explain(error, schema, keys)}") from None

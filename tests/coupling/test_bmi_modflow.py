@@ -12,6 +12,7 @@ import pytest
 from launching import assert_same_bits, load
 
 from hpc_e4dvar import InputError, run
+from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.coupling.bmi.keys import installed
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.roster import Roster
@@ -159,3 +160,13 @@ def test_a_step_that_has_not_converged_fails(tmp_path):
     ims = {"outer_maximum": 1, "inner_maximum": 1, "outer_dvclose": 1e-12}
     with pytest.raises(InputError, match="did not converge in time step 1 of stress period 1"):
         built(case(aquifer(tmp_path / "template", 2.0, ims=ims)))
+
+
+def test_init_finds_the_heads_and_the_clock(tmp_path):
+    aquifer(tmp_path / "template", K)
+    assert main(["init", "bmi", str(tmp_path)]) == 0
+    assert "starts at 2020-03-01 00:00:00" in (tmp_path / "config.toml").read_text()
+    keys = {"ensemble.spread.head": 0.1, "ensemble.size": 3, "observations": None}
+    run(tmp_path, output=tmp_path / "out", overrides=keys | {"twin.error": 0.1})
+    found = load(tmp_path / "out")["head_free"][-1].values.ravel()
+    np.testing.assert_allclose(found, own_heads(tmp_path / "template")[-1], atol=1e-8)

@@ -59,6 +59,18 @@ class Access:
         self._layouts[path] = values.shape or (1,), values.dtype
         return values
 
+    def offered(self, bmi: Any) -> tuple[list[str], list[str]]:
+        """The inputs and outputs. With no lists, outputs are the object's own names that work."""
+        lists = (ask(bmi, f"get_{side}_var_names") for side in ("input", "output"))
+        inputs, outputs = ([] if own is None else [*map(str, own)] for own in lists)
+        attributes = {} if inputs or outputs else getattr(bmi, "__dict__", {})
+        for table in (*(own for own in attributes.values() if isinstance(own, dict)), attributes):
+            for name in [own for own in table if isinstance(own, str) and own[:1] != "_"]:
+                with suppress(ModelFailure):
+                    self.get(bmi, name)
+                    outputs += [name] * (name not in outputs)
+        return inputs, outputs
+
     def _find(self, bmi: Any, path: str) -> Any:
         if path[0] == ".":
             return reduce(_member, path[1:].split("."), bmi)

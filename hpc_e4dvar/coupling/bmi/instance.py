@@ -178,6 +178,10 @@ class Instance:
             return self._bmi.describe(name, path, values.size), "", real
         return *grids.describe(self._bmi, name, path, values.shape), real
 
+    def offered(self) -> tuple[list[str], list[str]]:
+        """The names of the model's inputs and outputs."""
+        return self._access.offered(self._bmi)
+
     def first_step(self) -> Timing:
         """Take the first step, to learn the model's times."""
         before = time_of(self._bmi)
