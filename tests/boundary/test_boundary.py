@@ -72,7 +72,7 @@ def sentries():
         ("import:os._exit", 1, "os._exit(0) in the import for model.name", '"os._exit"'),
         ("close:exit", 1, "exit() in the model's close()", '"exit"'),
         ("advance:segfault", -signal.SIGSEGV, f"fault) {ADVANCE}", '"segfault"'),
-        ("observe:abort", -signal.SIGABRT, "in the observation operator at step 1", '"abort"'),
+        ("observe:abort", -signal.SIGABRT, "in observe() at step 1", '"abort"'),
         ("advance:exit in a thread", 24, f"STOP or exit() {ADVANCE}", "pthread_join"),
     ],
 )
@@ -119,7 +119,7 @@ def test_sys_exit_is_an_error_of_the_library(monkeypatch, place):
 def test_a_hang_in_python_raises_after_the_time_limit(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("FATAL", "observe:sleep")
-        with pytest.raises(RunError, match=r"rank 0 is still in the obs.* step 1 .* time limit"):
+        with pytest.raises(RunError, match=r"rank 0 is still in observe.* step 1 .* time limit"):
             run("c.toml", "out", time_limit=0.01)
     assert run("c.toml", "out", resume=True).summary["complete"]
 

@@ -30,7 +30,7 @@ def test_no_arguments_run_the_soil_case_without_loading_mpi(tmp_path):
     assert result.soil_moisture_analysis.dims == ("time", "depth")
     assert result.step.values.tolist() == list(range(1093))
     assert result.time.values[1] - result.time.values[0] == np.timedelta64(30, "m")
-    assert result.attrs["format_version"] == 1
+    assert result.attrs["format_version"] == 2
     error = (result.soil_moisture_analysis - result.soil_moisture_truth).sel(
         time=result.time[result.end_step.values].values
     )
