@@ -42,6 +42,30 @@ def _coordinate(name: str, given: Any) -> float | datetime:
     raise ValueError(f"'{name}' must be {wanted}")
 
 
+class Interval(BaseModel):
+    """Values are this `statistic` of an interval, whose start, middle or end is their `stamp`.
+
+    `length` is a duration such as "1 day", or a number of steps for a table that counts steps.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    statistic: Literal["mean", "sum", "point"]
+    length: Annotated[int, Field(gt=0, lt=2**53)] | _Name | None = None
+    stamp: Literal["start", "middle", "end"] | None = None
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if (self.length is None) != (self.stamp is None):
+            raise ValueError(
+                'give both a length and a stamp, which says whether a time marks the "start", '
+                '"middle" or "end" of its interval'
+            )
+        if self.statistic == "point" and self.length:
+            raise ValueError("a point has no length")
+        return self
+
+
 class Series(BaseModel):
     """What one of a file's variables, or one column of a wide table, observes.
 
@@ -58,6 +82,7 @@ class Series(BaseModel):
     offset: FiniteFloat | None = None
     error: _Deviation | _Name | None = None
     withheld: bool | None = None
+    interval: Interval | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -91,6 +116,7 @@ class Reading(BaseModel):
     variables: dict[str, Series] | None = None
     coordinates: dict[str, FiniteFloat | datetime] | None = None
     units: dict[str, str] | None = None
+    interval: Interval | None = None
 
     @field_validator("time_zone")
     @classmethod

@@ -13,6 +13,7 @@ from hpc_e4dvar.cycle.integrate import Integrator
 from hpc_e4dvar.cycle.levels import Levels
 from hpc_e4dvar.cycle.lookout import Lookout
 from hpc_e4dvar.cycle.noise import Sizes
+from hpc_e4dvar.cycle.partial_sums import PartialSums
 from hpc_e4dvar.cycle.step_noise import StepNoise
 from hpc_e4dvar.cycle.windows import Stops, Window
 from hpc_e4dvar.observations.groups import anchors
@@ -48,6 +49,7 @@ class Forecaster:
     """Forecasts of `ensemble`, which a user's `observer` or else interpolation observes.
 
     `metric` weighs this rank's rows, `minimum` is for `Integrator` and `spread` for `Lookout`.
+    There are `sums` if any observation is of an interval.
     """
 
     def __init__(
@@ -59,7 +61,9 @@ class Forecaster:
         minimum: int | None,
         spread: Sizes,
         noise: StepNoise | None,
+        sums: PartialSums | None = None,
     ) -> None:
+        self.sums = sums
         self._ensemble, self._supply, self._observer, self._metric = (
             ensemble,
             supply,
@@ -83,7 +87,7 @@ class Forecaster:
                 if self._observer
                 else None
             )
-            terms = Terms.of(observations)
+            terms = self.sums.begin(window, observations) if self.sums else Terms.of(observations)
             operator = choose_operator(ensemble.transposer, terms, self._supply.straddles, observe)
         kept = stops.kept[:-1] if streamed else stops.kept
         store, analysed = self._room(len(kept)), ensemble.roster.analysed
@@ -111,17 +115,25 @@ class Forecaster:
             levels.take(held, steps)
         with timer.phase("observations"):
             predicted = operator.predictions()
+            if self.sums:
+                predicted = self.sums.add(predicted)
             if self._observer:
                 error = self._supply.errors(observations, np.abs(predicted).min(axis=0))
                 lookout.see_predictions(predicted, error, observations)
-        if (repair := integrator.repair()) is not None and predicted.size:
+        if (repair := integrator.repair()) is not None:
             # What a dropped member predicted has no weight, but may be too large to cancel.
             living = min(set(range(ensemble.roster.members)).difference(integrator.dropped))
             predicted[list(integrator.dropped)] = predicted[living]
             # Block by block, since a product's last bits depend on its width.
             cuts = np.flatnonzero(np.diff(anchors(observations) // ensemble.rows.block)) + 1
-            for part in np.split(predicted[:analysed, None], cuts, axis=2):
+            for part in (
+                np.split(predicted[:analysed, None], cuts, axis=2) if predicted.size else ()
+            ):
                 transform(part, repair)
+            if self.sums:
+                self.sums.repair(list(integrator.dropped), living, repair)
+        if self.sums:
+            predicted[:, self.sums.lost] = np.nan
         return Forecast(stops, store, streamed, levels.gram, predicted, integrator.dropped, repair)
 
     def _room(self, count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from hpc_e4dvar.cycle.updates import ObservedBlock
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.observations.groups import Grouped, anchors, decorrelate, own_places
+from hpc_e4dvar.observations.intervals import interval_columns
 from hpc_e4dvar.observations.quality import fails_background_check
 from hpc_e4dvar.observations.supply import Supply, TwinSupply
 from hpc_e4dvar.storage.observed_places import place_columns
@@ -107,7 +108,7 @@ class Innovations:
         names = ("step", "index", "value", "error", "fate", "source", "line")
         columns = {name: getattr(own, name) for name in names} | self.columns
         if not isinstance(self._supply, TwinSupply):  # whose observations lie on rows
-            columns |= place_columns(own)
+            columns |= place_columns(own) | interval_columns(own)
         if (fresh := own.step >= first).all():
             return columns
         return {name: column[fresh] for name, column in columns.items()}

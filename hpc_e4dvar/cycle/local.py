@@ -182,14 +182,18 @@ class LocalUpdate(Update):
         return self._solve(coords, domain, vectors, _kernels().UNDO)[0]
 
     def apply(
-        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+        self,
+        block: np.ndarray,
+        rows: slice,
+        observed: ObservedBlock | None = None,
+        at: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         runs, levels, _ = block.shape
         predicted = np.empty((runs, 0)) if observed is None else observed.simulated
         analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
         if not (self.solver or self._whole_solver or self.bundle or self._before):
             return analysis, np.empty(0)
-        coords, of_row = domains(self._coords(rows))
+        coords, of_row = domains(self._coords(rows)[slice(None) if at is None else at])
         domain, count = np.tile(of_row, levels), block[0].size
         vectors = np.empty((count + len(analysis), self._encode.shape[1]))
         np.matmul(frame(block).reshape(runs, -1).T, self._encode, out=vectors[:count])

@@ -19,7 +19,7 @@ from hpc_e4dvar.cycle.windows import Stops, Window
 
 @dataclass
 class Cycle:
-    """The runs of `ensemble` are all that passes from one window to the next.
+    """The runs of `ensemble`, and their partial sums, are all that passes between windows.
 
     `plan` gives a window's stops, and `observe` its observations. `clipped` counts the values that
     were clipped as the first members were drawn.
@@ -98,6 +98,8 @@ class Integrated:
             self.renewed = renew is not None
             if cycle.forecaster.noise:
                 cycle.forecaster.noise.analyse(update)
+            if cycle.forecaster.sums:
+                cycle.forecaster.sums.analyse(update, cycle.reconstructor.finish)
         self.go_back(window.next_start if update.last else window.start)
 
     def go_back(self, step: int) -> None:

@@ -148,14 +148,18 @@ class Reconstructor:
             leading = update.basis.modes[:LEADING_MODES]
             fields.modes[: len(leading), own] = combine(runs[:, -1], leading)
 
+    def finish(self, members: np.ndarray, prior_spread: np.ndarray) -> None:
+        """Rotate the analysed (members, levels, rows), and relax them to their `prior_spread`."""
+        if self._rotation is not None:
+            transform(members, self._rotation)
+        if share := self._keys.relaxation:
+            factor = relaxation_factor(prior_spread, moments(members)[1], share)
+            members += (factor - 1) * (members - mean(members))
+
     def _after(self, runs: np.ndarray, rows: slice, changed: bool) -> None:
         bounds, fields, own = self._ensemble.bounds, self.fields, self._ensemble.rows.local(rows)
-        members = runs[: self._roster.members]
-        if changed and self._rotation is not None:
-            transform(members, self._rotation)
-        if changed and (share := self._keys.relaxation):
-            factor = relaxation_factor(fields.prior_spread[:, own], moments(members)[1], share)
-            members += (factor - 1) * (members - mean(members))
+        if changed:
+            self.finish(runs[: self._roster.members], fields.prior_spread[:, own])
         fields.clipped += bounds.clip(runs, rows)
         analysis, fields.spread[:, own] = self._estimate(runs)
         fields.analysis[:, own] = analysis

@@ -51,9 +51,13 @@ class Update(ABC):
 
     @abstractmethod
     def apply(
-        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+        self,
+        block: np.ndarray,
+        rows: slice,
+        observed: ObservedBlock | None = None,
+        at: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Analyse (runs, levels, rows) in place.
+        """Analyse (runs, levels, rows) in place, or else values that lie `at` some of the `rows`.
 
         Returns the analysis at the block's `observed`, and each inflation factor that was used.
         """
@@ -63,7 +67,11 @@ class GlobalUpdate(Update):
     """One matrix for every row."""
 
     def apply(
-        self, block: np.ndarray, rows: slice, observed: ObservedBlock | None = None
+        self,
+        block: np.ndarray,
+        rows: slice,
+        observed: ObservedBlock | None = None,
+        at: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         matrix, centre = self.solution.matrix, self.basis.centre
         if matrix is not None:

@@ -23,6 +23,7 @@ from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.setup import Setup
+from hpc_e4dvar.observations.hashes import mix, operator_hashes
 from hpc_e4dvar.observations.located import Located
 
 Identity = dict[str, Any]
@@ -261,17 +262,7 @@ def _observations_digest(setup: Setup, last_step: int) -> str:
 
 
 def _hashes(observations: Located) -> np.ndarray:
-    """(observations,) hashes. Terms of no weight only pad the table, so they do not count."""
-    terms = _mix(_mix(np.uint64(1), observations.rows), observations.weights)
-    hashes = np.where(observations.weights == 0, 0, terms).sum(axis=1, dtype=np.uint64)
+    hashes = operator_hashes(observations)
     for name in ("step", "value", "error", "fate", "source"):
-        hashes = _mix(hashes, getattr(observations, name))
+        hashes = mix(hashes, getattr(observations, name))
     return hashes
-
-
-def _mix(hashes: Any, values: np.ndarray) -> np.ndarray:
-    """Fold `values` into `hashes`, through the output function of SplitMix64."""
-    mixed = hashes + values.astype(np.float64).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return mixed

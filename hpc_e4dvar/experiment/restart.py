@@ -6,13 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from hpc_e4dvar.cycle.ensemble import Ensemble
+from hpc_e4dvar.cycle.partial_sums import PartialSums, Sums
 from hpc_e4dvar.disk.files import Damaged, writing
 from hpc_e4dvar.errors import Error, InputError, RunError
 from hpc_e4dvar.experiment.identity import identify, require_same
 from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.experiment.stopping import Watch
-from hpc_e4dvar.storage.checkpoint import Checkpoints, Manifest
+from hpc_e4dvar.storage.checkpoint import SUMS, Checkpoints, Manifest
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.version import VERSION
 
@@ -27,14 +30,21 @@ DISK_SPEED = 100e6
 
 
 class Restart:
-    """The checkpoints of `ensemble` and `journal` in a run's `folder`.
+    """The checkpoints of `ensemble`, its partial `sums` and `journal` in a run's `folder`.
 
     Every rank calls each method, unless it says otherwise.
     """
 
     def __init__(
-        self, setup: Setup, ensemble: Ensemble, journal: Journal, folder: Path, watch: Watch
+        self,
+        setup: Setup,
+        ensemble: Ensemble,
+        journal: Journal,
+        folder: Path,
+        watch: Watch,
+        sums: PartialSums | None = None,
     ) -> None:
+        self._sums = sums
         self._ensemble, self._journal, self._folder, self._watch = ensemble, journal, folder, watch
         self._setup, self._world = setup, ensemble.world
         self._store = Checkpoints(folder / "checkpoint")
@@ -64,6 +74,8 @@ class Restart:
         world, start = self._world, time.monotonic()
         with world.timer.phase("checkpoint"):
             parts = world.gather(outcome(lambda: self._write(window)))
+            if self._sums and (shares := world.gather(self._sums.held)):
+                parts.append(outcome(lambda: self._write_sums(window, shares)))
             world.on_root(lambda: self._finish(window, parts))
         self.window, self._saved_at = window, time.monotonic()
         self.cost = self._saved_at - start
@@ -74,6 +86,10 @@ class Restart:
         for run, group, place in ensemble.each():
             group.save(place, self._store.hidden(window, "partial") / run.name)
         return checksums, self._store.seal_hidden(window, [run.name for run in ensemble.runs()])
+
+    def _write_sums(self, window: int, shares: list[Sums]) -> Saved:
+        keys, _, values = map(np.hstack, zip(*shares, strict=True))
+        return [], self._store.write_sums(window, keys, values) if len(keys) else {}
 
     def _finish(self, window: int, parts: list[Saved | Exception]) -> None:
         try:
@@ -127,7 +143,8 @@ class Restart:
         if not isinstance(found, Manifest):
             raise found or Damaged()
         self._all(lambda: store.check_runs(found, self._ensemble.own))
-        self._all(lambda: store.check_hidden(found, [run.name for run in self._ensemble.runs()]))
+        names = [run.name for run in self._ensemble.runs()] + [SUMS] * world.is_root
+        self._all(lambda: store.check_hidden(found, names))
         return found
 
     def _all(self, action: Callable[[], None]) -> None:
@@ -168,9 +185,21 @@ class Restart:
                 group.restore(place, self._store.hidden(window) / run.name, step)
 
         self._all(read)
+        if self._sums and window:
+            self._restore_sums(self._sums, manifest)
         self._world.on_root(lambda: self._rewind(manifest))
         self.window, self.seconds_before = manifest.window, manifest.seconds
         self._saved_at = time.monotonic()
+
+    def _restore_sums(self, sums: PartialSums, manifest: Manifest) -> None:
+        world, before = self._world, self._setup.schedule[manifest.window - 1]
+        stored = world.on_root(lambda: self._store.read_sums(manifest, self._setup.roster.total))
+        if lost := sum(world.allgather(sums.restore(*stored, before))):
+            self.warnings.append(
+                f"{lost:,} of the observations are means or sums that begin before step "
+                f"{before.next_start}, but were added after the run had passed their start. They "
+                "count as outside its time. To use them, start afresh."
+            )
 
     def _rewind(self, manifest: Manifest) -> None:
         self._store.tidy()

@@ -139,8 +139,9 @@ class _Launch:
 
         on_root = self._world.on_root
         self.path = shared(self._world, claim)
+        sums = self._cycle.forecaster.sums if isinstance(self._cycle, Cycle) else None
         self._restart = restart = Restart(
-            self._setup, self._cycle.ensemble, self._journal, self.path, self._watch
+            self._setup, self._cycle.ensemble, self._journal, self.path, self._watch, sums
         )
         found = restart.find() if resume else None
         at_end = not found or found.window == self._schedule.count or not self._saves

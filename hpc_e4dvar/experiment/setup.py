@@ -18,6 +18,7 @@ from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.grid.correlation import correlation_warnings
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.observations.intervals import question_sums
 from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.plausible import reject_impossible
@@ -44,8 +45,12 @@ class Setup:
 
     def stops(self, window: Window) -> Stops:
         """Where the forecast of `window` stops."""
-        steps = (self.supply.steps(window.observed, withheld=which) for which in (True, False))
-        return plan_stops(window, self.config.method, self.config.output.modes, *steps)
+        supply, fresh, whole = self.supply, window.observed, range(window.start, window.end + 1)
+        observed = supply.steps(fresh, withheld=True) + supply.spanned(whole, withheld=True)
+        used = sorted(
+            {*supply.steps(fresh, withheld=False), *supply.spanned(fresh, withheld=False)}
+        )
+        return plan_stops(window, self.config.method, self.config.output.modes, observed, used)
 
 
 def roster_of(config: Config) -> Roster:
@@ -81,6 +86,12 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
         else:
             hint = "They must fit the model and [window]."
             supply = TableSupply(world, rows, lambda: _read(keys, model), keys, model.grid, hint)
+        if supply.has_intervals and METHODS[config.method.name].adjoint:
+            raise InputError(
+                f"method.name: '{config.method.name}' cannot assimilate means or sums over "
+                "intervals. Use pod, or take them as instants with "
+                'observations.interval.statistic = "point".'
+            )
         if config.window.count is None and model.last_step is None:
             supply.review_end(config.window.shift or config.window.steps)
         with world.together():
@@ -130,6 +141,7 @@ def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located
         raise InputError("there are no observations. Set observations.files, or add [twin].")
     located = locate(tables, grid, model.clock)
     too_early(located, grid)
+    question_sums(tables, located)
     if not (keys.operator or model.observer):
         reject_impossible(tables, located, grid)
     return tables, located

@@ -13,6 +13,7 @@ from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.local import Neighbourhoods
 from hpc_e4dvar.cycle.loop import Cycle
 from hpc_e4dvar.cycle.noise import Noise, Sizes
+from hpc_e4dvar.cycle.partial_sums import PartialSums
 from hpc_e4dvar.cycle.perturb import Perturber
 from hpc_e4dvar.cycle.reconstruct import Reconstructor
 from hpc_e4dvar.cycle.record import Recorder
@@ -140,6 +141,9 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
     )
     with world.timer.phase("perturbation"):
         clipped = perturber.start(config.twin)
+    sums = None
+    if setup.supply.has_intervals:
+        sums = PartialSums(setup.supply, roster, config.window.reuse_observations, config.redraws)
     cycle = Cycle(
         ensemble,
         setup.stops,
@@ -147,7 +151,14 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
             setup.supply, window.observed, roster, config.observations, positions
         ),
         Forecaster(
-            ensemble, setup.supply, setup.observer, metric, keys.minimum, spreads.largest, each_step
+            ensemble,
+            setup.supply,
+            setup.observer,
+            metric,
+            keys.minimum,
+            spreads.largest,
+            each_step,
+            sums,
         ),
         build_solver(transposer, roster.members, method, keys.inflation, config.seed, positions),
         Reconstructor(ensemble, keys, config.output, config.seed),

@@ -18,6 +18,7 @@ from hpc_e4dvar.grid.variables import Axis
 
 MAX_OBSERVATIONS = 50_000_000
 ROLES = ("step", "time", "index", "variable", "value", "error", "withheld", "units", "group")
+INTERVAL_ROLES = ("start", "end", "statistic")
 
 _PRESSURES = ("pressure", "air_pressure", "sea_water_pressure")
 
@@ -47,6 +48,8 @@ class Contents:
     `names` are all of its columns, for messages. In a file that `is_wide`, each variable has
     a column of its own. `positive` is "up" or "down" for the coordinates that state it.
     A file that `is_screened` has flags, which its reader has already turned into fates.
+    `bounds` has the start and end of each one's interval, if the file gives them, in the terms of
+    the table's time. `methods` is what the file says that each is of it, or "".
     """
 
     table: Table
@@ -59,6 +62,8 @@ class Contents:
     good_flags: Sequence[float | str] | None = None
     positive: dict[str, str] = field(default_factory=dict)
     is_screened: bool = False
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    methods: np.ndarray | None = None
 
 
 def check_count(source: str, count: int) -> None:

@@ -8,6 +8,7 @@ from itertools import pairwise, takewhile
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.contents import (
+    INTERVAL_ROLES,
     ROLES,
     axes_of,
     axis_columns,
@@ -39,7 +40,7 @@ class Headings:
 
     def __init__(self, where: str, names: Sequence[str], reading: Reading, grid: Grid) -> None:
         self.where, self.names, self._reading = where, list(names), reading
-        given = {role: self._mapped(role) for role in (*ROLES, "flag")}
+        given = {role: self._mapped(role) for role in (*ROLES, *INTERVAL_ROLES, "flag")}
         taken = {name for role in reading.columns or {} for name in self._mapped(role)}
         free = [name for name in names if name not in taken]
         self.roles = {role: own[0] for role, own in given.items() if own}
@@ -49,6 +50,19 @@ class Headings:
         if given["time"] and not given["step"]:
             self.roles.pop("step", None)
         self.time = [] if "step" in self.roles else given["time"] or time_columns(free)
+        for role in INTERVAL_ROLES:
+            name = find(role, free)
+            is_axis = any(find_axis(axis, [role]) for axis in axes_of(grid))
+            if (
+                role not in self.roles
+                and name
+                and not (is_axis or is_observed(name, reading, grid))
+            ):
+                self.roles[role] = name
+        #: Whether the columns `start` and `end` are all that gives the time.
+        self.is_bounded = {"start", "end"} <= set(self.roles) and not (
+            self.time or "step" in self.roles or fixed_time(reading)
+        )
         found = (
             find(name, names if find_axis(axis, reading.columns or {}) else free)
             for axis in axes_of(grid)
@@ -59,7 +73,7 @@ class Headings:
         self._others = [name for name in names if name not in used]
         self.is_wide = "value" not in self.roles
         self.values = self._wide(grid) if self.is_wide else [self.roles["value"]]
-        if "step" not in self.roles and not self.time and not fixed_time(reading):
+        if not ("step" in self.roles or self.time or self.is_bounded or fixed_time(reading)):
             raise self._absent(
                 "time", "or 'step' in its place, or set observations.coordinates.time"
             )

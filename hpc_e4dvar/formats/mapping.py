@@ -9,6 +9,7 @@ import numpy as np
 from hpc_e4dvar.config.sources import Reading, Series
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.contents import (
+    INTERVAL_ROLES,
     ROLES,
     Contents,
     Label,
@@ -20,7 +21,8 @@ from hpc_e4dvar.formats.contents import (
     stated_units,
 )
 from hpc_e4dvar.formats.flags import rejected
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.intervals import set_intervals, sum_conversion
+from hpc_e4dvar.formats.table import Fate, Statistic, Table
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, oriented
 from hpc_e4dvar.grid.names import find, find_axis, listing, opposites, spellings
 from hpc_e4dvar.grid.state import Grid
@@ -47,7 +49,7 @@ def check_keys(reading: Reading, grid: Grid, section: str) -> None:
     variables = list(grid.variables)
     is_timed = fixed_time(reading) is not None
     checks = [
-        ("columns", list(reading.columns or {}), [*ROLES, "flag", *axes]),
+        ("columns", list(reading.columns or {}), [*ROLES, *INTERVAL_ROLES, "flag", *axes]),
         ("units", list(reading.units or {}), ["time", *variables, *axes]),
         ("coordinates", list(reading.coordinates or {}), axes + ["time"] * is_timed),
     ]
@@ -75,7 +77,11 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     groups = _groups(contents, reading, grid)
     coords: dict[str, np.ndarray] = {}
     for group in groups:
-        _convert_values(contents, group, reading)
+        if group.variable:
+            keys = group.series.interval or reading.interval
+            set_intervals(contents, group.rows, group.label.name, keys, reading.time_zone)
+        for part, is_sum in _sums_apart(table, group):
+            _convert_values(contents, part, reading, is_sum)
         for axis in _coordinates(contents, group, reading, grid):
             places = _places(contents, group, axis, reading)
             if places is not None:
@@ -149,14 +155,25 @@ def _by_index(group: _Group, index: np.ndarray, grid: Grid) -> list[_Group]:
     ]
 
 
-def _convert_values(contents: Contents, group: _Group, reading: Reading) -> None:
+def _sums_apart(table: Table, group: _Group) -> list[tuple[_Group, bool]]:
+    """`group`, divided by whether its values are sums."""
+    if table.statistic is None:
+        return [(group, False)]
+    rows = np.arange(len(table.value))[group.rows]
+    sums = table.statistic[rows] == Statistic.SUM
+    return [(replace(group, rows=rows[sums == kind]), kind) for kind in np.unique(sums).tolist()]
+
+
+def _convert_values(contents: Contents, group: _Group, reading: Reading, is_sum: bool) -> None:
     table, label, series, rows = contents.table, group.label, group.series, group.rows
     convert = Conversion()
     if series.scale is not None or series.offset is not None:
         convert = Conversion(series.scale or 1.0, 1.0, series.offset or 0.0)
     elif variable := group.variable:
         stated = series.units or stated_units(variable.name, reading)
-        convert = _conversion(table.source, label.name, stated, label.units, variable)
+        given = stated or label.units
+        as_sum = is_sum and sum_conversion(table, rows, label.name, given, variable.units)
+        convert = as_sum or _conversion(table.source, label.name, stated, label.units, variable)
     if label.error_units and group.variable and not isinstance(series.error, float):
         table.error[rows] = _errors_as_values(table, group, group.variable, reading)
     if convert != Conversion():

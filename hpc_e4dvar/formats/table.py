@@ -25,6 +25,14 @@ class Fate(IntEnum):
     IMPOSSIBLE_VALUE = 13
 
 
+class Statistic(IntEnum):
+    """What an observation is of its interval, in CF's words. The numbers are stored in files."""
+
+    POINT = 0
+    MEAN = 1
+    SUM = 2
+
+
 @dataclass
 class Table:
     """The observations of one `source`, in its own terms. Every array is (observations,).
@@ -35,6 +43,9 @@ class Table:
     ASSIMILATED unless the source itself says otherwise. `group` numbers the sets of observations
     whose errors are correlated, from 0, and is -1 for the rest. `warnings` are whole sentences
     for the user about how the source was read, each of which names it.
+
+    Where `statistic` is not POINT, the time is the end of an interval, and `start`, in the same
+    terms, its start. `amounts` marks the sums of a rate, which are in its units times seconds.
     """
 
     source: str
@@ -49,3 +60,6 @@ class Table:
     coords: dict[str, np.ndarray] = field(default_factory=dict)
     group: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
+    start: np.ndarray | None = None
+    statistic: np.ndarray | None = None
+    amounts: np.ndarray | None = None

@@ -25,7 +25,7 @@ def sorted_without_duplicates(located: Located, moment: np.ndarray) -> Located:
 
     # Only observations that share a step and a row need the costly sort on every column.
     tied = order[is_tied]
-    columns = (step, index, located.value, located.error, moment)
+    columns = (step, index, located.value, located.error, moment, *located.interval.T)
     contents = [column[tied] for column in (*columns, *located.rows.T, *located.weights.T)]
     contents += list(np.nan_to_num(located.place[tied], nan=np.inf).T)
     # Of equal observations a withheld one is kept, so that its twin is never assimilated.
@@ -58,6 +58,7 @@ def _mark_rounded(located: Located, moment: np.ndarray, which: np.ndarray) -> No
         (value, slack),
         (error, _SINGLE * error),
         (moment, _NEAR),
+        *((column, _NEAR) for column in located.interval.T),
         *((rows, 0) for rows in located.rows.T),
         *((weights, _NEAR) for weights in located.weights.T),
         *((own, _NEAR + _SINGLE * np.abs(own)) for own in np.nan_to_num(located.place, nan=1e30).T),

@@ -14,6 +14,7 @@ from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
 from hpc_e4dvar.grid.variables import Axis, Clock
 from hpc_e4dvar.observations.duplicates import sorted_without_duplicates
+from hpc_e4dvar.observations.intervals import on_steps
 from hpc_e4dvar.observations.located import Located
 
 MAX_TABLES = np.iinfo(np.int16).max
@@ -38,6 +39,7 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     moment, value, error = np.empty(count), np.empty(count), np.empty(count)
     fate, line = np.empty(count, dtype=np.int8), np.empty(count, dtype=np.int64)
     unplaced, unknown = np.empty(count, dtype=bool), np.empty(count, dtype=bool)
+    interval = np.zeros((count, 4 * any(table.start is not None for table in tables)))
     parts = []
     start = 0
     for table, size in zip(tables, sizes, strict=True):
@@ -49,6 +51,14 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
             parts.append((own, part))
             value[own], error[own] = table.value + 0.0, table.error + 0.0
             fate[own], line[own] = table.fate, table.line
+            if table.start is not None and table.statistic is not None:
+                kind = "time" if table.step is None else "step"
+                begins = _moments(replace(table, **{kind: table.start}), clock)  # type: ignore[arg-type]
+                given = begins, moment[own], table.statistic, part.index
+                interval[own], moment[own] = on_steps(*given, grid)
+            if table.amounts is not None:
+                seconds = np.where(table.amounts, _step_seconds(table, clock), 1.0)
+                value[own], error[own] = value[own] / seconds, error[own] / seconds
     stencil = parts[0][1] if len(parts) == 1 else Stencil.gather(count, parts)
 
     timed = np.isfinite(moment)
@@ -65,7 +75,7 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
     located = Located(
         step, stencil.index, stencil.rows, stencil.weights, value, error, fate, source, line
     )
-    located.place = stencil.place
+    located.place, located.interval = stencil.place, interval
     located = sorted_without_duplicates(located, moment)
     if (masked := grid.masked()) is not None:
         avoid_masked(located, masked[located.rows])
@@ -106,6 +116,15 @@ def _moments(table: Table, clock: Clock | None) -> np.ndarray:
     seconds = elapsed_seconds(clock, table.time)
     # A date that the model's calendar lacks is outside its time.
     return np.where(np.isinf(seconds), -1.0, seconds / clock.step_seconds)
+
+
+def _step_seconds(table: Table, clock: Clock | None) -> float:
+    if clock is None:
+        raise InputError(
+            f"{table.source}: its sums are amounts and the model's values are rates, but no "
+            "length of a step is known. Give the sums a scale in observations.variables."
+        )
+    return clock.step_seconds
 
 
 def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:

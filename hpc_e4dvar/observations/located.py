@@ -14,6 +14,8 @@ class Located:
     An observation is simulated as Σ weights · state[rows], both (observations, terms). `index`
     is the nearest row, and decides which rank owns it. `source` counts the tables from 0.
     A `step` or `index` that could not be worked out is -1. `place` is as in a `Stencil`.
+    `interval` has the columns that `intervals.py` names, or none if all are instants. The `step`
+    of an interval is the last that it takes.
     """
 
     step: np.ndarray
@@ -26,10 +28,13 @@ class Located:
     source: np.ndarray
     line: np.ndarray
     place: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    interval: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     def __post_init__(self) -> None:
         if not self.place.shape[1]:
             self.place = np.empty((len(self), 0))
+        if not self.interval.shape[1]:
+            self.interval = np.empty((len(self), 0))
 
     def __len__(self) -> int:
         return len(self.step)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Fate, Statistic, Table
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Variable
+from hpc_e4dvar.observations.intervals import statistics
 from hpc_e4dvar.observations.located import Located
 
 #: Noise carries a reading at most this many of its errors beyond a bound.
@@ -22,11 +23,14 @@ def reject_impossible(tables: Sequence[Table], located: Located, grid: Grid) -> 
 
     Far is beyond noise, and beyond half the range, since a model's bounds are themselves rough.
     """
+    is_sum = statistics(located) == Statistic.SUM
     for name, rows in grid.rows.items():
         low, high = _bounds(grid.variables[name])
         if np.isinf([low, high]).all():
             continue
-        excess = np.maximum(low - located.value, located.value - high)
+        # A sum may pass any bound but one that keeps it from changing sign.
+        below = np.where(is_sum & (low < 0), -np.inf, low - located.value)
+        excess = np.maximum(below, np.where(is_sum & (high > 0), -np.inf, located.value - high))
         rough = (high - low) / 2 if np.isfinite(high - low) else 0.0
         far = (excess > np.maximum(NOISE * located.error, rough)) & (located.fate <= Fate.WITHHELD)
         far = np.flatnonzero(far & (rows.start <= located.index) & (located.index < rows.stop))

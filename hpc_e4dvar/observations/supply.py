@@ -12,6 +12,7 @@ from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.groups import anchors, with_groups
+from hpc_e4dvar.observations.intervals import covered, first_steps, statistics
 from hpc_e4dvar.observations.located import Located, joined
 from hpc_e4dvar.observations.plausible import review_end
 from hpc_e4dvar.observations.thinning import thin
@@ -34,6 +35,8 @@ class Supply(ABC):
 
     #: Whether any observation, on any rank, needs a row that its owner does not hold.
     straddles = False
+    #: Whether any observation, on any rank, is a mean or a sum over an interval.
+    has_intervals = False
     #: The last step with an observation, if they ever end.
     last_step: int | None = None
 
@@ -47,6 +50,17 @@ class Supply(ABC):
     @abstractmethod
     def steps(self, span: range, *, withheld: bool) -> list[int]:
         """The steps in `span` at which any rank assimilates, or with `withheld` has, some."""
+
+    def spanned(self, span: range, *, withheld: bool) -> list[int]:
+        """As `steps`, for those that intervals take."""
+        return []
+
+    def open_between(self, before: int, until: int) -> Located:
+        """This rank's intervals that take a step `before` this one, and last `until` that.
+
+        Those that end after the run are among them, since it may be carried on.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _own(self, span: range) -> Located:
@@ -161,6 +175,8 @@ class TableSupply(Supply):
         facts = world.on_root(lambda: self._survey(*read(), keys))
         self._steps, self._assimilated, self.straddles = facts
         self.last_step = int(self._steps[-1])
+        self._covered = world.on_root(self._coverage)
+        self.has_intervals = bool(self._covered[True].size)
 
     def _survey(
         self, tables: list[Table], everything: Located, keys: ObservationsSection
@@ -181,6 +197,15 @@ class TableSupply(Supply):
         assimilated = np.unique(everything.step[everything.fate == Fate.ASSIMILATED])
         return np.unique(everything.step[usable]), assimilated, straddles or grouped
 
+    def _coverage(self) -> dict[bool, np.ndarray]:
+        """The stretches of steps that intervals take, with and without the withheld ones."""
+        everything, found = self._all, {}
+        assert everything is not None
+        for withheld, most in ((True, Fate.WITHHELD), (False, Fate.ASSIMILATED)):
+            chosen = (statistics(everything) > 0) & (everything.fate <= most)
+            found[withheld] = covered(first_steps(everything)[chosen], everything.step[chosen])
+        return found
+
     def _require_some(self) -> None:
         assert self._all is not None
         if not (self._all.fate <= Fate.WITHHELD).any():
@@ -199,25 +224,50 @@ class TableSupply(Supply):
         self._world.on_root(review)
 
     def close_at(self, step: int) -> None:
+        if self.has_intervals:
+            self._long = self._dealt(
+                lambda all_: (all_.fate <= Fate.WITHHELD) & (first_steps(all_) < all_.step)
+            )
+            self._long_firsts = first_steps(self._long)
+            self._longest = int((self._long.step - self._long_firsts).max(initial=0))
+
+        def usable(everything: Located) -> np.ndarray:
+            late = (everything.fate <= Fate.WITHHELD) & (everything.step > step)
+            everything.fate[late] = Fate.OUTSIDE_TIME
+            self._require_some()
+            rest = everything.take(everything.fate > Fate.WITHHELD)
+            rest.rows, rest.weights = rest.rows[:, :1], rest.weights[:, :1]  # none is simulated
+            self._all, self._thinned = joined([*self._thinned, rest]), []
+            return everything.fate <= Fate.WITHHELD
+
+        self._mine = self._dealt(usable)
+
+    def _dealt(self, choose: Callable[[Located], np.ndarray]) -> Located:
+        """This rank's share of the observations that `choose` marks on rank 0."""
         outgoing: list[Located | None] = [None] * self._world.size
 
         def deal() -> None:
             everything = self._all
             assert everything is not None
-            late = (everything.fate <= Fate.WITHHELD) & (everything.step > step)
-            everything.fate[late] = Fate.OUTSIDE_TIME
-            self._require_some()
-            usable = np.flatnonzero(everything.fate <= Fate.WITHHELD)
-            owner = self.rows.owner(anchors(everything)[usable])
+            chosen = np.flatnonzero(choose(everything))
+            owner = self.rows.owner(anchors(everything)[chosen])
             ends = np.cumsum(np.bincount(owner, minlength=len(outgoing)))
-            shares = np.split(usable[np.argsort(owner, kind="stable")], ends[:-1])
+            shares = np.split(chosen[np.argsort(owner, kind="stable")], ends[:-1])
             outgoing[:] = [everything.take(share) for share in shares]
-            rest = everything.take(everything.fate > Fate.WITHHELD)
-            rest.rows, rest.weights = rest.rows[:, :1], rest.weights[:, :1]  # none is simulated
-            self._all, self._thinned = joined([*self._thinned, rest]), []
 
         self._world.on_root(deal)
-        (self._mine,) = self._world.exchange(outgoing)
+        (mine,) = self._world.exchange(outgoing)
+        return mine
+
+    def spanned(self, span: range, *, withheld: bool) -> list[int]:
+        first, last = self._covered[withheld]
+        near = slice(np.searchsorted(last, span.start), np.searchsorted(first, span.stop))
+        ends = zip(first[near].clip(span.start), last[near].clip(max=span.stop - 1), strict=True)
+        return [step for low, high in ends for step in range(low, high + 1)]
+
+    def open_between(self, before: int, until: int) -> Located:
+        low, high = np.searchsorted(self._long.step, [until, before + self._longest])
+        return self._long.take(low + np.flatnonzero(self._long_firsts[low:high] < before))
 
     def steps(self, span: range, *, withheld: bool) -> list[int]:
         steps = self._steps if withheld else self._assimilated

@@ -23,9 +23,11 @@ def thin(
 
     Those to be assimilated share a box if they have the same one of `periods`, (observations,),
     and their nearest rows are of one variable and layer and in one cell of `keys.distance`.
+    Means and sums share one only with those of the same interval.
     """
     used = np.flatnonzero(located.fate == Fate.ASSIMILATED)
     columns = [periods[used], *_boxes(located.index[used], grid, keys.distance)]
+    columns += list(located.interval[used].T)
     box = domains(np.column_stack(columns).astype(float))[1]
     crowded = np.bincount(box)[box] > 1
     used, box = used[crowded], np.unique(box[crowded], return_inverse=True)[1]

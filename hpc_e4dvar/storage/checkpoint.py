@@ -2,7 +2,8 @@
 
 `window-<n>` holds what window n starts from: `manifest.json`, and files `runs-<first>-<stop>.bin`
 of whole runs as little-endian float64. Each run has its own checksum, so any number of ranks can
-read them. `hidden/<run>/` has what else a run remembers, if anything. The
+read them. `hidden/<run>/` has what else a run remembers, if anything, and
+`hidden/intervals/` the runs' partial sums of observations whose intervals are open. The
 folder is filled under another name, and renamed when it is whole. Window 0 starts
 from the seed alone, so its checkpoint has no runs.
 """
@@ -33,7 +34,9 @@ from hpc_e4dvar.disk.files import (
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.storage.journal import Mark
 
-_FLOAT = np.dtype("<f8")
+_FLOAT, _KEY = np.dtype("<f8"), np.dtype("<u8")
+#: The name under which partial sums lie among the runs' hidden state.
+SUMS = "intervals"
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,25 @@ class Checkpoints:
                     length = path.stat().st_size
                     files[str(path.relative_to(root))] = [length, checksum(path, 0, length)]
         return files
+
+    def write_sums(self, window: int, keys: np.ndarray, sums: np.ndarray) -> dict[str, list[int]]:
+        """Store (runs, intervals) `sums` under their `keys`. Returns their part of the manifest."""
+        folder, order = self.hidden(window, "partial") / SUMS, np.argsort(keys)
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "keys.bin").write_bytes(keys[order].astype(_KEY).tobytes())
+            (folder / "sums.bin").write_bytes(sums[:, order].astype(_FLOAT).tobytes())
+            sync(folder)
+        return self.seal_hidden(window, [SUMS])
+
+    def read_sums(self, manifest: Manifest, runs: int) -> tuple[np.ndarray, np.ndarray]:
+        """The keys and sums of a checkpoint that has been checked, which may have none."""
+        folder = self.hidden(manifest.window) / SUMS
+        if f"{SUMS}/keys.bin" not in manifest.hidden:
+            return np.empty(0, _KEY), np.empty((runs, 0))
+        with reading(folder):
+            keys = np.fromfile(folder / "keys.bin", _KEY)
+            return keys, np.fromfile(folder / "sums.bin", _FLOAT).reshape(runs, len(keys))
 
     def check_hidden(self, manifest: Manifest, names: list[str]) -> None:
         """Raise `Damaged` unless the hidden state of the runs `names` is as it was written."""

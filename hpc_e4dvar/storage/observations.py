@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.formats.table import Fate, Statistic
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Clock
+from hpc_e4dvar.observations.intervals import interval_columns
 from hpc_e4dvar.observations.supply import Supply, TwinSupply
 from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes
@@ -94,3 +95,32 @@ def write_observations(
         if unused:
             place = np.array(list(place_columns(unused).values()))
             places.store(slice(taken, taken + len(unused)), unused.index, place)
+        if unused is not None and unused.interval.shape[1]:
+            _write_intervals(file, journal, interval_columns(unused), timing)
+
+
+def _write_intervals(
+    file: Any, journal: Journal, unused: dict[str, np.ndarray], timing: Timing
+) -> None:
+    along, taken = ("observation",), journal.count("observation")
+    attributes = {k: v for k, v in (timing.attributes or {}).items() if k in ("units", "calendar")}
+    meaning = f"{'time' if attributes else 'step'} at which its interval starts; NaN for an instant"
+    targets = {
+        "start": add(file, "start", along, float, meaning, **attributes),
+        "statistic": add(file, "statistic", along, np.int8, "what it is of its interval"),
+    }
+    targets["statistic"].attrs["flag_values"] = np.array(list(Statistic), np.int8)
+    describe(targets["statistic"], flag_meanings=" ".join(one.name.lower() for one in Statistic))
+    for name, target in targets.items():
+        parts = [(slice(taken, None), unused[name])]
+        if name in journal.tables.get("observation", ()):
+            parts += journal.chunks("observation", name)
+        else:  # an earlier release ran these windows
+            parts.append((slice(taken), np.full(taken, np.nan if name == "start" else 0)))
+        for records, values in parts:
+            if name == "start":
+                values = np.where(
+                    np.isnan(values), np.nan, timing.convert(values)[bool(attributes)]
+                )
+            if len(values):
+                target[records] = values

@@ -1,6 +1,8 @@
 """Placing observations between the members' levels, and on their unmasked points."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from hpc_e4dvar.config.sections import ObservationsSection
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.members import MemberFiles
 from hpc_e4dvar.formats.readers import read_sources
-from hpc_e4dvar.formats.table import Table
+from hpc_e4dvar.formats.table import Fate, Statistic, Table
+from hpc_e4dvar.observations.intervals import FLAT, START, STATISTIC, level_weights, statistics
 from hpc_e4dvar.observations.locate import avoid_masked, locate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.operator import Terms
@@ -35,19 +38,22 @@ class Placing:
         grid, masked = self._members.grid, self._members.masked
         tables = read_sources(keys, grid)
         located = locate([self._in_ticks(table) for table in tables], grid, None)
+        if located.interval.shape[1]:
+            empty = (statistics(located) > 0) & ~self._levels(located)[1].any(axis=1)
+            located.fate[empty & (located.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_TIME
         if masked.any():
-            level, later, _ = self._between(located)
-            avoid_masked(located, masked[level, located.rows] | masked[later, located.rows])
+            levels = self._levels(located)[0].T[:, :, None]
+            avoid_masked(located, reduce(or_, (masked[own, located.rows] for own in levels)))
         if not keys.operator:
             reject_impossible(tables, located, grid)
         return tables, located
 
     def terms(self, located: Located) -> Terms:
-        """Interpolation in space, and between the two nearest levels."""
-        level, later, fraction = self._between(located)
-        steps = np.hstack([np.broadcast_to(side, located.rows.shape) for side in (level, later)])
-        weights = np.hstack([located.weights * (1 - fraction), located.weights * fraction])
-        return Terms(steps, np.tile(located.rows, 2), weights)
+        """Interpolation in space, and between the two nearest levels or over an interval's."""
+        levels, shares = self._levels(located)
+        weights = np.hstack([located.weights * share[:, None] for share in shares.T])
+        steps = levels.repeat(located.rows.shape[1], axis=1)
+        return Terms(steps, np.tile(located.rows, levels.shape[1]), weights)
 
     def timing(self) -> Timing:
         """Each observation's nearest level as its step, and its time on the members' calendar."""
@@ -65,23 +71,52 @@ class Placing:
             convert, {"standard_name": "time", "units": units, "calendar": times.calendar}
         )
 
-    def _between(self, located: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(observations, 1) each: the levels before and after, and the share of the way."""
+    def _levels(self, located: Located) -> tuple[np.ndarray, np.ndarray]:
+        """(observations, at least 2) each: the levels that are taken, and their weights."""
         ticks, tick = self.ticks, located.step[:, None]
         level = np.searchsorted(ticks, tick, side="right").clip(1) - 1
         fraction = (tick - ticks[level]).clip(0) / np.diff(ticks, append=np.inf)[level]
-        return level, level + (fraction > 0), fraction
+        levels, shares = np.c_[level, level + (fraction > 0)], np.c_[1 - fraction, fraction]
+        which = np.flatnonzero((statistics(located) > 0) & (located.fate <= Fate.WITHHELD))
+        if not len(which):
+            return levels, shares
+        interval = located.interval[which, None]
+        first = np.searchsorted(ticks, interval[..., START], side="right") - 1
+        first += interval[..., FLAT].astype(int)
+        last = np.where(interval[..., STATISTIC] == Statistic.SUM, level[which], levels[which, 1:])
+        more = (0, 0), (0, max(int((last - first).max()) - 1, 0))
+        levels, shares = np.pad(levels, more, "edge"), np.pad(shares, more)
+        taken = first + np.arange(levels.shape[1])
+        levels[which] = own = np.minimum(taken, last)
+        times = np.r_[-1, ticks, ticks[-1] + 1]
+        weights = level_weights(interval, times[own], times[own + 1], times[own + 2])
+        shares[which] = np.where(taken <= last, weights, 0.0)
+        return levels, shares
 
     def _in_ticks(self, table: Table) -> Table:
-        """`table` with its times as ticks, which are -1 outside the levels."""
+        """`table` with its times as ticks."""
+        start = table.start
+        if start is not None and table.step is None and self._members.records:
+            table.warnings.append(
+                f"{table.source}: the members have no times, so they are taken to hold the same "
+                "means or sums as this file."
+            )
+            start = None
+        elif start is not None:
+            start = self._ticks(table, start)
+        end = self._ticks(table, table.time if table.step is None else table.step)
+        return replace(table, step=end, time=None, start=start)
+
+    def _ticks(self, table: Table, times: np.ndarray | None) -> np.ndarray:
+        """For steps or times of `table`. They are -1 outside the levels."""
         ticks = self.ticks
-        if table.step is not None:
-            moment = np.interp(table.step, np.arange(len(ticks)), ticks, left=-1, right=-1)
-            moment[np.isnan(table.step)] = np.nan
-        elif table.time is not None and self._members.records:  # they stand for any time
-            moment = np.where(np.isnat(table.time), np.nan, 0.0)
-        elif table.time is not None and self._times:
-            moment = np.rint(self._times.seconds_at(table.time) * TICKS_PER_SECOND)
+        if times is not None and table.step is not None:
+            moment = np.interp(times, np.arange(len(ticks)), ticks, left=-1, right=-1)
+            moment[np.isnan(times)] = np.nan
+        elif times is not None and self._members.records:  # they stand for any time
+            moment = np.where(np.isnat(times), np.nan, 0.0)
+        elif times is not None and self._times:
+            moment = np.rint(self._times.seconds_at(times) * TICKS_PER_SECOND)
             moment[(moment < 0) | (moment > ticks[-1])] = -1
         else:
             raise InputError(
@@ -89,4 +124,4 @@ class Placing:
                 'has no time coordinate with units such as "hours since 2000-01-01". Add one, or '
                 "give the table a column 'step' that counts the levels from 0."
             )
-        return replace(table, step=moment, time=None)
+        return moment

@@ -10,10 +10,20 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from hpc_e4dvar.config.sources import Reading
+from hpc_e4dvar.config.sources import Reading, Series
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.contents import Contents, Label, check_count, observed_times, set_time
+from hpc_e4dvar.formats.contents import (
+    Contents,
+    Label,
+    check_count,
+    observed_times,
+    series_for,
+    set_time,
+    stated_units,
+)
 from hpc_e4dvar.formats.flags import rejected
+from hpc_e4dvar.formats.intervals import set_bounds, unused_bounds
+from hpc_e4dvar.formats.netcdf.cells import time_bounds, time_method
 from hpc_e4dvar.formats.netcdf.coordinates import time_scale
 from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset
 from hpc_e4dvar.formats.netcdf.ioda import ioda_roles
@@ -102,9 +112,44 @@ class _Reader:
         place_units = {name: attribute(own, "units") for name, own in observed.places.items()}
         ways = {name: attribute(own, "positive").lower() for name, own in observed.places.items()}
         contents = Contents(table, labels, codes, place_units, positive=ways)
+        self._add_intervals(contents, observed)
         self._apply_flags(contents, observed)
         contents.is_screened = observed.flag is not None
         return contents
+
+    def _add_intervals(self, contents: Contents, observed: Observed) -> None:
+        """From variables that are named as a table's columns, or else by CF."""
+        value, time, named, table = observed.value, observed.time, observed.interval, contents.table
+        if (own := named.get("statistic")) is not None:
+            contents.methods = self._spread(self._texts(own), own, value)
+        elif (method := time_method(value, time)) != "point":
+            contents.methods = np.full(len(table.value), method, dtype=object)
+        keys = (series_for(observed.name, self._reading) or Series()).interval
+        keys = keys or self._reading.interval
+        is_wanted = contents.methods is not None or keys is not None
+        if "start" in named and "end" in named:
+            if not (is_wanted or (table.time is None and table.step is None)):
+                table.warnings.append(unused_bounds(self._source))
+                return
+            start, end = (
+                self._spread(self._steps_or_times(own, observed), own, value)
+                for own in (named["start"], named["end"])
+            )
+            set_bounds(contents, start, end)
+        elif not is_wanted or (keys and (keys.length or keys.statistic == "point")):
+            return
+        elif time is not None and (bounds := time_bounds(self._source, time)) is not None:
+            scale = time_scale(self._source, time)
+            scale = replace(scale, units=attribute(bounds, "units") or scale.units)
+            ends = observed_times(np.sort(self._numbers(bounds)), scale, self._reading)
+            start, end = (self._spread(ends[..., side], time, value) for side in (0, 1))
+            set_bounds(contents, start, end)
+
+    def _steps_or_times(self, variable: netCDF4.Variable, observed: Observed) -> np.ndarray:
+        units = stated_units("time", self._reading) or attribute(variable, "units")
+        if np.dtype(variable.dtype).kind in "iuf" and units in ("", "1"):
+            return self._numbers(variable)
+        return self._times(variable, observed)
 
     def _apply_flags(self, contents: Contents, observed: Observed) -> None:
         """Each variable of flags has a scale of its own. The user's keys are for the values'."""
@@ -262,4 +307,16 @@ def _join(parts: Sequence[Contents]) -> Contents:
     units = {name: own for part in parts for name, own in part.units.items()}
     ways = {name: own for part in parts for name, own in part.positive.items()}
     labels, is_screened = [part.labels[0] for part in parts], any(p.is_screened for p in parts)
-    return Contents(table, labels, codes, units, positive=ways, is_screened=is_screened)
+    contents = Contents(table, labels, codes, units, positive=ways, is_screened=is_screened)
+    if any(part.methods is not None for part in parts):
+        blanks = [
+            np.full(len(own.line), "" if p.bounds else "point", object)
+            for p, own in zip(parts, tables, strict=True)
+        ]
+        pairs = zip(parts, blanks, strict=True)
+        contents.methods = joined([b if p.methods is None else p.methods for p, b in pairs])
+    if any(part.bounds for part in parts):
+        times = [own.time if own.step is None else own.step for own in tables]
+        ends = [part.bounds or (own, own) for part, own in zip(parts, times, strict=True)]
+        contents.bounds = joined([start for start, _ in ends]), joined([end for _, end in ends])
+    return contents

@@ -8,7 +8,7 @@ import netCDF4
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.contents import fixed_time, is_observed, mapped
+from hpc_e4dvar.formats.contents import INTERVAL_ROLES, fixed_time, is_observed, mapped
 from hpc_e4dvar.formats.headings import Headings, time_columns
 from hpc_e4dvar.formats.netcdf.coordinates import is_dated, kind_of
 from hpc_e4dvar.formats.netcdf.coverage import covered_time
@@ -46,7 +46,8 @@ class Observed:
     `numbers` is keyed by role: error, step, index or withheld. `variable` and `units` hold
     a text for each value. `time_units` replaces the units of `time`, `delay` is added to it, and
     `moment` stands in for it. `flag` grades the values, and `place_flags` their times and places.
-    Where `zero_passes`, the format promises no more than that 0 is a good flag.
+    Where `zero_passes`, the format promises no more than that 0 is a good flag. `interval` has
+    any variables for the roles start, end and statistic.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Observed:
     flag: netCDF4.Variable | None = None
     place_flags: list[netCDF4.Variable] = field(default_factory=list)
     zero_passes: bool = False
+    interval: _Variables = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -80,7 +82,8 @@ def cf_roles(
         if "valid_time" in variables:
             variables["time"] = variables["valid_time"]
     moment, warnings = fixed_time(reading), list[str]()
-    is_timed = time_columns(list(variables)) or mapped("time", reading) or mapped("step", reading)
+    is_mapped = any(mapped(role, reading) for role in ("time", "step", "end"))
+    is_timed = time_columns(list(variables)) or is_mapped or {"start", "end"} <= set(variables)
     if not (
         moment or is_timed or find("step", variables) or any(map(is_dated, variables.values()))
     ):
@@ -127,6 +130,7 @@ def cf_roles(
             moment=moment,
             flag=flag,
             place_flags=_place_flags([time, *own_places.values()], variables),
+            interval={role: roles[role] for role in INTERVAL_ROLES if role in roles},
             warnings=warnings,
         )
         is_asked = "flag" in roles or reading.accept_flags or reading.max_flag is not None

@@ -7,12 +7,15 @@ import numpy as np
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.formats.contents import (
+    INTERVAL_ROLES,
     ROLES,
     Contents,
     check_count,
     mapped,
+    stated_units,
 )
 from hpc_e4dvar.formats.headings import TIME_NAMES, TIME_PARTS, Headings
+from hpc_e4dvar.formats.intervals import set_bounds, states_interval, unused_bounds
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.clock import sheet_times
 from hpc_e4dvar.formats.text.labels import column_units, sheet_labels
@@ -22,6 +25,7 @@ from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 
 _FLAG_NAMES = ("flag", "qc", "qc_flag", "q_flag", "quality_flag", "quality")
+_STEP = re.compile(r"[-+]?\d{1,7}(?:[.,]\d*)?")
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
 
@@ -82,14 +86,43 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     labels, codes = sheet_labels(sheet, headings, units, table.error, reading, grid)
     contents = Contents(table, labels, codes, units, None, sheet.names, headings.is_wide)
     contents.flag, contents.good_flags = _quality(sheet, headings, reading)
+    if "statistic" in roles:
+        (column,) = sheet.text([roles["statistic"]]).values()
+        words = ["" if is_missing(cell) else cell for cell in column.cells]
+        contents.methods = each(np.array(words, dtype=object)[column.codes])
+    if {"start", "end"} <= set(roles):
+        if headings.is_bounded or contents.methods is not None or states_interval(reading):
+            start, end = map(each, _bounds(sheet, [roles["start"], roles["end"]], reading))
+            set_bounds(contents, start, end)
+        else:
+            table.warnings.append(unused_bounds(sheet.source))
     return contents
+
+
+def _bounds(sheet: Sheet, names: list[str], reading: Reading) -> list[np.ndarray]:
+    """The columns `names` as steps, if all are numbers too short to be dates, or else as times."""
+    cells = [cell for column in sheet.text(names).values() for cell in column.cells]
+    is_counted = stated_units("time", reading) or any(" since " in sheet.units[n] for n in names)
+    if not is_counted and all(_STEP.fullmatch(cell) or is_missing(cell) for cell in cells):
+        numbers = read_numbers(sheet, names, [], reading.decimal)
+        for name in names:
+            _check_whole(sheet, "step", name, numbers[name])
+        return [numbers[name] for name in names]
+    return [sheet_times(sheet, [name], reading) for name in names]
 
 
 def _expected(reading: Reading, grid: Grid) -> list[str]:
     """The names by which the header is known."""
     given = [name for role in reading.columns or {} for name in mapped(role, reading)]
     given += [own.error for own in (reading.variables or {}).values() if isinstance(own.error, str)]
-    names = (*given, *ROLES, *TIME_NAMES, *TIME_PARTS[:3], *(reading.variables or ()))
+    names = (
+        *given,
+        *ROLES,
+        *INTERVAL_ROLES,
+        *TIME_NAMES,
+        *TIME_PARTS[:3],
+        *(reading.variables or ()),
+    )
     return list(dict.fromkeys(name.strip().lower() for name in (*names, *grid.variables)))
 
 
