@@ -171,7 +171,10 @@ class _Launch:
         meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
         try:
             while done < count and not reason:
+                known = len(self._setup.model.warnings)
                 reason, due = self._window(done)
+                for warning in self._setup.model.warnings[known:]:  # found as the model ran
+                    meter.say(f"warning: {warning}")
                 done += 1
                 if self._saves if done == count else (due or reason):
                     restart.save(done)

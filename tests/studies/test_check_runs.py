@@ -101,11 +101,13 @@ ESTIMATES = {"parameters.estimate": ["late", "idle"], "parameters.spread": {"lat
 
 
 def test_the_account_comes_last_and_an_idle_parameter_is_named():
-    *_, idle, analysed, estimated, runs = lines("", ESTIMATES)
+    *_, idle, analysed, estimated, roster, runs, advances = lines("", ESTIMATES)
     assert "ignores the parameter 'idle'" in idle
     assert analysed == "analysed store (1 value)"
     assert estimated == "estimated late (1 value), idle (1 value)"
     assert runs == "runs a lag is carried through 4 advances"
+    assert roster == "runs 6 in all: 4 members, the free run, the true run"
+    assert advances == "runs A window takes 4 advances of each run, and no launches."
 
 
 def test_a_run_names_a_couplings_idle_parameter(tmp_path):

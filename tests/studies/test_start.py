@@ -210,6 +210,22 @@ def test_the_start_for_a_program_runs_once_it_is_filled_in(template, capsys):
 
 
 @pytest.mark.slow
+def test_a_start_that_forgets_its_store_is_told_so_by_check_and_by_run(template, capsys):
+    program(template)
+    init("external")
+    Path("case/seen.csv").write_text("step,variable,i2,value,error\n3,level,0,2.5,0.1\n")
+    fill('"{steps}"', '"end.h5"', "{}", "0.5", '"seen.csv"')
+    short = ["--set", "window.steps=1", "--set", "ensemble.size=3"]
+    assert main(["check", "case", *short]) == 2
+    said = capsys.readouterr()
+    assert "warning: The model changes aux/store" in said.out
+    assert "stops and starts again differs" in said.err
+    assert main(["run", "case", "-o", "out", *short]) == 0
+    said = capsys.readouterr().err
+    assert said.index("warning: The model changes aux/store") < said.index("window 3 of 3")
+
+
+@pytest.mark.slow
 def test_the_start_for_a_class_runs_once_it_is_filled_in(template, capsys):
     Path("case/lake.py").write_text(LISTED)
     Path("case/prepare.py").write_text("open('ran', 'w')")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.cycle.windows import Schedule, Window
 from hpc_e4dvar.errors import RunError
 from hpc_e4dvar.experiment.advice import setting_warnings
 from hpc_e4dvar.experiment.cost.limits import Limit, amount
@@ -71,7 +72,8 @@ def check(
         if (unused := setup.supply.unused()) is not None:
             say(f"observations   ok: {len(unused):,} cannot be used")
         for warning in setup.supply.warnings:
-            say(f"observations   {WARNING}{warning}")
+            if warning not in setup.model.warnings:
+                say(f"observations   {WARNING}{warning}")
         for warning in remarks:
             say(f"distances      {WARNING}{warning}")
         say(f"MPI            {_check_ranks(world)}")
@@ -82,11 +84,21 @@ def check(
             course = first_course(setup, spreads.each_step)
             return check_model(spreads.noise, spreads.first, course, observed, needs)
 
-        for finding in world.on_root(test_model):
+        try:
+            findings = world.on_root(test_model)
+        finally:  # a model learns some of these as it runs, and they may explain a fault
+            for warning in setup.model.warnings:
+                say(f"model          {WARNING}{warning}")
+            for note in setup.model.notes:
+                say(f"model          note: {note}")
+        for finding in findings:
             say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
-        first = setup.schedule[0]
-        stops = range(first.end + 1) if spreads.each_step else setup.stops(first).all
-        for heading, sentence in account(setup.model, needs, stops):
+        windows = [
+            range(own.start, own.end + 1) if spreads.each_step else setup.stops(own).all
+            for own in _sampled(setup.schedule)
+        ]
+        told = account(setup.model, setup.roster, needs, windows, config.parameters.time_scale)
+        for heading, sentence in told:
             say(f"{heading:15}{sentence}")
 
 
@@ -140,13 +152,16 @@ def _check_memory(shape: Shape, ranks: int, limits: list[Limit]) -> str:
     return text
 
 
+def _sampled(schedule: Schedule) -> list[Window]:
+    every = -(-schedule.count // _SAMPLED_WINDOWS)
+    return [schedule[number] for number in range(0, schedule.count, every)]
+
+
 def _most_observations(setup: Setup) -> int:
     """The observations in the fullest of a sample of windows, where they come from files."""
     if setup.config.twin:
         return 0
-    schedule = setup.schedule
-    numbers = range(0, schedule.count, -(-schedule.count // _SAMPLED_WINDOWS))
-    own = [len(setup.supply.take(schedule[number].observed)) for number in numbers]
+    own = [len(setup.supply.take(window.observed)) for window in _sampled(setup.schedule)]
     return int(setup.transposer.world.sum(np.array(own, np.int64)).max())
 
 
