@@ -3,6 +3,8 @@
 import re
 
 import pytest
+from launching import load
+from numpy.testing import assert_allclose
 from programs import canal_case, launches
 
 from hpc_e4dvar import InputError, run
@@ -57,3 +59,13 @@ def test_the_account_tells_how_a_parameter_is_estimated(tmp_path):
     lines = []
     check(canal_case(tmp_path), keys | {"window.count": 1}, lines.append)
     assert "estimated      wind (1 value, as its log, red noise over 24 steps)" in lines
+
+
+def test_modes_span_the_diagnostics_where_no_variable_is_analysed(tmp_path):
+    """One parameter makes one mode, so truncation must lose nothing."""
+    case, found = canal_case(tmp_path), []
+    for name, keys in (("all", {}), ("most", {"method.energy": 0.99})):
+        result = run(case, tmp_path / name, overrides=FROM_0 | keys | {"window.count": 1})
+        assert not any("no spread" in warning for warning in result.summary["warnings"])
+        found.append(load(tmp_path / name).wind_analysis.values)
+    assert_allclose(*found)

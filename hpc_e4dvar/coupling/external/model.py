@@ -1,6 +1,7 @@
 """The model that runs a user's executable."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -124,6 +125,8 @@ class External(Coupling):
         first |= self._trial(diagnostics, first) if diagnostics else {}
         every = {n: own for e in program.state + program.diagnostics for n, own in e.fields.items()}
         described = [every[name].variable(written=name in variables) for name in self._names]
+        if not variables:  # the modes must span something
+            described = [replace(v, weight=1.0 if v.mask is None else v.mask) for v in described]
         self.variables = bounded(described, lower or {}, upper or {})
         self._rows = dict(zip(self._names, Grid(self.variables).rows.values(), strict=True))
         self._first = self._joined(first)
