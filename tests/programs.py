@@ -62,3 +62,8 @@ def launches(folder, run):
     """The first step, the length and the wind of each of the canal's launches for `run`."""
     lines = map(str.split, (folder / "log").read_text().splitlines())
     return [(int(step), int(count), float(wind)) for own, step, count, wind in lines if own == run]
+
+
+#: The canal's record of every step, and another that only it writes.
+LEVELS = {"dtype": ">f8", "shape": {"x": 6}, "output": "levels.bin"}
+FLOW = LEVELS | {"output": "flow.bin", "header": 4}

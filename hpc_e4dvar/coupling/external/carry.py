@@ -6,14 +6,13 @@ import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hpc_e4dvar.coupling.external.names import captures, fill, inside, matching
-from hpc_e4dvar.coupling.external.template import backdate
 from hpc_e4dvar.disk.files import reading, writing
 from hpc_e4dvar.errors import InputError, ModelFailure
 
@@ -59,7 +58,6 @@ class Memory:
                 shutil.copy(source, target)
             else:
                 source.rename(target)
-            backdate(target)
 
     def save(self, folder: Path) -> None:
         """Store it in `folder`."""
@@ -113,10 +111,23 @@ class Carry:
         )
 
     def collect(
-        self, folder: Path, values: Mapping[str, Any], is_fresh: Callable[[str], bool]
+        self,
+        folder: Path,
+        values: Mapping[str, Any],
+        is_fresh: Callable[[str], bool],
+        filled: Collection[str],
     ) -> Memory:
-        """Take the files out of the `folder` of a launch that has ended."""
-        found = [own for pair in self.pairs for own in self._left(pair, folder, values, is_fresh)]
+        """Take the files out of the `folder` of a launch that has ended.
+
+        Those whose placeholders were `filled` stay, unless it wrote them, to be filled anew.
+        """
+        folder = folder.resolve()
+        found = [
+            (path, kept)
+            for source in self.pairs
+            for path, kept in self._left(source, folder, values, is_fresh)
+            if kept.fresh or kept.name(values) not in filled
+        ]
         memory, taken = Memory(folder.parent), dict[Path, Path]()
         memory.files = [kept for _, kept in found]
         # Links go first, while what they lead to is still there.

@@ -8,6 +8,7 @@ from typing import Any
 from hpc_e4dvar.coupling.external.carry import Carry, Memory
 from hpc_e4dvar.coupling.external.files import FOLDER, Files
 from hpc_e4dvar.coupling.external.names import captures, fill, matching
+from hpc_e4dvar.coupling.external.process import STDERR, STDOUT
 from hpc_e4dvar.coupling.external.template import Signature, Template, backdate, signature
 from hpc_e4dvar.errors import ModelFailure
 
@@ -20,6 +21,8 @@ class Folder:
 
     def __init__(self, path: Path, values: Mapping[str, Any]) -> None:
         self.path, self.values = path, values
+        #: The names of the files that the run brought with it, each with whether it is fresh.
+        self.carried: dict[str, bool] = {}
         self._before: dict[str, Signature] = {}
 
     def input(self, name: str) -> Path:
@@ -28,15 +31,15 @@ class Folder:
             return self.path
         return self._once(pattern := fill(name, self.values), matching(self.path, pattern), "has")
 
-    def seal(self, written: Collection[Path]) -> None:
-        """Note what is there before the command starts. The `written` files must look old."""
-        for path in written:
-            backdate(path)
-        for parent, _, names in os.walk(self.path):
-            paths = (Path(parent, name) for name in names)
-            self._before |= {str(path.relative_to(self.path)): signature(path) for path in paths}
+    def seal(self) -> None:
+        """Note what is there before the command starts, and make what was just written look old."""
         os.utime(self.path)
         self._started = self.path.stat().st_mtime - _CLOCK_SLACK
+        for parent, _, names in os.walk(self.path):
+            for path in (Path(parent, name) for name in names):
+                if not path.is_symlink() and path.stat().st_mtime >= self._started:
+                    backdate(path)
+                self._before[str(path.relative_to(self.path))] = signature(path)
 
     def is_fresh(self, name: str) -> bool:
         """Whether the command has written the file `name`, or anything in that folder."""
@@ -47,6 +50,10 @@ class Folder:
     def output(self, name: str) -> Path:
         """The file that the output `name` stands for, which the command must have written."""
         if name == FOLDER:
+            # A layout may read what the program prints.
+            silent = {own for own in (STDOUT, STDERR) if not _size(self.path / own)}
+            if not any(map(self.is_fresh, set(os.listdir(self.path)) - silent)):
+                raise ModelFailure("it ended with status 0, but wrote nothing for model.files.")
             return self.path
         pattern = fill(name, self.values)
         names = [own for own in matching(self.path, pattern) if (self.path / own).is_file()]
@@ -71,6 +78,10 @@ class Folder:
         return self.path / names[0]
 
 
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
 class Furnisher:
     """Fills folders from the `template`. Files that match `copied` are never links."""
 
@@ -87,17 +98,17 @@ class Furnisher:
         inputs: Collection[str],
         outputs: Collection[str],
         memory: Memory | None,
-    ) -> dict[str, bool]:
+    ) -> None:
         """Give `folder` the template, with a run's `own` files in place of the template's.
 
-        Room is left for its `memory`, whose names are returned, each with whether it is fresh.
+        Room is left for its `memory`.
         The `inputs` are renamed from what they are with the placeholders `first`, of step 0.
         """
         values, files = folder.values, self._template.files | dict(own)
         carried = {kept.name(values): kept.fresh for kept in memory.files} if memory else {}
         if memory and len(carried) < len(memory.files):
             raise ModelFailure("model.carry gives two files one name. Give each its own.")
-        renamed, written = {}, set()
+        folder.carried, renamed, written = carried, {}, set()
         for input in set(inputs) - {FOLDER}:
             name = self._files.among(own, input, first) or self._files.among(files, input, first)
             if name is not None:
@@ -110,6 +121,8 @@ class Furnisher:
         files |= sources
         for name in list(files):
             is_carried = self._carry.covers(name, first) or self._carry.covers(name, values)
+            if name in self._template.texts and name not in carried:
+                continue
             if memory and (is_carried or self._is_replaced(name, inputs, values, carried)):
                 del files[name]
             elif is_carried or any(
@@ -120,7 +133,6 @@ class Furnisher:
         for pattern in patterns:
             if "*" not in (parent := os.path.dirname(pattern)):
                 (folder.path / parent).mkdir(parents=True, exist_ok=True)
-        return carried
 
     @staticmethod
     def _is_replaced(

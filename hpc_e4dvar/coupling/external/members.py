@@ -63,6 +63,27 @@ class Members:
         found = (own.read(self._path(number, own), pick) for own in self._program.state)
         return {name: values[0] for part in found for name, values in part.items()}
 
+    def refuse_own(self, exchange: Exchange) -> None:
+        """Raise if a member brings values of its own for the parameter of `exchange`."""
+        ((name, first),) = exchange.first().items()
+        files = self._program.files
+        for number, member in enumerate(self._members):
+            own, path = self.own(number), member.path
+            if exchange.input != FOLDER:
+                if (held := files.among(own, exchange.input, self._first(number))) is None:
+                    continue
+                path = own[held]
+            try:
+                found = exchange.read(path)[name][0]
+            except InputError:  # it has none
+                continue
+            if not np.array_equal(found, first, equal_nan=True):
+                raise InputError(
+                    f"model.members: {path} has its own values of '{name}', but a parameter starts "
+                    "from the template's, with parameters.spread. To start from the members' "
+                    f"values, move '{name}' from parameters.estimate to model.variables."
+                )
+
     def mean(self) -> Values:
         """Their mean, with a missing code wherever any of them has one."""
         fields = {n: own for part in self._program.state for n, own in part.fields.items()}

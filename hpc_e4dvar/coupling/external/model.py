@@ -92,7 +92,8 @@ class External(Coupling):
             raise InputError("model.variables: a variable is named twice. Give each once.")
         if workspace and workspace.resolve().is_relative_to(template.resolve()):
             raise InputError(f"model.workspace: {workspace} is inside the template. Move it out.")
-        folder, carried = Template(template, substitute or []), Carry(carry or {})
+        folder = Template(template, substitute or [], guarded=bool(files))
+        carried = Carry(carry or {})
         hook = files and build_hook(files, "read", *["write"] * bool(variables))
         self._program = program = Program(
             [str(word) for word in command],
@@ -111,8 +112,6 @@ class External(Coupling):
         )
         program.constants = constants(fields, self._names, program.words)
         self._parameters, self.remembers = Parameters(program), bool(carry)
-        # Without these keys, a fill value that is new is a failure.
-        self._fills = bool(carry or has_history)
 
         first = self._describe_state(variables, mask)
         program.check_command()
@@ -144,7 +143,7 @@ class External(Coupling):
             first |= {"start": _AnyDate(), "end": _AnyDate()} if dates.step_seconds else {}
         program.state = program.files.inputs(names, "model.variables", first)
         for exchange in program.state:
-            exchange.describe(program.fields, fills=self._fills)
+            exchange.describe(program.fields)
         fields = [own for exchange in program.state for own in exchange.fields.values()]
         if mask is not None:
             grid = Grid([own.described for own in fields])
@@ -177,7 +176,7 @@ class External(Coupling):
                 paths, "model.diagnostics", written=False, stacked=program.history
             )
             for exchange in program.diagnostics:
-                exchange.describe(program.fields, fills=self._fills)
+                exchange.describe(program.fields)
             return {name: own for e in program.diagnostics for name, own in e.first().items()}
 
         program.awaited = list(outputs.values())
@@ -211,7 +210,11 @@ class External(Coupling):
                 f"parameters.estimate: '{name}' is also in model.variables or model.diagnostics. "
                 "Keep one."
             )
-        return self._parameters.add(name)
+        found = self._parameters.add(name)
+        for exchange in self._program.parameters:
+            if self._members and name in exchange.fields:
+                self._members.refuse_own(exchange)
+        return found
 
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
         refuse(self._program, needs)

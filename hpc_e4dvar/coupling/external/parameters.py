@@ -1,7 +1,6 @@
 """An external program's parameters: fields in its files, and single numbers in its placeholders."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -62,7 +61,7 @@ class Parameters:
             fix = f" Give it a `value` or an `input` in [fields.{name}]."
             raise InputError(f"{error}{fix * (not fields.keys(name).input)}") from None
         program.parameters.append(exchange)
-        variable = replace(exchange.fields[name].variable(written=True), mask=None)
+        variable = exchange.fields[name].variable(written=True)
         return variable, exchange.first()[name].reshape(variable.shape)
 
     def given(self, decoded: Mapping[str, np.ndarray]) -> tuple[Values, dict[str, float]]:
@@ -75,8 +74,3 @@ class Parameters:
             values[name] = np.where(alone, first, own)
         numbers = [name for name in values if name in self._program.constants]
         return values, {name: float(values[name][0]) for name in numbers}
-
-    @property
-    def names(self) -> list[str]:
-        """What they are called."""
-        return list(self._known)

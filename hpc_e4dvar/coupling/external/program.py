@@ -135,7 +135,7 @@ class Program:
         self._kept += 1
         kept = self.root.with_name(f"{self.root.name}-failed-{self._kept}-{launch.run}")
         try:
-            self.template.relink(path)
+            self.template.relink()
             path.rename(kept)
         except OSError:  # the model has removed it
             kept = path
@@ -146,17 +146,17 @@ class Program:
         written, first = [*self.state, *self.parameters], self.placeholders(0, 1, launch.run)
         outputs = [*(own.output for own in (*self.state, *self.diagnostics)), *self.awaited]
         inputs = [own.input for own in written]
-        carried = self._furnisher.furnish(folder, first, launch.own, inputs, outputs, launch.memory)
+        self._furnisher.furnish(folder, first, launch.own, inputs, outputs, launch.memory)
         if launch.memory:
             launch.memory.hand_over(folder.path, folder.values, keep=keep)
-        paths, arrays, hook = set(), Values(), None
+        arrays, hook = Values(), None
         for exchange in written:
             if isinstance(holder := exchange.holder, Layout):
                 hook = holder.hook
-                arrays |= holder.shaped([launch.values[name] for name in holder.names])
+                arrays |= holder.shaped(exchange.whole(folder.path, launch.values))
                 continue
-            paths.add(path := folder.input(exchange.input))
-            goes_on = carried.get(str(path.relative_to(folder.path)), False)
+            path = folder.input(exchange.input)
+            goes_on = folder.carried.get(str(path.relative_to(folder.path)), False)
             with writing(path):
                 seen = launch.seen if goes_on and exchange in self.state else None
                 exchange.write(path, launch.values, seen)
@@ -170,7 +170,8 @@ class Program:
                     self._told.add(name)
         if hook:
             call_hook(hook, "write", folder.path, arrays)
-        folder.seal(paths)
+            self.template.inspect()
+        folder.seal()
 
     def _collect(self, folder: Folder, launch: Launch) -> Values:
         found: Values = {}
@@ -179,8 +180,9 @@ class Program:
             path, pick = folder.output(exchange.output), None
             if self.history:
                 start, seconds = self.dates.at(launch.step, exchange), self.dates.step_seconds
+                length, told = launch.length or after[-1], not launch.length
                 wanted = Wanted(
-                    after, launch.length or after[-1], self.initial_record, start, seconds
+                    after, length, self.initial_record, start, seconds, told, self.fields.warnings
                 )
                 name = "what read() gives" if exchange.output == FOLDER else path.name
                 pick = partial(wanted.records, name, exchange in self.dates.origins)
@@ -206,7 +208,8 @@ class Program:
     def _leave(self, folder: Folder) -> Memory | None:
         if not self.carry.pairs:
             return None
-        memory = self.carry.collect(folder.path, folder.values, folder.is_fresh)
+        filled = self.template.texts.keys() - folder.carried.keys()
+        memory = self.carry.collect(folder.path, folder.values, folder.is_fresh, filled)
         self.template.prune(folder.path)
         return memory
 

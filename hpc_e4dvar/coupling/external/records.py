@@ -9,13 +9,19 @@ from typing import Any
 from hpc_e4dvar.errors import ModelFailure
 from hpc_e4dvar.formats.times import seconds_between
 
+_GUESS = (
+    "{} has one record more than the run has steps, so its first is taken for step 0. If it is "
+    "step 1, results are wrong. Say which with model.initial_record = true or false."
+)
+
 
 @dataclass(frozen=True)
 class Wanted:
     """The steps `after` the start of a launch, which is dated `start` if there is a clock.
 
     Outputs hold all `length` steps of the launch, after the `initial` record if that is true.
-    If it is None, their number tells.
+    If it is None, their number tells. That is only a guess for a program that is not `told` its
+    length, which is then said in `warnings`.
     """
 
     after: Sequence[int]
@@ -23,6 +29,8 @@ class Wanted:
     initial: bool | None
     start: Any
     step_seconds: float | None
+    told: bool
+    warnings: list[str]
 
     def records(self, name: str, sure: bool, count: int, dates: Sequence[Any] | None) -> list[int]:
         """For each step, its place among the `count` records of the file `name`.
@@ -45,6 +53,12 @@ class Wanted:
         if self.initial is not None and count >= self.after[-1] + self.initial:
             return [step - 1 + self.initial for step in self.after]
         if self.initial is None and count - self.length in (0, 1):
+            if (
+                count > self.length
+                and not self.told
+                and (text := _GUESS.format(name)) not in self.warnings
+            ):
+                self.warnings.append(text)
             return [step - 1 + count - self.length for step in self.after]
         if count == 1 and list(self.after) == [self.length]:
             return [0]

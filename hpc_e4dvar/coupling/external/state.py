@@ -112,8 +112,8 @@ class Exchange:
         self.holder, self.input, self.output, self.example = holder, input, output, example
         self.fields: dict[str, Field] = {}
 
-    def describe(self, fields: Fields, *, parameters: bool = False, fills: bool = False) -> None:
-        """Lay the `fields` out as in the `example`. With `fills`, fill values may come and go."""
+    def describe(self, fields: Fields, *, parameters: bool = False) -> None:
+        """Lay the `fields` out as in the `example`."""
         holder, example = self.holder, self.example
         described = holder.describe(example, fields, parameters)
         parts = holder.names, described, holder.read(example), holder.packings(example)
@@ -121,8 +121,6 @@ class Exchange:
             self.fields[name] = field = Field(variable, stored, packing)
             if parameters and (code := fields.keys(name).missing) is not None:
                 field.masked |= np.isclose(stored, code, 1e-6, 0)
-            if fills and variable.missing is None and packing.states_fill:
-                field.described = replace(variable, missing=np.nan)
 
     def first(self) -> Values:
         """The values of the example."""
@@ -132,6 +130,13 @@ class Exchange:
         """(records, size) for each field, by default of the last record."""
         pairs = zip(self.fields.items(), self.holder.read(path, pick), strict=True)
         return {name: field.shown(stored, path) for (name, field), stored in pairs}
+
+    def whole(self, path: Path, values: Values) -> list[np.ndarray]:
+        """Each field's `values`, with what `path` has where they are masked."""
+        if not any(own.masked.any() for own in self.fields.values()):
+            return [values[name] for name in self.fields]
+        pairs = zip(self.fields.items(), self.holder.read(path), strict=True)
+        return [np.where(own.masked, held, values[name]) for (name, own), (held,) in pairs]
 
     def write(self, path: Path, values: Values, seen: Values | None) -> None:
         """Write those `values` that differ from what was `seen` in `path`, or else is there."""

@@ -4,7 +4,9 @@ import os
 import shutil
 import stat
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 from hpc_e4dvar.coupling.external.names import fill, inside
@@ -13,8 +15,8 @@ from hpc_e4dvar.errors import InputError, RunError
 MAX_FILES = 100_000
 #: Files of at least this many bytes are linked.
 LARGE = 1 << 20
-#: A writable file up to this size is first linked to a copy, to see whether the model writes to it.
-LARGEST_TRIED = 1 << 30
+#: A writable file up to this size is copied once, and links lead there, in case the model writes.
+LARGEST_GUARDED = 1 << 30
 
 Signature = tuple[int, int, int]
 
@@ -64,14 +66,17 @@ def _unreadable(key: str, error: OSError) -> InputError:
 
 
 class Template:
-    """The `files` that `folder` has now, of which those to `substitute` have placeholders."""
+    """The `files` that `folder` has now, of which those to `substitute` have placeholders.
 
-    def __init__(self, folder: Path, substitute: Sequence[str]) -> None:
+    If it is `guarded`, as for a layout that may write anywhere, no link leads to an original.
+    """
+
+    def __init__(self, folder: Path, substitute: Sequence[str], *, guarded: bool) -> None:
         if not folder.is_dir():
             raise InputError(
                 f"model.template: {folder} is not a folder. Name one with the model's input files."
             )
-        self.folder = folder.absolute()
+        self.folder, self._guarded = folder.absolute(), guarded
         self.files, self._folders = listing(folder, "model.template")
         self.texts: dict[str, str] = {}
         for name in (inside("model.substitute", name) for name in substitute):
@@ -82,10 +87,10 @@ class Template:
             except OSError as error:
                 raise _unreadable("model.template", error) from None
         self._placed: dict[Path, tuple[Path, Signature]] = {}
-        #: By large file, whether a launch has left it as it was.
-        self._fixed: dict[Path, bool] = {}
-        #: By large file of the latest launch, what its link leads to, and the state of that.
-        self._linked: dict[Path, tuple[Path, Signature]] = {}
+        #: By large file, what its links lead to, and the state of that.
+        self._ends: dict[Path, tuple[Path, Signature]] = {}
+        #: The links of the latest launch, each with its large file.
+        self._links: dict[Path, Path] = {}
 
     def lacks(self, key: str, name: str) -> InputError:
         """The error for a file that `key` names in vain."""
@@ -102,6 +107,7 @@ class Template:
     ) -> None:
         """Give `target` just these `files`. Those that are to be `written` are never links."""
         target.mkdir(exist_ok=True)
+        self._links = {}
         self.prune(target, {target / name: source for name, source in files.items()})
         for part in {*self._folders, *map(os.path.dirname, files)}:
             (target / part).mkdir(parents=True, exist_ok=True)
@@ -113,43 +119,42 @@ class Template:
                 text = os.fsdecode(source.read_bytes()) if own else self.texts[name]
                 copy.write_bytes(os.fsencode(fill(text, values)))
                 copy.chmod(stat.S_IMODE(source.stat().st_mode) | stat.S_IWUSR)
-                backdate(copy)
-            elif name not in written and self._fixed.get(source, True) and _is_large(source):
-                copy.symlink_to(self._link_target(source, target.parent))
+            elif name not in written and _is_large(source):
+                copy.symlink_to(self._end(source, target.parent))
+                self._links[copy] = source
             else:
                 _copy(source, copy)
                 self._placed[copy] = source, signature(copy)
 
-    def _link_target(self, source: Path, scratch: Path) -> Path:
-        if source not in self._linked:
+    def _end(self, source: Path, scratch: Path) -> Path:
+        if source not in self._ends or not self._ends[source][0].exists():
             status, path = source.stat(), source.resolve()
-            if (
-                source not in self._fixed
-                and status.st_mode & 0o222
-                and status.st_size <= LARGEST_TRIED
-            ):
-                _copy(source, path := scratch / f"linked-{len(self._linked)}-{source.name[-99:]}")
-            self._linked[source] = path, signature(path)
-        return self._linked[source][0]
+            if self._guarded or (status.st_mode & 0o222 and status.st_size <= LARGEST_GUARDED):
+                _copy(source, path := Path(mkdtemp(prefix="linked-", dir=scratch), source.name))
+            self._ends[source] = path, signature(path)
+        return self._ends[source][0]
 
     def inspect(self) -> None:
-        """After a launch, learn which large files the model writes to. Raise if one is spoilt."""
-        linked, self._linked = self._linked, {}
-        for source, (path, before) in linked.items():
-            self._fixed[source] = path.exists() and signature(path) == before
-            if path != source.resolve():
-                path.unlink(missing_ok=True)
-            elif not self._fixed[source]:
+        """Give the latest launch's folder the large files that were changed, unless originals."""
+        for link, source in self._links.items():
+            end, before = self._ends[source]
+            if end.exists() and signature(end) == before:
+                continue
+            if end == source.resolve():
                 raise RunError(
-                    f"{source} has changed while the model ran. Large files are linked and not "
-                    "copied, so a model that writes to one spoils the original. Put back its "
-                    f'contents, and add "{source.name}" to model.copy.'
+                    f"{source} has changed while the model ran. It is linked and not copied, so "
+                    "a model that writes to it spoils the original. Put back its contents, and "
+                    f'add "{link.name}" to model.copy.'
                 )
+            with suppress(FileNotFoundError):  # the model may have removed either
+                if link.is_symlink():
+                    end.replace(link)
+            shutil.rmtree(end.parent, ignore_errors=True)
 
-    def relink(self, folder: Path) -> None:
-        """Mend the links of a `folder` that is kept, where they led to copies that have gone."""
-        for name, source in self.files.items():
-            if (link := folder / name).is_symlink() and not link.exists():
+    def relink(self) -> None:
+        """Let the latest launch's links lead to the originals, so that its folder can be kept."""
+        for link, source in self._links.items():
+            if link.is_symlink():
                 link.unlink()
                 link.symlink_to(source)
 

@@ -29,10 +29,8 @@ class Packing:
         codes = [self._as_stored(own) for own in (fill, _numbers(variable, "missing_value"))]
         self._codes = np.concatenate(codes)
         stated = [_numbers(variable, name) for name in ("_FillValue", "missing_value")]
-        #: Whether it names a number, other than NaN, for what is missing.
-        self.states_fill = any(np.isfinite(own).any() for own in stated)
         self._gap = next((self._as_stored(own)[0] for own in (*stated, fill) if len(own)), 0.0)
-        if not (self.whole or self.states_fill):
+        if not (self.whole or any(np.isfinite(own).any() for own in stated)):
             self._gap = np.nan
         self._low, self._high = self._valid_range(variable)
         self._decimals = _numbers(variable, "least_significant_digit")
