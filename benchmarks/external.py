@@ -66,15 +66,16 @@ def measure(folder: Path, form: str, count: int, options: argparse.Namespace) ->
         "window": {"steps": 1, "count": options.windows},
         "ensemble": {"size": options.members, "spread": 1.0},
         "observations": {"files": [str(folder / "table.csv")]},
-        "output": {"checkpoint_every": 0},
     }
     seconds = hpc_e4dvar.run(case, folder / "out").summary["seconds"]
     own = list(map(float, (folder / "log").read_text().split()))
-    windows = seconds["total"] - seconds["setup"] - seconds["perturbation"]
+    added = seconds["total"] - seconds["setup"] - sum(own)
+    parts = {"launching": seconds["forecast"] - sum(own), "checkpoints": seconds["checkpoint"]}
+    parts["analysis and output"] = added - sum(parts.values())
     print(
-        f"{form:7}{count:3} of {FIELDS} fields analysed, {len(own)} launches of "
-        f"{sum(own) / len(own):.2f} s: launching adds {seconds['forecast'] / sum(own) - 1:.1%}, "
-        f"and whole windows {windows / sum(own) - 1:.1%}"
+        f"{form:7}{count:2} of {FIELDS} fields analysed, {len(own)} launches of "
+        f"{sum(own) / len(own):.2f} s: the driver adds {added / sum(own):.1%} "
+        f"({', '.join(f'{name} {part / sum(own):.1%}' for name, part in parts.items())})"
     )
     if options.phases:
         print({name: round(value, 2) for name, value in seconds.items() if value >= 0.01})

@@ -44,12 +44,16 @@ class Fields:
         record: int = 0,
         *,
         parameters: bool = False,
+        maskable: bool = False,
     ) -> list[Variable]:
-        """`variables` with all that is said of them. Their own `file` is read at `record`."""
+        """`variables` with all that is said of them. Their own `file` is read at `record`.
+
+        Only `maskable` parameters, whose coupling can leave some values alone, take a mask.
+        """
         with References(record, self.warnings) as files:
             cf = file if file and files.format(file) == "netcdf" else None
             found = [self._by_file(own, files, cf) if cf else own for own in variables]
-            found = [self._by_keys(own, files, file, parameters) for own in found]
+            found = [self._by_keys(own, files, file, parameters, maskable) for own in found]
             level = partial(own_level, others=found)
             return [self._in_file(level, own, files, cf) if cf else own for own in found]
 
@@ -95,7 +99,12 @@ class Fields:
         return variable
 
     def _by_keys(
-        self, variable: Variable, files: References, file: Path | None, parameter: bool
+        self,
+        variable: Variable,
+        files: References,
+        file: Path | None,
+        parameter: bool,
+        maskable: bool,
     ) -> Variable:
         name, keys = variable.name, self.keys(variable.name)
         for key in ("longitude", "x", "mesh", "vertical", "positive", "mask", "missing"):
@@ -103,7 +112,7 @@ class Fields:
                 continue
             pattern = giver(self.sections, name, key)
             try:
-                if parameter and key in ("mask", "missing"):
+                if parameter and key in ("mask", "missing") and not maskable:
                     raise Misfit("a parameter has a value everywhere")
                 variable = _Keys(keys, files, file).applied(variable, key, pattern != name)
                 self._passed[pattern, key] = None

@@ -1,9 +1,10 @@
 """What holds some fields in a run's folder: a netCDF file, another format, or a user's layout."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,10 @@ class Holder(ABC):
         Returns how many values of each the file cannot hold. With any, it must not be used.
         """
 
+    def held(self, *, writable: bool) -> AbstractContextManager[object]:
+        """A stretch of work on one file, which is then opened only once if that is slow."""
+        return nullcontext()
+
     def packings(self, path: Path) -> list[Packing]:
         """How each field is stored."""
         return [plain_packing(np.dtype(float))] * len(self.names)
@@ -67,10 +72,21 @@ class Netcdf(Holder):
     def __init__(self, names: Sequence[str], key: str, inside: Sequence[str], group: str) -> None:
         super().__init__(names, key)
         self.inside, self._group = list(inside), group
+        self._opener: Callable[[Path], MemberFile] | None = None
 
     def open(self, path: Path, *, writable: bool = False) -> AbstractContextManager[MemberFile]:
         """The variables in `path`."""
+        return nullcontext(self._opener(path)) if self._opener else self._open(path, writable)
+
+    def _open(self, path: Path, writable: bool) -> AbstractContextManager[MemberFile]:
         return open_member(path, self.inside, self._key, writable=writable, group=self._group)
+
+    @contextmanager
+    def held(self, *, writable: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            self._opener = cache(lambda path: stack.enter_context(self._open(path, writable)))
+            stack.callback(setattr, self, "_opener", None)
+            yield
 
     def describe(self, path: Path, fields: Fields, parameters: bool) -> list[Variable]:
         with self.open(path) as file:
@@ -79,7 +95,7 @@ class Netcdf(Holder):
                 for name, own in zip(self.names, file.grid.variables.values(), strict=True)
             ]
         self._grid = Grid(self._variables)
-        return fields.describe(self._variables, path, -1, parameters=parameters)
+        return fields.describe(self._variables, path, -1, parameters=parameters, maskable=True)
 
     def read(self, path: Path, pick: Pick | None = None) -> list[np.ndarray]:
         with self.open(path) as file:
@@ -90,13 +106,13 @@ class Netcdf(Holder):
                     f"it has no time dimension in {path.name}."
                 )
             levels = [slice(own, own + 1 or None) for own in chosen]
-            values = np.concatenate([file.read(self._grid, own, unsound=np.inf) for own in levels])
+            values = joined([file.read(self._grid, own, unsound=np.inf) for own in levels], 0)
         return [values[:, rows] for rows in self._grid.rows.values()]
 
     def write(self, path: Path, arrays: Sequence[np.ndarray]) -> list[int]:
         """Where a value is infinite, the variable's own fill value is stored."""
         with self.open(path, writable=True) as file:
-            file.write(self._grid, np.concatenate(arrays)[None], slice(-1, None), erases=True)
+            file.write(self._grid, joined(arrays, 0)[None], slice(-1, None), erases=True)
         self.coarse = file.coarse
         return [file.clipped.get(name, 0) for name in self._grid.variables]
 
@@ -119,7 +135,7 @@ class Stored(Holder):
     def describe(self, path: Path, fields: Fields, parameters: bool) -> list[Variable]:
         self._variables, self._packing = [self._store.describe(path)], self._store.packing(path)
         own = path if self._refers else None
-        return fields.describe(self._variables, own, -1, parameters=parameters)
+        return fields.describe(self._variables, own, -1, parameters=parameters, maskable=True)
 
     def read(self, path: Path, pick: Pick | None = None) -> list[np.ndarray]:
         if pick is None:
@@ -129,7 +145,8 @@ class Stored(Holder):
 
     def write(self, path: Path, arrays: Sequence[np.ndarray]) -> list[int]:
         (values,) = arrays
-        if not (beyond := self._packing.pack(values[~np.isnan(values)])[1]):
+        given = values[~left] if (left := np.isnan(values)).any() else values
+        if not (beyond := self._packing.pack(given)[1]):
             self._store.write(path, self._variables[0], values)
         return [beyond]
 
@@ -170,7 +187,7 @@ class Layout(Holder):
         for name, array in zip(self.names, self._arrays(path), strict=True):
             self._shapes.append(shape := array.shape[self._stacked :])
             self._variables.append(Variable(name, counting_axes(fields.keys(name).shape or shape)))
-        return fields.describe(self._variables, parameters=parameters)
+        return fields.describe(self._variables, parameters=parameters, maskable=True)
 
     def read(self, path: Path, pick: Pick | None = None) -> list[np.ndarray]:
         found = []
@@ -223,6 +240,11 @@ def call_hook(hook: Any, name: str, folder: Path, *arguments: Any) -> Any:
         except (Exception, SystemExit) as error:
             cause = locate_cause(error)
             raise InputError(f"model.files: {name}() failed in {folder}: {cause}") from error
+
+
+def joined(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """`arrays` end to end, with no copy of a lone one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
 
 
 def _dates(times: Times | None) -> Sequence[Any] | None:

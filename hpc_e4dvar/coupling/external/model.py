@@ -13,7 +13,7 @@ from hpc_e4dvar.coupling.external.carry import Carry, Memory
 from hpc_e4dvar.coupling.external.dates import Dates
 from hpc_e4dvar.coupling.external.files import INPUT, OUTPUT, Files
 from hpc_e4dvar.coupling.external.folders import Folder
-from hpc_e4dvar.coupling.external.holders import build_hook
+from hpc_e4dvar.coupling.external.holders import build_hook, joined
 from hpc_e4dvar.coupling.external.launches import Launches
 from hpc_e4dvar.coupling.external.members import Members
 from hpc_e4dvar.coupling.external.parameters import Parameters, constants
@@ -190,7 +190,7 @@ class External(Coupling):
             self.close()
 
     def _joined(self, values: Values) -> np.ndarray:
-        return np.concatenate([values[name] for name in self._names], axis=-1)
+        return joined([values[name] for name in self._names], -1)
 
     def _split(self, state: np.ndarray) -> Values:
         return {name: state[rows] for name, rows in self._rows.items()}
@@ -248,7 +248,7 @@ class External(Coupling):
         found, memory = program.launch(launch)
         levels = self._joined(found)
         if memory:
-            memory.seen = levels[-1].copy()
+            memory.seen = levels[-1].copy() if len(levels) > 1 else levels[0]
         return levels, memory
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """An external program's parameters: fields in its files, and single numbers in its placeholders."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -61,7 +62,8 @@ class Parameters:
             fix = f" Give it a `value` or an `input` in [fields.{name}]."
             raise InputError(f"{error}{fix * (not fields.keys(name).input)}") from None
         program.parameters.append(exchange)
-        variable = exchange.fields[name].variable(written=True)
+        # Its rows have no holes, so a masked value is estimated like any other, but never written.
+        variable = replace(exchange.fields[name].variable(written=True), mask=None, missing=None)
         return variable, exchange.first()[name].reshape(variable.shape)
 
     def given(self, decoded: Mapping[str, np.ndarray]) -> tuple[Values, dict[str, float]]:

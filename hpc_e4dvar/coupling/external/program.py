@@ -157,7 +157,7 @@ class Program:
                 continue
             path = folder.input(exchange.input)
             goes_on = folder.carried.get(str(path.relative_to(folder.path)), False)
-            with writing(path):
+            with writing(path), holder.held(writable=True):
                 seen = launch.seen if goes_on and exchange in self.state else None
                 exchange.write(path, launch.values, seen)
                 self.dates.set(exchange, path, launch.step, carried=goes_on)
@@ -186,9 +186,10 @@ class Program:
                 )
                 name = "what read() gives" if exchange.output == FOLDER else path.name
                 pick = partial(wanted.records, name, exchange in self.dates.origins)
-            elif exchange in self.dates.origins:
-                self.dates.check(exchange, path, path.name, launch.step, launch.stops[-1])
-            found |= exchange.read(path, pick)
+            with exchange.holder.held(writable=False):
+                if exchange in self.dates.origins and not self.history:
+                    self.dates.check(exchange, path, path.name, launch.step, launch.stops[-1])
+                found |= exchange.read(path, pick)
         if not self._compared and self.restarts:
             self._compared = True
             self._compare(folder, launch.run)

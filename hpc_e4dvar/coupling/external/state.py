@@ -61,8 +61,9 @@ class Field:
     def shown(self, stored: np.ndarray, path: Path) -> np.ndarray:
         """The (..., size) values that `path` has `stored`, as the state has them."""
         values, code = stored[..., self._nearest], self.described.missing
-        if not (bad := ~np.isfinite(values)).any():
+        if (sound := np.isfinite(values)).all():
             return values
+        bad = ~sound
         if code is not None:
             # Where nothing at all is left, the model has blown up or never written the field.
             gaps = bad & (np.isnan(values) | self.nan_is_gap)
@@ -90,7 +91,7 @@ class Field:
             values = np.where(gaps, np.inf, values)
         elif code is not None:
             same |= (values == code) & ~np.isfinite(held)
-        return np.where(same, np.nan, values)
+        return np.where(same, np.nan, values) if same.any() else values
 
     def variable(self, *, written: bool) -> Variable:
         """The variable. If `written`, it keeps its valid range, and its sea has weight."""
@@ -119,8 +120,10 @@ class Exchange:
         parts = holder.names, described, holder.read(example), holder.packings(example)
         for name, variable, (stored,), packing in zip(*parts, strict=True):
             self.fields[name] = field = Field(variable, stored, packing)
-            if parameters and (code := fields.keys(name).missing) is not None:
-                field.masked |= np.isclose(stored, code, 1e-6, 0)
+            if parameters:  # whose gaps never move
+                field.masked |= ~np.isfinite(stored)
+                for code in (variable.missing, fields.keys(name).missing):
+                    field.masked |= code is not None and np.isclose(stored, code, 1e-6, 0)
 
     def first(self) -> Values:
         """The values of the example."""

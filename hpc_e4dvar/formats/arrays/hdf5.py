@@ -70,14 +70,18 @@ class Hdf5Store(Store):
                 stored = data[slice(*records.indices(len(data)))]
             else:
                 stored = np.asarray(data[()])[None][records]
-            return _packing(data).unpack(stored.reshape(-1, variable.size))
+            return _packing(data).unpack(stored.reshape(-1, variable.size), copy=False)
 
     def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
         with _opened(path, writable=True) as file:
             data = self._find(path, file)
             last = len(data) - 1 if self._has_records(path, data, variable) else ()
-            stored, given = np.array(data[last], order="C"), ~np.isnan(values)
-            stored.reshape(-1)[given] = self._packed(path, _packing(data), values[given])
+            if (given := ~np.isnan(values)).all():
+                shape = data.shape if last == () else data.shape[1:]
+                stored = self._packed(path, _packing(data), values).reshape(shape)
+            else:
+                stored = np.array(data[last], order="C")
+                stored.reshape(-1)[given] = self._packed(path, _packing(data), values[given])
             data[last] = stored
             name, is_filtered = data.name, data.chunks is not None
         if is_filtered:

@@ -68,12 +68,17 @@ class RawStore(Store):
             for start, piece in zip(starts.flat, stored, strict=True):
                 file.seek(start)
                 file.readinto(piece.view(np.uint8).data)
-        return self.packing(path).unpack(stored).reshape(-1, variable.size)
+        return self.packing(path).unpack(stored, copy=False).reshape(-1, variable.size)
 
     def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
         starts, given = self._starts(path, variable)[-1], ~np.isnan(values)
-        stored = np.zeros(variable.size, self._dtype)
-        stored[given] = self._packed(path, self.packing(path), values[given])
+        if given.all():
+            stored = np.ascontiguousarray(
+                self._packed(path, self.packing(path), values), self._dtype
+            )
+        else:
+            stored = np.zeros(variable.size, self._dtype)
+            stored[given] = self._packed(path, self.packing(path), values[given])
         pieces = (own.reshape(len(starts), -1) for own in (stored, given))
         with open(path, "r+b") as file:
             for start, piece, is_new in zip(starts, *pieces, strict=True):

@@ -116,9 +116,10 @@ class MemberFile:
         values = np.empty((len(range(self.levels)[levels]), grid.size))
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
             stored = field.stored[_selection(field, levels)]
-            found = Packing(field.stored).unpack(stored)
-            if not np.isnan(unsound):
-                found[~np.isfinite(stored)] = unsound
+            sound = np.isfinite(stored)
+            found = Packing(field.stored).unpack(stored, copy=False)
+            if not (np.isnan(unsound) or sound.all()):
+                found[~sound] = unsound
             view, order = self._arranged(field, wanted, found)
             values[:, grid.rows[wanted.name]] = view[order].reshape(len(view), -1)
         return values
@@ -133,17 +134,20 @@ class MemberFile:
         """
         for field, wanted in zip(self._fields, grid.variables.values(), strict=True):
             selection = _selection(field, levels)
-            stored = np.array(field.stored[selection])
-            new = np.empty(stored.shape)
+            new = np.empty(np.broadcast_to(0.0, field.stored.shape)[selection].shape)
             view, order = self._arranged(field, wanted, new)
             view[order] = values[-len(view) :, grid.rows[wanted.name]].reshape(-1, *wanted.shape)
-            given = np.isfinite(new) if erases else ~np.isnan(new)
-            packing, values_given = Packing(field.stored), new[given]
-            if erases:
-                stored[np.isinf(new)] = packing.gap
-            if step := lost_step(packing, stored[given], values_given):
-                self.coarse[wanted.name] = step
-            stored[given], self.clipped[wanted.name] = packing.pack(values_given)
+            given, packing = np.isfinite(new) if erases else ~np.isnan(new), Packing(field.stored)
+            if packing.exact and given.all():  # nothing of what is there is needed
+                flat, self.clipped[wanted.name] = packing.pack(new.ravel())
+                stored = flat.reshape(new.shape)
+            else:
+                stored, values_given = np.array(field.stored[selection]), new[given]
+                if erases:
+                    stored[np.isinf(new)] = packing.gap
+                if not packing.exact and (step := lost_step(packing, stored[given], values_given)):
+                    self.coarse[wanted.name] = step
+                stored[given], self.clipped[wanted.name] = packing.pack(values_given)
             self._make(Write(field.stored.name, selection, stored))
         return sum(self.clipped.values())
 

@@ -49,6 +49,20 @@ class Packing:
         return self._type.kind != "f"
 
     @property
+    def exact(self) -> bool:
+        """Whether a valid value is stored with all its bits."""
+        rounded = len(self._decimals) or self._significant
+        return self._type == np.float64 and (self._scale, self._offset) == (1, 0) and not rounded
+
+    def is_sound(self, numbers: np.ndarray) -> bool:
+        """Whether their extremes alone show that all stored `numbers` are valid and finite."""
+        if not numbers.size:
+            return False
+        low, high = float(numbers.min()), float(numbers.max())
+        within = self._low <= low and high <= self._high and np.isfinite([low, high]).all()
+        return bool(within and not ((low <= self._codes) & (self._codes <= high)).any())
+
+    @property
     def gap(self) -> np.ndarray:
         """What to store for a missing value."""
         return np.array([self._gap]).astype(self._type).view(self._stored)
@@ -96,20 +110,32 @@ class Packing:
                 limits[side] = self._as_stored(end)[0]
         return float(limits[0]), float(limits[1])
 
-    def unpack(self, stored: np.ndarray) -> np.ndarray:
-        """The values as float64, with NaN for those that are missing, invalid or infinite."""
-        values = np.asarray(stored, self._stored).view(self._type).astype(float)
-        missing = ~np.isfinite(values) | (values < self._low) | (values > self._high)
-        for code in self._codes:
-            missing |= values == code
-        values[missing] = np.nan
+    def unpack(self, stored: np.ndarray, *, copy: bool = True) -> np.ndarray:
+        """The values as float64, with NaN for those that are missing, invalid or infinite.
+
+        With no `copy`, they may take the place of `stored`.
+        """
+        values = np.asarray(stored, self._stored).view(self._type).astype(float, copy=copy)
+        if not self.is_sound(values):
+            missing = ~np.isfinite(values) | (values < self._low) | (values > self._high)
+            for code in self._codes:
+                missing |= values == code
+            values[missing] = np.nan
         if (self._scale, self._offset) != (1, 0):
             values *= self._scale
             values += self._offset
         return values
 
     def pack(self, values: np.ndarray) -> tuple[np.ndarray, int]:
-        """The nearest numbers that read back as valid, and how many `values` were out of range."""
+        """The nearest numbers that read back as valid, and how many `values` were out of range.
+
+        They may be `values` itself.
+        """
+        if not self.whole and (self._scale, self._offset) == (1, 0):
+            with np.errstate(over="ignore"):
+                plain = np.asarray(values, self._type)
+            if self.is_sound(values) and (plain is values or self.is_sound(plain)):
+                return plain, 0
         exact = (values - self._offset) / self._scale
         wanted = np.rint(exact) if self.whole else exact
         low, high = self._storable()

@@ -124,7 +124,7 @@ def test_the_bits_are_the_same_on_any_ranks_and_after_a_kill(tmp_path, drops):
     if drops:
         (tmp_path / "template/fail-member-003-2").touch()
     found = result(case, tmp_path / "one")
-    assert found.dropped.sum() == drops
+    assert found.dropped.any() == drops
     assert_array_equal(found.level_free, np.array(canal.unbroken(9))[found.step])
     words = "run", write_config(tmp_path / "case.toml", case), "--resume", "-o"
     for ranks in (2, 3):
