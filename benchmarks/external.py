@@ -3,12 +3,13 @@
 python benchmarks/external.py [--analysed 1 4] [--format netcdf hdf5 raw]
 
 The program copies its restart file of 25 fields, waits out its second, and logs how long it took.
-All else in the run's windows is the driver's: files, processes, the analysis and the output.
+All else after start-up is the driver's: files, processes, the analysis, output and checkpoints.
 """
 
 import argparse
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from common import machine, prepare
@@ -67,7 +68,9 @@ def measure(folder: Path, form: str, count: int, options: argparse.Namespace) ->
         "ensemble": {"size": options.members, "spread": 1.0},
         "observations": {"files": [str(folder / "table.csv")]},
     }
+    start = time.process_time()
     seconds = hpc_e4dvar.run(case, folder / "out").summary["seconds"]
+    worked = time.process_time() - start
     own = list(map(float, (folder / "log").read_text().split()))
     added = seconds["total"] - seconds["setup"] - sum(own)
     parts = {"launching": seconds["forecast"] - sum(own), "checkpoints": seconds["checkpoint"]}
@@ -75,7 +78,8 @@ def measure(folder: Path, form: str, count: int, options: argparse.Namespace) ->
     print(
         f"{form:7}{count:2} of {FIELDS} fields analysed, {len(own)} launches of "
         f"{sum(own) / len(own):.2f} s: the driver adds {added / sum(own):.1%} "
-        f"({', '.join(f'{name} {part / sum(own):.1%}' for name, part in parts.items())})"
+        f"({', '.join(f'{name} {part / sum(own):.1%}' for name, part in parts.items())}). "
+        f"Its processor time, start-up included, is {worked / sum(own):.1%}"
     )
     if options.phases:
         print({name: round(value, 2) for name, value in seconds.items() if value >= 0.01})
@@ -88,7 +92,7 @@ def main() -> None:
         "--format", nargs="+", choices=["netcdf", "hdf5", "raw"], default=["netcdf"]
     )
     parser.add_argument("--members", type=int, default=8)
-    parser.add_argument("--windows", type=int, default=4)
+    parser.add_argument("--windows", type=int, default=10)
     parser.add_argument("--seconds", type=float, default=1.0, help="of a launch")
     parser.add_argument("--phases", action="store_true", help="show the seconds of each phase")
     options = parser.parse_args()

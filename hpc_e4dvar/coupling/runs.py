@@ -70,6 +70,10 @@ class Runs(ABC):
     def recall(self, step: int) -> None:  # noqa: B027
         """Go back to the hidden state that was last remembered at `step`."""
 
+    def hidden_bytes(self) -> int:
+        """About how much `save` would store for all the runs, where that is known beforehand."""
+        return 0
+
     def save(self, place: int, folder: Path) -> None:  # noqa: B027
         """Store the hidden state of `runs[place]` in `folder`, which is yet to be made."""
 

@@ -40,6 +40,9 @@ class Translated(Runs):
         self._inner.values[...] = self._kept[step]
         self._inner.recall(step)
 
+    def hidden_bytes(self) -> int:
+        return self._inner.values.nbytes + self._inner.hidden_bytes()
+
     def save(self, place: int, folder: Path) -> None:
         self._inner.save(place, folder)
         with writing(folder):

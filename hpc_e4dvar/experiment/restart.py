@@ -53,9 +53,17 @@ class Restart:
         self.window, self.seconds_before = 0, 0.0
         #: What the user should know about the checkpoint that `find` gave.
         self.warnings: list[str] = []
-        #: What a checkpoint takes, in seconds.
-        self.cost = 8 * setup.roster.total * ensemble.grid.size / DISK_SPEED
+        self._timed: float | None = None
         self._saved_at = time.monotonic()
+
+    @property
+    def cost(self) -> float:
+        """What a checkpoint takes, in seconds, as this rank judges it."""
+        if self._timed is not None:
+            return self._timed
+        ensemble = self._ensemble
+        hidden = sum(group.hidden_bytes() for group in ensemble.groups) / max(len(ensemble.own), 1)
+        return ensemble.roster.total * (8 * ensemble.grid.size + hidden) / DISK_SPEED
 
     def due(self, window: int) -> bool:
         """Whether this rank would save before `window`."""
@@ -78,7 +86,7 @@ class Restart:
                 parts.append(outcome(lambda: self._write_sums(window, shares)))
             world.on_root(lambda: self._finish(window, parts))
         self.window, self._saved_at = window, time.monotonic()
-        self.cost = self._saved_at - start
+        self._timed = self._saved_at - start
 
     def _write(self, window: int) -> Saved:
         ensemble = self._ensemble

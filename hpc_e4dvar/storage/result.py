@@ -142,6 +142,8 @@ def _state(
 
     def store(records: slice, states: np.ndarray) -> None:
         values = states[..., rows].reshape(*states.shape[:-1], *variable.shape)
+        if variable.mask is not None:  # a parameter's rows have no holes of their own
+            values = np.where(variable.mask, values, np.nan)
         target[records] = values if departure else untransformed(variable, values)
 
     return store

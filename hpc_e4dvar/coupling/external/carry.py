@@ -7,6 +7,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -48,6 +49,11 @@ class Memory:
         self.files: list[Kept] = []
         self.seen = np.empty(0)
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+
+    @cached_property
+    def bytes(self) -> int:
+        """The size of the files, once they are all there."""
+        return sum(path.stat().st_size for path in self.folder.iterdir())
 
     def hand_over(self, folder: Path, values: Mapping[str, Any], *, keep: bool) -> None:
         """Put the files in a run's `folder`. They move, unless we or a checkpoint `keep` them."""

@@ -70,6 +70,9 @@ class Launches(Runs):
     def recall(self, step: int) -> None:
         self._memories, self._ahead = self._remembered[step][:], [{} for _ in self.runs]
 
+    def hidden_bytes(self) -> int:
+        return sum(memory.bytes + memory.seen.nbytes for memory in self._memories if memory)
+
     def save(self, place: int, folder: Path) -> None:
         if memory := self._memories[place]:
             memory.save(folder)

@@ -63,7 +63,7 @@ class Parameters:
             raise InputError(f"{error}{fix * (not fields.keys(name).input)}") from None
         program.parameters.append(exchange)
         # Its rows have no holes, so a masked value is estimated like any other, but never written.
-        variable = replace(exchange.fields[name].variable(written=True), mask=None, missing=None)
+        variable = replace(exchange.fields[name].variable(written=True), missing=None)
         return variable, exchange.first()[name].reshape(variable.shape)
 
     def given(self, decoded: Mapping[str, np.ndarray]) -> tuple[Values, dict[str, float]]:

@@ -71,7 +71,7 @@ class Template:
     If it is `guarded`, as for a layout that may write anywhere, no link leads to an original.
     """
 
-    def __init__(self, folder: Path, substitute: Sequence[str], *, guarded: bool) -> None:
+    def __init__(self, folder: Path, substitute: Sequence[str], *, guarded: bool = False) -> None:
         if not folder.is_dir():
             raise InputError(
                 f"model.template: {folder} is not a folder. Name one with the model's input files."

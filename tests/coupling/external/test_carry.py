@@ -15,6 +15,11 @@ from toys import canal
 
 import hpc_e4dvar
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.load import load_config
+from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart
+from hpc_e4dvar.experiment.run import prepared
+from hpc_e4dvar.parallel.connect import connect
+from hpc_e4dvar.storage.journal import Journal
 
 pytestmark = pytest.mark.slow
 HISTORY = {"model": {"history": True}, "fields": {"level": LEVELS}}
@@ -90,6 +95,16 @@ def test_a_damaged_carried_file_is_refused(tmp_path):
         hpc_e4dvar.run(case, out, resume=True)
     clock.write_text("2\n")
     assert_array_equal(result(case, out, resume=True).level_free, canal.unbroken(6))
+
+
+def test_the_first_checkpoints_cost_counts_the_carried_files(tmp_path):
+    config = load_config(canal_case(tmp_path, **HISTORY), None)
+    with connect(None) as world, prepared(config, world) as (setup, cycle):
+        restart = Restart(setup, cycle.ensemble, Journal(None), tmp_path, None)
+        before = restart.cost
+        cycle.run(setup.schedule[0])
+        # Four runs, each with a restart file, a clock, and the values that it last showed.
+        assert (restart.cost - before) * DISK_SPEED == pytest.approx(4 * (96 + 2 + 48))
 
 
 def test_disk_use_does_not_grow_with_the_windows(tmp_path):

@@ -52,7 +52,7 @@ def test_iterations_find_a_field_in_logarithms_and_leave_its_masked_cells(tmp_pa
     rows = [(step, x, levels[step][x], 1e-4) for step in (2, 4, 6) for x in range(6)]
     write_table(tmp_path / "gauges.csv", "step,x,value,error", rows)
     hpc_e4dvar.run(case, tmp_path / "out")
-    assert_allclose(load(tmp_path / "out").drag_analysis[-1, :2], [1.5, 0.2], 1e-2)
+    assert_allclose(load(tmp_path / "out").drag_analysis[-1], [1.5, 0.2, *[np.nan] * 4], 1e-2)
 
 
 def test_a_number_keeps_its_bounds_and_wanders_between_windows(tmp_path):
