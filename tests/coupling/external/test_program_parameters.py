@@ -48,6 +48,7 @@ def test_iterations_find_a_field_in_logarithms_and_leave_its_masked_cells(tmp_pa
         parameters={"estimate": ["drag"], "spread": {"drag": 0.5}},
         window={"steps": 6, "count": 1},
         method={"iterations": 6},
+        ensemble={"size": 4},
     )
     rows = [(step, x, levels[step][x], 1e-4) for step in (2, 4, 6) for x in range(6)]
     write_table(tmp_path / "gauges.csv", "step,x,value,error", rows)
