@@ -153,6 +153,22 @@ def test_of_two_restarts_none_is_guessed(template):
     assert init("external", "--input", "b.nc")[0]["model"]["input"] == "b.nc"
 
 
+def test_a_restart_beside_the_template_is_described():
+    ocean("case/start.nc")
+    keys, text = init("external")
+    assert "temp: (j 3, i 4), in degC" in text
+    assert "model.input" in marked(keys)
+
+
+def test_dates_that_cannot_be_read_are_a_comment(template):
+    with h5py.File(template / "start.h5", "w") as file:
+        file["time"], file["level"] = [0.0, 1.0], np.ones((2, 3))
+        file["time"].attrs["units"] = "days since the flood"
+        file["time"].make_scale()
+        file["level"].dims[0].attach_scale(file["time"])
+    assert "# Its dates could not be read:" in init("external")[1]
+
+
 @pytest.mark.parametrize("start", [b"CDF\1\7", b"\x89HDF\r\n\x1a\n", b""])
 def test_a_damaged_file_is_a_comment(template, start):
     (template / "start.nc").write_bytes(start)

@@ -45,7 +45,8 @@ def start(folder: Folder, model: str | None, input: str | None) -> str:
         choices = [own for own in offers if own] or settings
         page.key("config", blank("the template's file that initialize() is given", choices))
     offer = next(iter(offers.values()), Offer([], []))
-    _describe(page, offer)
+    if offers:
+        _describe(page, offer)
     chosen, observed = _lists(page, offer)
     _clock(page, offer.timing)
     for path, variable in (chosen | observed).items():
@@ -91,8 +92,8 @@ def _offers(folder: Folder, key: str, name: str, settings: list[str]) -> dict[st
 
 def _describe(page: Page, offer: Offer) -> None:
     page.gap()
-    if offer.variables or offer.unread:
-        page.note("The model has these variables:")
+    listed = offer.variables or offer.unread
+    page.note("The model has these variables:" if listed else "The model lists no variables.")
     for path, variable in offer.variables.items():
         sides = ["input"] * (path in offer.inputs) + ["output"] * (path in offer.outputs)
         whole = ", whole numbers" * (path in offer.whole)

@@ -48,8 +48,10 @@ def start(folder: Folder, program: str | None, input: str | None) -> str:
     page.gap()
     _files(page, folder, choices, restart.path if restart else named)
     found: dict[str, Variable] = {}
-    for own in [restart] if restart else choices[:3]:
+    for own in [restart] if restart else (choices or [own for own in files if own.fields])[:3]:
         found = _describe(page, folder, own)
+        if not own.path.is_relative_to(folder.template):
+            page.note("To start from it, move it into the template.")
     page.gap()
     chosen = found if restart and len(restart.fields) <= MOST_CHOSEN else {}
     if chosen:
@@ -168,7 +170,12 @@ def _describe(page: Page, folder: Folder, restart: Restart) -> dict[str, Variabl
 
 def _clock(page: Page, restart: Restart | None, inside: str) -> None:
     page.gap()
-    if restart and inside and (times := restart.times(inside)):
+    try:
+        times = restart.times(inside) if restart and inside else None
+    except InputError as error:
+        page.note(f"Its dates could not be read: {error}")
+        times = None
+    if times:
         first, last, count = times.dates[0], times.dates[-1], len(times.dates)
         records = f", the last of {count} records from {first} on" * (count > 1)
         page.note(f"Step 0 is at {last}{records}, by '{times.variable}' ({times.calendar}).")
