@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.rehearsal import Rehearsal
 from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.cycle.windows import Window
@@ -31,14 +30,14 @@ def idle_parameters(setup: Setup, windows: int, spreads: Mapping[str, float]) ->
         moved = state.copy()
         moved[grid.rows[name]] += model.parameters[name].spread
         with suppress(Exception):  # a model that fails on it has certainly read it
-            return not np.array_equal(_results(model, moved, part), expected, equal_nan=True)
+            return not np.array_equal(_results(setup, moved, part), expected, equal_nan=True)
         return True
 
     # Most parameters show in the first window, which spares the rest.
     for part in (tried[:1], tried[1:]):
         if idle and part:
             try:
-                expected = _results(model, state, part)
+                expected = _results(setup, state, part)
             except Exception:
                 return []
             idle = [name for name in idle if not matters(name, part, expected)]
@@ -51,9 +50,10 @@ def idle_parameters(setup: Setup, windows: int, spreads: Mapping[str, float]) ->
     ]
 
 
-def _results(model: Model, state: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
+def _results(setup: Setup, state: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
     """(windows, size) at their ends. Only a model with no runs of its own can skip to a start."""
-    runs, found = Rehearsal(model, state[None], Needs()), []
+    model, last = setup.model, setup.schedule[setup.schedule.count - 1]
+    runs, found = Rehearsal(model, state[None], Needs(last_step=last.end)), []
     for window in windows:
         if not model.coupling:
             runs.step, runs.values[0] = window.start, state

@@ -63,17 +63,21 @@ class Dates:
 
     def check(self, exchange: Exchange, path: Path, name: str, step: int, stop: int) -> None:
         """Raise unless the output `path`, which is called `name`, ends at `stop`."""
-        if not (self.origins and isinstance(exchange.holder, Netcdf)):
+        if not (times := exchange.reader.times(path)):
             return
-        with exchange.holder.open(path) as file:
-            end = self.at(stop, exchange)
-            date = file.times.dates[-1] if file.times else end
-            if file.dated_by_text and date == self.at(step, exchange):
-                return  # the program only hands the text on
+        date, end = times.dates[-1], self.at(stop, exchange)
+        if isinstance(exchange.reader, Netcdf):
+            with exchange.reader.open(path) as file:
+                if file.dated_by_text and date == self.at(step, exchange):
+                    return  # the program only hands the text on
+        elif date == self.at(0, exchange):
+            return  # nothing keeps it up
         if not self._agree(end, date):
             raise ModelFailure(
                 f"{name} is dated {date}, not {end}. It is an old file, or the "
                 "model did not take {steps} steps of model.step_seconds."
+                + " Only a netCDF input has its date set, so list this file in model.carry."
+                * (not isinstance(exchange.holder, Netcdf))
             )
 
     def _agree(self, first: Any, second: Any) -> bool:

@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hpc_e4dvar.config.fields import FieldSection
 from hpc_e4dvar.coupling.external.carry import Carry
 from hpc_e4dvar.coupling.external.holders import Holder, Layout, Netcdf, Stored
 from hpc_e4dvar.coupling.external.names import captures, fill, inside
 from hpc_e4dvar.coupling.external.state import Exchange
 from hpc_e4dvar.coupling.external.template import Template
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.arrays.choice import format_of, store_for
+from hpc_e4dvar.formats.arrays.choice import FORMATS, format_of, store_for
+from hpc_e4dvar.formats.arrays.raw import RawStore
 from hpc_e4dvar.formats.fields import Fields
 
 #: In place of a file's name, for fields that a user's layout finds in the run's folder.
@@ -78,8 +80,9 @@ class Files:
     ) -> list[Exchange]:
         """The exchanges of the fields that the examples `paths` hold, yet to be described."""
         groups: dict[tuple[str, ...], list[str]] = {}
+        every = {name: self._keys(name, path, written) for name, path in paths.items()}
         for name, path in paths.items():
-            keys, files = self._fields.keys(name), self.names(name, written=written)
+            keys, files = every[name], self.names(name, written=written)
             kind = FOLDER if files[1] == FOLDER else keys.format or format_of(path, keys)
             if kind != FOLDER:
                 store_for(name, keys, path)  # which refuses keys that the format has no use for
@@ -88,15 +91,27 @@ class Files:
             groups.setdefault((*files, kind, group if shares else name), []).append(name)
         found = []
         for (input, output, kind, group), names in groups.items():
-            every, path = [self._fields.keys(name) for name in names], paths[names[0]]
+            keys, path = every[names[0]], paths[names[0]]
             holder: Holder
             if kind == FOLDER:
                 holder = Layout(names, key, self._hook, stacked=stacked)
             elif kind == "netcdf":
-                own = [(k.path or n).rpartition("/")[2] for n, k in zip(names, every, strict=True)]
+                own = [(every[name].path or name).rpartition("/")[2] for name in names]
                 holder = Netcdf(names, key, own, group)
             else:
-                refers = kind in ("table", "hdf5") and not every[0].mesh
-                holder = Stored(store_for(names[0], every[0], path), key, refers=refers)
-            found.append(Exchange(holder, input, output, path))
+                refers = kind in ("table", "hdf5") and not keys.mesh
+                holder = Stored(store_for(names[0], keys, path), key, refers=refers)
+            found.append(exchange := Exchange(holder, input, output, path))
+            if keys.dtype != (given := self._fields.keys(names[0])).dtype:
+                exchange.reader = Stored(RawStore(names[0], given), key, refers=False)
         return found
+
+    def _keys(self, name: str, path: Path, written: bool) -> FieldSection:
+        """The keys for the example `path`. Those of a raw output do not apply to a text input."""
+        keys = self._fields.keys(name)
+        input, output = self.names(name)
+        if not (written and keys.dtype and input != output and keys.format in (None, "raw")):
+            return keys
+        plain = keys.model_copy(update=dict.fromkeys(("format", "dtype", "header", "offset")))
+        is_text = path.suffix.lower() not in FORMATS["raw"][1] and format_of(path, plain) == "text"
+        return plain if is_text else keys

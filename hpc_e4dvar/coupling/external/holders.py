@@ -53,6 +53,10 @@ class Holder(ABC):
         Returns how many values of each the file cannot hold. With any, it must not be used.
         """
 
+    def follow(self, other: "Holder") -> None:
+        """In place of `describe`, lay the fields out as the `other` holder does."""
+        self._variables = other._variables
+
     def held(self, *, writable: bool) -> AbstractContextManager[object]:
         """A stretch of work on one file, which is then opened only once if that is slow."""
         return nullcontext()

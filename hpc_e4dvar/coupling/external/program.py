@@ -186,10 +186,10 @@ class Program:
                 )
                 name = "what read() gives" if exchange.output == FOLDER else path.name
                 pick = partial(wanted.records, name, exchange in self.dates.origins)
-            with exchange.holder.held(writable=False):
+            with exchange.reader.held(writable=False):
                 if exchange in self.dates.origins and not self.history:
                     self.dates.check(exchange, path, path.name, launch.step, launch.stops[-1])
-                found |= exchange.read(path, pick)
+                found |= exchange.read(path, pick, output=True)
         if not self._compared and self.restarts:
             self._compared = True
             self._compare(folder, launch.run)

@@ -106,17 +106,20 @@ class Field:
 class Exchange:
     """The fields of a `holder`, which are written to the file `input` and read from `output`.
 
-    Those names have placeholders and wildcards, and "." is the run's folder.
+    Those names have placeholders and wildcards, and "." is the run's folder. The `reader` holds
+    them in the output, which may be of another format.
     """
 
     def __init__(self, holder: Holder, input: str, output: str, example: Path) -> None:
         self.holder, self.input, self.output, self.example = holder, input, output, example
+        self.reader = holder
         self.fields: dict[str, Field] = {}
 
     def describe(self, fields: Fields, *, parameters: bool = False) -> None:
         """Lay the `fields` out as in the `example`."""
         holder, example = self.holder, self.example
         described = holder.describe(example, fields, parameters)
+        self.reader.follow(holder)
         parts = holder.names, described, holder.read(example), holder.packings(example)
         for name, variable, (stored,), packing in zip(*parts, strict=True):
             self.fields[name] = field = Field(variable, stored, packing)
@@ -129,10 +132,11 @@ class Exchange:
         """The values of the example."""
         return {name: field.first(self.example) for name, field in self.fields.items()}
 
-    def read(self, path: Path, pick: Pick | None = None) -> Values:
-        """(records, size) for each field, by default of the last record."""
-        pairs = zip(self.fields.items(), self.holder.read(path, pick), strict=True)
-        return {name: field.shown(stored, path) for (name, field), stored in pairs}
+    def read(self, path: Path, pick: Pick | None = None, *, output: bool = False) -> Values:
+        """(records, size) for each field in an input or `output`, by default of the last record."""
+        stored = (self.reader if output else self.holder).read(path, pick)
+        pairs = zip(self.fields.items(), stored, strict=True)
+        return {name: field.shown(own, path) for (name, field), own in pairs}
 
     def whole(self, path: Path, values: Values) -> list[np.ndarray]:
         """Each field's `values`, with what `path` has where they are masked."""

@@ -103,6 +103,15 @@ def test_a_guess_at_the_first_record_is_never_silent(tmp_path, initial):
         assert_array_equal(load(tmp_path / "out").level_free[1:], canal.unbroken(2)[1:])
 
 
+def test_a_program_of_fixed_length_serves_every_window(tmp_path):
+    case = calibration(tmp_path, window={"count": 2})
+    words = case["model"]["command"]
+    words[words.index("{steps}")] = "4"
+    hpc_e4dvar.run(case, tmp_path / "out")
+    assert_array_equal(load(tmp_path / "out").level_free[1:], canal.unbroken(4)[1:])
+    assert not list((tmp_path / "work").iterdir())  # no launch has failed
+
+
 def test_check_tells_what_is_carried_and_launched(tmp_path):
     case = canal_case(
         tmp_path,

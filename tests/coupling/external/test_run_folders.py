@@ -94,6 +94,28 @@ def test_a_state_spans_files_of_every_format(tmp_path, template, build):
     assert (tmp_path / "table.csv").read_text() == "name,depth\na,13.5\nb,14.5\n"
 
 
+def test_a_text_array_may_come_back_as_raw_binary(tmp_path, template, build):
+    (template / "start.dat").write_text("1 2\n")
+    (template / "later").write_bytes(b"head" + np.array([5, 6], "<f4").tobytes())
+    keys = {"input": "start.dat", "output": "heads", "dtype": "<f4", "header": 4}
+    model = build('cp later heads; cat start.dat >> "$1/log"', {"v": keys})
+    assert chained(model, 0, 0.5) == [5, 6]
+    assert (tmp_path / "log").read_text() == "1 2\n5.5 6.5\n"
+
+
+def test_a_program_that_goes_by_a_stale_date_in_hdf5_fails(template, build):
+    for name, hour in {"input": 5, "later": 6}.items():
+        with h5py.File(template / f"{name}.h5", "w") as file:
+            file["v"], file["time"] = [[1.0, 2, 3]], [float(hour)]
+            file["time"].attrs["units"] = "hours since 2020-01-01"
+            file["time"].make_scale("time")
+            file["v"].dims[0].attach_scale(file["time"])
+    model = build("cp later.h5 out.h5", input="input.h5", output="out.h5", step_seconds=3600)
+    assert chained(model, 0) == [1, 2, 3]
+    with pytest.raises(ModelFailure, match=r"06:00:00, not .* 07:00:00\. .* in model\.carry"):
+        chained(model, 0, 0)
+
+
 def test_a_run_that_is_left_alone_finds_the_very_bytes_that_it_wrote(tmp_path, template, build):
     (template / "in.txt").write_text("1.0E+00  2.0E+00\n")
     script = 'cat in.txt >> "$1/log"; echo " 3.10E-01 4.D0" > out.txt'
