@@ -23,7 +23,7 @@ class Needs:
     The cycle `returns` to earlier steps, `saves` and restores runs for checkpoints, `replaces`
     dropped members by copies of others, and `interrupts` a window to change values within it.
     It `continues` from one window's analysis into another, which `overlaps` it or not, up to the
-    `last_step`, and `varies` parameters in time.
+    `last_step`, and `varies` the `varied` parameters in time.
     """
 
     returns: str = ""
@@ -33,6 +33,7 @@ class Needs:
     continues: str = ""
     overlaps: str = ""
     varies: str = ""
+    varied: tuple[str, ...] = ()
     last_step: int = 0
 
 

@@ -24,14 +24,15 @@ class Noise:
         self._correlation = Correlation(self._grid, lengths)
 
     def sizes(self, key: str, given: float | dict[str, float], complete: bool = False) -> Sizes:
-        """What `key` gives for each variable. One left out gets 0, unless `complete`."""
+        """What `key` gives each variable, or else 0. If `complete`, it omits only diagnostics."""
         names = self.model.grid.variables
         if not isinstance(given, dict):
             return dict.fromkeys(names, given)
         for name in given:
             if name not in names:
                 raise InputError(f"{key}.{name}: no such variable. {suggest(name, names)}")
-        if complete and (missing := [name for name in names if name not in given]):
+        missing = [name for name, own in names.items() if not (name in given or own.diagnostic)]
+        if complete and missing:
             raise InputError(f"{key}: add a value for '{missing[0]}', even if it is 0.")
         return {name: given.get(name, 0.0) for name in names}
 

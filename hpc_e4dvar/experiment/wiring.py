@@ -73,6 +73,7 @@ def needs_of(setup: Setup) -> Needs:
         continues="window.count" * (schedule.count > 1),
         overlaps="window.shift" * overlaps,
         varies="parameters.time_scale" * bool(config.parameters.time_scale),
+        varied=tuple(config.parameters.time_scale),
         last_step=schedule[schedule.count - 1].end,
     )
 

@@ -1,6 +1,7 @@
 """BMI classes with hidden state, each awkward in its own way."""
 
 import os
+import signal
 import time
 import tomllib
 from pathlib import Path
@@ -32,6 +33,27 @@ class Catchment:
 
     def set_value(self, name, values):
         self.values[name][:] = values
+
+
+class Showers(Catchment):
+    """Its rain doubles, so the next is what a factor of 2 has made of the last."""
+
+    def update(self):
+        super().update()
+        if self.age % 2 == 0:
+            self.values["rain"][:] = 2 ** (self.age // 2 % 3)
+
+
+class Dries(Catchment):
+    """A first store that starts low gets a code for good."""
+
+    def update(self):
+        dry = self.values["storage"][0] < (4.5 if self.age == 0 else -1e29)
+        if dry:
+            self.values["storage"][0] = 0
+        super().update()
+        if dry:
+            self.values["storage"][0] = -1e30
 
 
 class CopiesOnly(Catchment):
@@ -122,6 +144,92 @@ class Fragile(Catchment):
 
     def update(self):
         if self.age == 5 and Path.cwd().name.startswith("member-001"):
+            if Path("../cracked").exists():  # it is replaying another's past
+                return super().update()
+            Path("../cracked").touch()
             faults = {"raise": lambda: 1 / 0, "abort": os.abort, "hang": lambda: time.sleep(60)}
             faults[Path("fault").read_text()]()
+        return super().update()
+
+
+class FragileCopies(Fragile, CopiesOnly):
+    pass
+
+
+class Killer(Catchment):
+    """Kills its rank in step 10 of the free run, if the variable KILL is set."""
+
+    def update(self):
+        if self.age == 9 and os.environ.get("KILL") and Path.cwd().name.startswith("free"):
+            os.kill(os.getpid(), signal.SIGKILL)
         super().update()
+
+
+class KillerCopies(Killer, CopiesOnly):
+    pass
+
+
+class Stops(OpenFile):
+    """Asks for a clean stop in the first window, if the variable STOP is set."""
+
+    def update(self):
+        if self.age == 1 and os.environ.get("STOP") and Path.cwd().name.startswith("free"):
+            os.kill(os.getpid(), signal.SIGUSR1)
+        super().update()
+
+
+class Late(Catchment):
+    """Counts its steps where no pickle sees them, which matters only after step 4."""
+
+    def initialize(self, config):
+        super().initialize(config)
+        Late.count = 0
+
+    def update(self):
+        super().update()
+        Late.count += 1
+        self.values["storage"] += Late.count > 4
+
+
+class Plate:
+    """Heat on 3 × 4 nodes, as the type of grid that its configuration names."""
+
+    def initialize(self, config):
+        self.kind, self.heat = config, np.arange(12.0)
+        self.y, self.x = np.meshgrid([10.0, 12, 14], [100.0, 105, 110, 115], indexing="ij")
+
+    def update(self):
+        self.heat += 0.1 * (np.roll(self.heat, 1) - self.heat)
+
+    def get_value_ptr(self, name):
+        return {"plate__temperature": self.heat}[name]
+
+    def set_value(self, name, values):
+        self.get_value_ptr(name)[:] = values
+
+    def get_var_units(self, name):
+        return "K"
+
+    def get_var_grid(self, name):
+        return 0
+
+    def get_grid_type(self, grid):
+        return self.kind
+
+    def get_grid_rank(self, grid):
+        return 2
+
+    def get_grid_shape(self, grid, into):
+        into[:] = 3, 4
+
+    def get_grid_spacing(self, grid, into):
+        into[:] = 2, 5
+
+    def get_grid_origin(self, grid, into):
+        into[:] = 10, 100
+
+    def get_grid_x(self, grid, into):
+        into[:] = self.x[0] if self.kind == "rectilinear" else self.x.ravel()
+
+    def get_grid_y(self, grid, into):
+        into[:] = self.y[:, 0] if self.kind == "rectilinear" else self.y.ravel()

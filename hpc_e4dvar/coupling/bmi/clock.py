@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.coupling.bmi.access import ask
+from hpc_e4dvar.errors import InputError, ModelFailure
 
 #: An end beyond this many steps is a model's way to say that it has none.
 _ENDLESS = 1e9
@@ -54,6 +55,45 @@ def timing_of(bmi: Any, before: float | None) -> Timing:
     last = math.floor(steps + 1e-6) if 1 - 1e-6 <= steps < _ENDLESS else None
     units = units if isinstance(units := ask(bmi, "get_time_units"), str) else ""
     return Timing(None, None, last, False, origin, step, units, taken > 0)
+
+
+def require_time(bmi: Any, timing: Timing, step: int) -> None:
+    """Fail unless the model's own time is that of `step`."""
+    assert timing.step is not None
+    due = timing.origin + step * timing.step
+    if (time := time_of(bmi)) is not None and abs(time - due) > timing.step / 2:
+        raise ModelFailure(
+            f"its time is {time:.10g}, not {due:.10g}, so its steps differ in length and their "
+            "dates would be wrong. Make each update() cover the same time."
+        )
+
+
+def chosen_clock(
+    timing: Timing, start: datetime | None, seconds: float | None, notes: list[str]
+) -> tuple[datetime | None, float | None]:
+    """The `start` and a step's `seconds` as the keys give them, or else as the model does."""
+    if timing.uneven and (start or seconds):
+        raise InputError(
+            "model.start_time: the model's time steps differ in length, so they cannot be "
+            "dated. Make them equal, or remove the clock's keys and give observations by step."
+        )
+    try:
+        own_start, own_seconds = dated(timing)
+    except InputError:
+        if not (start and seconds):
+            raise
+        own_start = own_seconds = None
+    if seconds and own_seconds and not np.isclose(seconds, own_seconds):
+        notes.append(
+            f"model.step_seconds is {seconds:g} and is used, but by the model's own clock a "
+            f"step takes {own_seconds:g} s."
+        )
+    if start and not (seconds or own_seconds):
+        raise InputError(
+            "model.step_seconds: model.start_time needs it, since the model does not give its "
+            "step in known units. Add the key."
+        )
+    return start or own_start, seconds or own_seconds
 
 
 def dated(timing: Timing) -> tuple[datetime | None, float | None]:

@@ -1,15 +1,14 @@
 """Where one model's instances live: a copy of the template for each, and perhaps a process."""
 
-import os
-import re
 import shutil
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import mkdtemp
 
 from hpc_e4dvar.coupling.bmi.instance import Instance, Recipe
 from hpc_e4dvar.coupling.bmi.workers import Nursery, Worker
+from hpc_e4dvar.coupling.external.names import PLACEHOLDERS, used
 from hpc_e4dvar.coupling.external.template import Template
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError
@@ -17,7 +16,7 @@ from hpc_e4dvar.errors import InputError
 Live = Instance | Worker
 #: The numbers that stand in the template's text, by name.
 Numbers = Mapping[str, float]
-_PLACEHOLDER = re.compile(r"(?<!\$)\{([^{}:\s]+)(?::([^{}\s]+))?\}")
+_FOR_LAUNCHES = [word for word in PLACEHOLDERS if word not in ("run", "template")]
 
 
 class Habitat:
@@ -36,7 +35,7 @@ class Habitat:
         workspace: Path | None,
         seconds: float,
     ) -> None:
-        self.recipe, self._template, self.isolated = recipe, template, False
+        self.recipe, self.isolated = recipe, False
         self._workspace, self._seconds = workspace, seconds
         self._nursery: Nursery | None = None
         self._open: list[Live] = []
@@ -44,42 +43,26 @@ class Habitat:
             raise InputError(f"model.workspace: {workspace} is inside the template. Move it out.")
         if substitute and not template:
             raise InputError("model.substitute: its files lie in model.template. Add that key.")
-        self._texts = self._read_texts(substitute, numbers) if template else {}
-        used = {found[1] for t in self._texts.values() for found in _PLACEHOLDER.finditer(t)}
-        self.numbers = {name: value for name, value in numbers.items() if name in used}
-
-    def _read_texts(self, substitute: Sequence[str], names: Collection[str]) -> dict[Path, str]:
-        assert self._template is not None
-        config = Path(self.recipe.config or "")
-        within = not config.is_absolute() and ".." not in config.parts
-        own = [str(config)] if names and within and (self._template / config).is_file() else []
-        return dict(Template(self._template, [*substitute, *own]).texts)
-
-    def _filled(self, text: str, numbers: Numbers, run: str) -> str:
-        values = {"run": run, "template": str(self._template), **numbers}
-
-        def value(found: re.Match[str]) -> str:
-            if found[1] not in values:
-                return found[0]
-            try:
-                return format(values[found[1]], found[2] or "")
-            except ValueError as error:
-                raise InputError(f"model.substitute: {found[0]} cannot be used: {error}.") from None
-
-        return _PLACEHOLDER.sub(value, text)
+        self._template = _template(template, substitute, recipe.config if numbers else None)
+        texts = self._template.texts if self._template else {}
+        words = {word: name for name, text in texts.items() for word in used(text)}
+        if word := next((own for own in _FOR_LAUNCHES if own in words.keys() - numbers), None):
+            raise InputError(
+                f"model.substitute: {words[word]} has {{{word}}}, but a BMI model starts only "
+                "once. Write the value there."
+            )
+        self.numbers = {name: value for name, value in numbers.items() if name in words}
 
     def open(self, run: str, numbers: Numbers | None = None) -> Live:
         """An instance in a new folder, which is yet to be initialised or thawed."""
         self._nursery = nursery = self._nursery or Nursery(self._workspace)
         with writing(nursery.root):
             folder = Path(mkdtemp(prefix=f"{run}-", dir=nursery.root))
-            if self._template:
-                shutil.copytree(self._template, folder, dirs_exist_ok=True)
-                for path in (folder, *folder.rglob("*")):
-                    path.chmod(path.stat().st_mode | 0o200)
-            for name, text in self._texts.items():
-                filled = self._filled(text, {**self.numbers, **(numbers or {})}, run)
-                (folder / name).write_bytes(os.fsencode(filled))
+            if template := self._template:
+                values = {"run": run, "template": str(template.folder), **self.numbers}
+                template.prepare(
+                    folder, template.files, values | {**(numbers or {})}, template.files
+                )
         live: Live = Instance(self.recipe, folder)
         if self.isolated:
             live = Worker(self.recipe, folder, nursery, self._seconds)
@@ -91,6 +74,9 @@ class Habitat:
         if live in self._open:
             self._open.remove(live)
             live.close()
+            with suppress(OSError):  # the template forgets its copies
+                if self._template:
+                    self._template.prune(live.folder, {})
             shutil.rmtree(live.folder, ignore_errors=True)
 
     @contextmanager
@@ -113,3 +99,14 @@ class Habitat:
             if self._nursery:
                 self._nursery.close()
                 self._nursery = None
+
+
+def _template(
+    folder: Path | None, substitute: Sequence[str], config: str | None
+) -> Template | None:
+    """The template in `folder`. If `config` is one of its files, that has placeholders too."""
+    if not folder:
+        return None
+    within = config and not Path(config).is_absolute() and ".." not in Path(config).parts
+    own = [config] if config and within and (folder / config).is_file() else []
+    return Template(folder, [*substitute, *own])

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.coupling.bmi import grids, snapshots
 from hpc_e4dvar.coupling.bmi.access import Access, ask
-from hpc_e4dvar.coupling.bmi.clock import Timing, time_of, timing_of
+from hpc_e4dvar.coupling.bmi.clock import Timing, require_time, time_of, timing_of
 from hpc_e4dvar.coupling.bmi.library import Library, load
 from hpc_e4dvar.coupling.bmi.modflow import Modflow, is_modflow
 from hpc_e4dvar.errors import Error, ModelFailure, locate_cause
@@ -21,6 +21,9 @@ from hpc_e4dvar.grid.variables import Variable
 
 #: Flat arrays by their paths in the model.
 Values = dict[str, np.ndarray]
+#: A product with a factor is moved by so many units in its last place. See `_scale`.
+_MARK = 4
+_TO_RETURN = getattr(os, "O_PATH", os.O_RDONLY)
 
 
 @dataclass(frozen=True)
@@ -52,20 +55,30 @@ class Leg(NamedTuple):
 
 
 class Instance:
-    """A model by `recipe`, which works in `folder`. It is used through `do`."""
+    """A model by `recipe`, which works in `folder`. It is used through `do`.
 
-    def __init__(self, recipe: Recipe, folder: Path) -> None:
-        self._recipe, self.folder = recipe, folder
+    One that has a process to itself is given a `progress`, which another process can watch.
+    """
+
+    def __init__(self, recipe: Recipe, folder: Path, progress: memoryview | None = None) -> None:
+        self._recipe, self.folder, self._place = recipe, folder, str(folder)
         self._access = Access(recipe.sizes)
         self._bmi: Any = None
         self._copies: dict[int, Any] = {}
         self._unreadable: set[str] = set()
+        self._visits, self._progress = progress is None, [0] if progress is None else progress
+
+    @property
+    def step(self) -> int:
+        """The step that its latest update() set out from."""
+        return self._progress[0]
 
     def do(self, action: str, *arguments: Any) -> Any:
         """Call one of the methods below. Whatever goes wrong in the model is a ModelFailure."""
-        outside = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+        outside = os.open(".", _TO_RETURN) if self._visits else None
         try:
-            os.chdir(self.folder)
+            if self._visits:
+                os.chdir(self._place)
             when = arguments[0][:2] if action == "advance" else ()
             with Inside(_CALLS.get(action, "the model's BMI"), *when):
                 try:
@@ -77,8 +90,9 @@ class Instance:
         except Exception as error:
             raise ModelFailure(locate_cause(error)) from error
         finally:
-            os.fchdir(outside)
-            os.close(outside)
+            if outside is not None:
+                os.fchdir(outside)
+                os.close(outside)
 
     def close(self) -> None:
         """Let the model clean up."""
@@ -95,7 +109,8 @@ class Instance:
         source, config = self._recipe.source, self._recipe.config
         if isinstance(source, Path):
             code = load(source)
-            bmi: Any = (Modflow if is_modflow(code) else Library)(code, self._recipe.register)
+            kind = Modflow if is_modflow(code) else Library
+            bmi: Any = kind(code, self._recipe.register, self._recipe.sizes)
         else:
             bmi = self._class()()
         arguments = [config or ""]
@@ -104,7 +119,7 @@ class Instance:
                 inspect.signature(bmi.initialize).bind()
                 arguments = []
         bmi.initialize(*arguments)
-        self._bmi = bmi
+        self._bmi, self._place = bmi, os.getcwd()
 
     def finalize(self) -> None:
         """End the model."""
@@ -114,6 +129,8 @@ class Instance:
     def read(self, paths: Sequence[str]) -> np.ndarray:
         """The values of `paths`, one after another."""
         parts = [self._access.get(self._bmi, path).ravel() for path in paths]
+        if len(parts) == 1:
+            return parts[0].astype(float)
         return np.concatenate(parts, dtype=float) if parts else np.empty(0)
 
     def write(self, changes: Values) -> None:
@@ -126,11 +143,14 @@ class Instance:
         if isinstance(self._bmi, Library):
             self._bmi.begin_step()
 
-    def advance(self, leg: Leg, paths: Sequence[str]) -> np.ndarray:
-        """Take the `leg`, and read `paths`."""
-        bmi, access, inputs = self._bmi, self._access, self._recipe.inputs
+    def advance(self, leg: Leg, paths: Sequence[str] = (), stops: Sequence[int] = ()) -> bytes:
+        """Take the `leg`. Returns the values of `paths` at each of `stops`, as float64."""
+        bmi, access, inputs, found = self._bmi, self._access, self._recipe.inputs, []
+        in_parts, wanted = isinstance(bmi, Library), set(stops)
         for step in range(leg.step, leg.step + leg.steps):
-            self.begin_step()
+            self._progress[0] = step
+            if in_parts:
+                bmi.begin_step()
             if step == leg.step:
                 self.write(leg.changes)
             for path, series in inputs.items():
@@ -138,21 +158,15 @@ class Instance:
             for path, values in leg.held.items():
                 if not self._holds(path, values):
                     access.set(bmi, path, values)
-            scaled = [self._scale(path, factor) for path, factor in leg.factors.items()]
-            bmi.update()
-            for path, own, given in scaled:
-                # What the model has not replaced must not be multiplied again.
-                now = self.read([path])
-                if (same := now == given).any():
-                    access.set(bmi, path, np.where(same, own, now))
-        if (timing := self._recipe.timing) and timing.step:
-            due = timing.origin + (leg.step + leg.steps) * timing.step
-            if (time := time_of(bmi)) is not None and abs(time - due) > timing.step / 2:
-                raise ModelFailure(
-                    f"its time is {time:.10g}, not {due:.10g}, so its steps differ in length and "
-                    "their dates would be wrong. Make each update() cover the same time."
-                )
-        return self.read(paths)
+            if leg.factors:
+                self._update_with(leg.factors)
+            else:
+                bmi.update()
+            if step + 1 in wanted:
+                found.append(self.read(paths).data)
+                if self._recipe.timing:
+                    require_time(bmi, self._recipe.timing, step + 1)
+        return b"".join(found)
 
     def _holds(self, path: str, values: np.ndarray) -> bool:
         if path not in self._unreadable:
@@ -163,10 +177,23 @@ class Instance:
                 self._unreadable.add(path)
         return False
 
-    def _scale(self, path: str, factor: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
-        own = self.read([path])
-        self._access.set(self._bmi, path, own * factor)
-        return path, own, self.read([path])
+    def _update_with(self, factors: Values) -> None:
+        scaled = [(path, *self._scale(path, factor)) for path, factor in factors.items()]
+        self._bmi.update()
+        for path, own, given in scaled:
+            # What the model has not replaced must not be multiplied again.
+            now = self.read([path])
+            if (same := now == given).any():
+                self._access.set(self._bmi, path, np.where(same, own, now))
+
+    def _scale(self, path: str, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Multiply a variable. Returns its values before and after."""
+        own = self._access.get(self._bmi, path).ravel()
+        # Twice a rain of 1 must not be taken for the rain of 2 that the model loads next.
+        mark = 0 if path in self._recipe.inputs else _MARK * float(np.finfo(own.dtype).eps)
+        own = own.astype(float)
+        self._access.set(self._bmi, path, own * (factor * (1 + mark)))
+        return own, self.read([path])
 
     def describe(self, name: str, path: str) -> tuple[Variable, str, bool]:
         """The variable at `path`, why it has no grid, and whether it holds real numbers."""
@@ -186,7 +213,7 @@ class Instance:
         """Take the first step, to learn the model's times."""
         before = time_of(self._bmi)
         stated = self._bmi.timing() if isinstance(self._bmi, Modflow) else None
-        self.advance(Leg(0, 1, {}, {}, {}), ())
+        self.advance(Leg(0, 1, {}, {}, {}))
         return stated or timing_of(self._bmi, before)
 
     def freeze(self) -> bytes:

@@ -28,10 +28,12 @@ def installed(library: Path) -> Path | None:
 
 
 def check_fields(fields: Fields) -> None:
-    """Refuse the keys of `[fields]` that describe an external program's files."""
+    """Refuse the keys of `[fields]` that a BMI model cannot use."""
     for pattern, section in fields.sections.items():
         if key := next((key for key in _FOR_FILES if getattr(section, key) is not None), None):
             raise InputError(f"fields.{pattern}.{key}: this is for external programs. Remove it.")
+        if "*" in pattern and section.value is not None:
+            raise InputError(f"fields.{pattern}.value: give each number a section of its own.")
 
 
 def stated_shape(fields: Fields, name: str) -> dict[str, int] | tuple[int, ...] | None:

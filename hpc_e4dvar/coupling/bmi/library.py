@@ -1,10 +1,13 @@
 """A shared library, with the methods of a Python BMI object.
 
-It has either the struct of the C specification (bmi.h of BMI 2.0), which a function fills, or
-functions of the same names that act on global state, as in XMI.
+It has the struct of the C specification (bmi.h of BMI 2.0), which a function fills, or else
+functions of the same names. Those take the handle that this function gives, as in NextGen's
+binding of Fortran, or without it act on global state, as in XMI.
 """
 
 import ctypes
+from collections.abc import Mapping
+from contextlib import suppress
 from ctypes import byref, c_double, c_int, c_void_p
 from functools import partial
 from pathlib import Path
@@ -25,6 +28,7 @@ set_value_at_indices get_grid_rank get_grid_size get_grid_type get_grid_shape ge
 get_grid_origin get_grid_x get_grid_y get_grid_z get_grid_node_count get_grid_edge_count
 get_grid_face_count get_grid_edge_nodes get_grid_face_edges get_grid_face_nodes
 get_grid_nodes_per_face""".split()  # noqa: SIM905
+_TYPED = {"f8": "_double", "f4": "_float"}
 _TEXTS = ("_type", "_units", "_location")
 _WHOLE_NUMBERS = ("_grid", "_itemsize", "_nbytes", "_rank", "_size", "_count")
 
@@ -38,37 +42,55 @@ def load(path: Path) -> ctypes.CDLL:
 
 
 class Library:
-    """The model in `code`, whose function `register` fills the struct, if it has one."""
+    """The model in `code`, whose function `register` gives its struct or handle, if it has one.
 
-    def __init__(self, code: ctypes.CDLL, register: str) -> None:
-        self._code, self._struct = code, None
+    `sizes` serves where it has no way to say how many values a variable holds.
+    """
+
+    def __init__(self, code: ctypes.CDLL, register: str, sizes: Mapping[str, int]) -> None:
+        self._code, self._sizes = code, sizes
+        #: What comes before each function's own arguments.
+        self._self: list[Any] = []
+        #: The functions by name, the variables' types, and the memory of those that show it.
+        self._functions: dict[str, Any] = {}
+        self._types: dict[str, np.dtype] = {}
+        self._views: dict[str, tuple[tuple[int, int], np.ndarray]] = {}
+        self._copied: set[str] = set()
         if hasattr(code, register):
-            self._struct = (c_void_p * (2 * len(_MEMBERS)))()  # some add members of their own
-            code[register](self._struct)
-        elif not (hasattr(code, "initialize") and hasattr(code, "update")):
+            struct = (c_void_p * (2 * len(_MEMBERS)))()  # some add members of their own
+            code[register](struct)  # a handle takes only the first
+            self._self, members = [struct], zip(_MEMBERS[1:], struct[1:], strict=False)
+            self._functions = {name: ctypes.CFUNCTYPE(c_int)(at) for name, at in members if at}
+        self._exports = not self._functions
+        if not (self._function("initialize") and self._function("update")):
             raise ModelFailure(
                 f"model.library has neither {register}(), nor initialize() and update(). Name the "
                 "function that fills its Bmi struct in model.register."
             )
+        self._in_parts = bool(self._function("prepare_time_step"))
+
+    def _function(self, name: str) -> Any:
+        if name not in self._functions:
+            self._functions[name] = getattr(self._code, name, None) if self._exports else None
+        return self._functions[name]
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function, and raise unless it succeeds."""
-        given = [own.encode() if isinstance(own, str) else own for own in arguments]
-        if self._struct is None and hasattr(self._code, name):
-            function = getattr(self._code, name)
-            status = function(*(byref(c_int(n)) if isinstance(n, int) else n for n in given))
-        elif self._struct is not None and (address := self._struct[_MEMBERS.index(name)]):
-            status = ctypes.CFUNCTYPE(c_int)(address)(self._struct, *given)
-        else:
+        if (function := self._function(name)) is None:
             raise NotImplementedError(f"the library has no {name}()")
-        if status:
+        if status := function(*self._self, *map(self._argument, arguments)):
             text = ctypes.create_string_buffer(_LONGEST_TEXT)
             ask(self._code, "get_last_bmi_error", text)
             why = f": {text.value.decode(errors='replace').strip()}" if text.value else ""
             raise ModelFailure(f"{name}() returned status {status}{why}")
 
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return value.encode()
+        return byref(c_int(value)) if self._exports and isinstance(value, int) else value
+
     def __getattr__(self, name: str) -> Any:
-        if name not in _MEMBERS:
+        if name not in _MEMBERS or name == "get_value":  # get_value_ptr() falls back by itself
             raise AttributeError(name)
         return partial(self._answer if name.startswith("get_") else self.call, name)
 
@@ -79,7 +101,7 @@ class Library:
             return array
         if name.endswith("_names"):
             count = self._answer(name.replace("var_names", "item_count"))
-            if self._struct is None:  # XMI packs them in a way of its own
+            if not self._self:  # XMI packs them in a way of its own
                 raise NotImplementedError(name)
             texts = [ctypes.create_string_buffer(_LONGEST_TEXT) for _ in range(count)]
             self.call(name, (c_void_p * count)(*map(ctypes.addressof, texts)))
@@ -92,35 +114,78 @@ class Library:
         self.call(name, *arguments, byref(number))
         return number.value
 
-    def _layout(self, path: str) -> tuple[int, np.dtype]:
-        """A variable's length in bytes, and its type."""
-        return self._answer("get_var_nbytes", path), native_type(self._answer("get_var_type", path))
+    def _type(self, path: str) -> np.dtype:
+        """A variable's type, which is double unless the library says otherwise."""
+        if path not in self._types:
+            kind = np.dtype(float)
+            if self._function("get_var_type"):
+                kind = native_type(self._answer("get_var_type", path))
+            each = ask(self, "get_var_itemsize", path)  # "real" may have been compiled as double
+            fits = kind.kind == "f" and each in (4, 8)
+            self._types[path] = np.dtype(f"f{each}") if fits else kind
+        return self._types[path]
 
-    def get_value_ptr(self, path: str) -> np.ndarray:
-        """A variable's own memory. A struct without a pointer to it gives a copy."""
-        (length, kind), address = self._layout(path), c_void_p()
-        name = "get_value_ptr"
-        if self._struct is None and not hasattr(self._code, name):
-            name += {"f8": "_double", "f4": "_float"}.get(kind.str[1:], "_int")
+    def _typed(self, name: str, path: str) -> str:
+        """The function `name`, or its form for the type of `path`, as Fortran has them."""
+        return name if self._function(name) else name + _TYPED.get(self._type(path).str[1:], "_int")
+
+    def _length(self, path: str) -> int:
+        """A variable's length in bytes."""
+        if self._function("get_var_nbytes"):
+            self.call("get_var_nbytes", path, byref(length := c_int()))
+            return length.value
+        size = self._sizes.get(path)
+        if not size and self._function("get_var_shape"):
+            shape = np.ones(self._answer("get_var_rank", path), np.intc)
+            size = int(self._answer("get_var_shape", path, shape).prod())
+        if not size:
+            raise ModelFailure("neither get_var_nbytes() nor a `shape` in [fields] gives its size")
+        return size * self._type(path).itemsize
+
+    def _pointer(self, path: str) -> np.ndarray | None:
+        """A variable's own memory, if the library shows it."""
+        length, address = self._length(path), c_void_p()
+        if path in self._copied:
+            return None
         try:
-            self.call(name, path, byref(address))
+            self.call(self._typed("get_value_ptr", path), path, byref(address))
         except (NotImplementedError, ModelFailure):
-            if self._struct is None:
+            if self._in_parts:  # XMI's get_value and set_value take other arguments than BMI's
                 raise
-        if not address.value and self._struct is not None:
-            values = np.empty(length // kind.itemsize, kind)
-            return np.asarray(self._answer("get_value", path, values))
+            self._copied.add(path)
+            return None
         if not address.value:
             raise ModelFailure("it has no memory yet")
-        return np.frombuffer(memoryview((ctypes.c_char * length).from_address(address.value)), kind)
+        if (view := self._views.get(path)) is None or view[0] != (address.value, length):
+            memory = memoryview((ctypes.c_char * length).from_address(address.value))
+            view = self._views[path] = (
+                (address.value, length),
+                np.frombuffer(memory, self._type(path)),
+            )
+        return view[1]
+
+    def get_value_ptr(self, path: str) -> np.ndarray:
+        """A variable's own memory, or else a copy."""
+        if (values := self._pointer(path)) is None:
+            values = np.zeros(self._length(path) // self._type(path).itemsize, self._type(path))
+            self.call(self._typed("get_value", path), path, c_void_p(values.ctypes.data))
+        return values
 
     def set_value(self, path: str, values: np.ndarray) -> None:
-        """XMI's own set_value differs from library to library, so its pointers are used."""
-        if self._struct is None:
-            self.get_value_ptr(path)[:] = values
-        else:
-            given = np.ascontiguousarray(values, self._layout(path)[1])
-            self.call("set_value", path, c_void_p(given.ctypes.data))
+        """Many libraries set only their inputs, and share the rest through pointers."""
+        kind = self._type(path)
+        with suppress(NotImplementedError, ModelFailure):  # an input need not be readable
+            values = np.broadcast_to(values, self._length(path) // kind.itemsize)
+        given = np.ascontiguousarray(values, kind)
+        own = None if self._self else self._pointer(path)
+        if own is None:
+            try:
+                self.call(self._typed("set_value", path), path, c_void_p(given.ctypes.data))
+                return
+            except (NotImplementedError, ModelFailure):
+                if (own := self._pointer(path)) is None:
+                    raise
+        own[:] = given
 
     def begin_step(self) -> None:
         """Let an XMI model read its inputs for the step, so that they can then be changed."""
@@ -131,7 +196,3 @@ class Library:
         """Finish the step that was begun."""
         for name in ("do_time_step", "finalize_time_step") if self._in_parts else ("update",):
             self.call(name)
-
-    @property
-    def _in_parts(self) -> bool:
-        return self._struct is None and hasattr(self._code, "prepare_time_step")

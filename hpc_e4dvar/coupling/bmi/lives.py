@@ -1,8 +1,9 @@
 """A live instance for each run, whose hidden state can be kept, stored and brought back."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ from hpc_e4dvar.coupling.bmi.settings import Settings
 from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Decoder, Failures, Runs, failure
 from hpc_e4dvar.disk.files import reading, writing
-from hpc_e4dvar.errors import ModelFailure, RunError
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 
 _FILE = "bmi.pickle"
+#: A run goes ahead by as many stops as have this many values together.
+_AHEAD_VALUES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Plan:
 
     `paths` are read into the first `size` rows, and the `written` have their rows by path.
     A snapshot is taken by the action `keeps`, if by any. If the runs `log`, they can be replayed.
+    If they are `undisturbed`, nothing changes their values within a forecast.
     """
 
     habitat: Habitat
@@ -33,6 +37,7 @@ class Plan:
     settings: Settings
     keeps: str | None
     logs: bool
+    undisturbed: bool
 
 
 @dataclass(frozen=True)
@@ -58,12 +63,14 @@ class Life:
         self._held: Values = {}
         self._log: list[Leg] = []
         self._shown = np.empty(0)
+        #: The steps between which it last failed.
+        self.failed = 0, 0
         #: What it is to become before it goes on.
         self.due: Memory | None = Memory({}, {}, [])
 
-    def advance(self, state: np.ndarray, step: int, stop: int, given: Values) -> np.ndarray:
-        """The values at `stop`, from the `state` and the parameters that are `given` at `step`."""
-        plan = self._plan
+    def advance(self, state: np.ndarray, step: int, stops: list[int], given: Values) -> np.ndarray:
+        """The (stops, size) values, from the `state` and the parameters `given` at `step`."""
+        plan, live = self._plan, None
         try:
             numbers = plan.settings.numbers(given)
             if numbers != (self.due.numbers if self.due else self._numbers):
@@ -77,18 +84,22 @@ class Life:
                 for path, rows in plan.written.items()
                 if state[rows].tobytes() != self._shown[rows].tobytes()
             }
-            leg = Leg(step, stop - step, changes, self._held, factors)
-            values: np.ndarray = live.do("advance", leg, plan.paths)
-            if len(values) != plan.size:
-                raise ModelFailure(f"its variables now hold {len(values)} values, not {plan.size}.")
+            leg = Leg(step, stops[-1] - step, changes, self._held, factors)
+            values = np.frombuffer(live.do("advance", leg, plan.paths, stops))
+            if len(values) != plan.size * len(stops):
+                raise ModelFailure(f"its variables no longer hold {plan.size} values.")
         except ModelFailure:
+            reached = live.step if live else -1
+            self.failed = (
+                (reached, reached + 1) if step <= reached < stops[-1] else (step, stops[0])
+            )
             self.end()
             self.due = Memory(self._numbers, {}, None)
             raise
         if plan.logs:
             self._note(leg)
-        self._shown = values
-        return values
+        self._shown = values[-plan.size :]
+        return values.reshape(-1, plan.size)
 
     def _note(self, leg: Leg) -> None:
         last = self._log[-1] if self._log else None
@@ -113,7 +124,7 @@ class Life:
             self._live = self._plan.habitat.open(self._name, due.numbers)
             self._live.do("initialize")
             for leg in due.log:
-                self._live.do("advance", leg, ())
+                self._live.do("advance", leg)
         self._numbers, self._held, self._log = due.numbers, due.held, list(due.log or ())
         self._shown, self.due = self._live.do("read", list(self._plan.written)), None
         return self._live
@@ -147,36 +158,61 @@ class Life:
 
 
 class Lives(Runs):
-    """The runs of a `plan`. `decode` gives their parameters."""
+    """The runs of a `plan`, each with one of the `lives`. `decode` gives their parameters.
+
+    Where it can, a run goes through several stops at once, which spares calls and messages.
+    """
 
     def __init__(
         self, runs: Sequence[Run], values: np.ndarray, plan: Plan, decode: Decoder
     ) -> None:
         super().__init__(runs, values)
-        self._size, self._decode = plan.size, decode
-        self._lives = [Life(run.name, plan) for run in runs]
+        self._plan, self._decode = plan, decode
+        self.lives = [Life(run.name, plan) for run in runs]
         self._kept: dict[int, list[Memory]] = {}
+        #: For each step and the next stop, the stops that are taken with it and its place there.
+        self._stretches: dict[tuple[int, int], tuple[list[int], int]] = {}
+        self._ahead = np.empty((len(runs), 0, plan.size))
+
+    def expect(self, stops: Sequence[int], returns: Collection[int]) -> None:
+        size, self._stretches = self._plan.size, {}
+        most = min(_AHEAD_VALUES // size, len(stops) - 1)
+        if self._plan.undisturbed and most > 1:
+            stretch: list[int] = []
+            for step, stop in pairwise(stops):
+                stretch = [] if step in returns or len(stretch) == most else stretch
+                self._stretches[step, stop] = stretch, len(stretch)
+                stretch.append(stop)
+            self._ahead = np.empty((len(self.runs), most, size))
 
     def advance(self, part: slice, step: int, stop: int, may_drop: bool) -> Failures:
-        states = self.values[part]
-        parameters = self._decode(states)
-        for place, (run, life) in enumerate(zip(self.runs[part], self._lives[part], strict=True)):
-            given = {name: own[place].reshape(-1) for name, own in parameters.items()}
+        stops, level = self._stretches.get((step, stop), ([stop], 0))
+        states, size = self.values[part], self._plan.size
+        if level:
+            states[:, :size] = self._ahead[part, level]
+            return
+        parameters = [(n, own.reshape(len(states), -1)) for n, own in self._decode(states).items()]
+        for place, (run, life) in enumerate(zip(self.runs[part], self.lives[part], strict=True)):
+            given = {name: own[place] for name, own in parameters}
             try:
-                states[place, : self._size] = life.advance(states[place], step, stop, given)
+                found = life.advance(states[place], step, stops, given)
             except ModelFailure as cause:
-                yield run, failure(run.label, step, stop, cause)
+                yield run, failure(run.label, *life.failed, cause)
+                continue
+            states[place, :size] = found[0]
+            if len(stops) > 1:
+                self._ahead[part][place, : len(stops)] = found
 
     def remember(self, step: int) -> None:
         self._kept = {own: self._kept[own] for own in sorted(self._kept.keys() - {step})[-1:]}
-        self._kept[step] = [life.memory(step) for life in self._lives]
+        self._kept[step] = [life.memory(step) for life in self.lives]
 
     def recall(self, step: int) -> None:
-        for life, memory in zip(self._lives, self._kept[step], strict=True):
+        for life, memory in zip(self.lives, self._kept[step], strict=True):
             life.due = memory
 
     def save(self, place: int, folder: Path) -> None:
-        memory = self._lives[place].memory(None)
+        memory = self.lives[place].memory(None)
         # Plain types, so that the file does not depend on the names of our classes.
         log = None if memory.log is None else [tuple(leg) for leg in memory.log]
         with writing(folder):
@@ -187,6 +223,11 @@ class Lives(Runs):
     def restore(self, place: int, folder: Path, step: int) -> None:
         with reading(folder / _FILE):
             numbers, held, log, snapshot = pickle.loads((folder / _FILE).read_bytes())
+        if log is None and snapshot is None:
+            raise InputError(
+                "the checkpoint lacks the model's hidden state, since the model can neither be "
+                "pickled nor repeat its results. Start afresh with --overwrite."
+            )
         legs = None if log is None else [Leg(*leg) for leg in log]
-        self._lives[place].end()
-        self._lives[place].due = Memory(numbers, held, legs, snapshot)
+        self.lives[place].end()
+        self.lives[place].due = Memory(numbers, held, legs, snapshot)

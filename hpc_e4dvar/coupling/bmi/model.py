@@ -1,7 +1,8 @@
 """The coupling that keeps a live BMI instance for each run."""
 
+import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -10,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.coupling.bmi import keys
-from hpc_e4dvar.coupling.bmi.clock import Timing, dated
+from hpc_e4dvar.coupling.bmi import keys, support
+from hpc_e4dvar.coupling.bmi.clock import chosen_clock
 from hpc_e4dvar.coupling.bmi.grids import apart, counted
 from hpc_e4dvar.coupling.bmi.habitat import Habitat, Live
 from hpc_e4dvar.coupling.bmi.instance import Recipe
-from hpc_e4dvar.coupling.bmi.lives import Lives, Plan
+from hpc_e4dvar.coupling.bmi.lives import Life, Lives, Plan
 from hpc_e4dvar.coupling.bmi.settings import Settings
 from hpc_e4dvar.coupling.bmi.trial import Abilities, Trial
 from hpc_e4dvar.coupling.registry import find_class, resolve_code
@@ -24,7 +25,11 @@ from hpc_e4dvar.coupling.runs import Coupling, Decoder, Needs, Runs
 from hpc_e4dvar.errors import InputError, ModelFailure
 from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.translation import transformed
 from hpc_e4dvar.grid.variables import Axis, Variable
+
+#: Beyond this, a diagnostic that is yet to be worked out holds a code or stray memory.
+_ABSURD = 1e19
 
 
 class Bmi(Coupling):
@@ -42,7 +47,7 @@ class Bmi(Coupling):
         class_: str | None = None,
         library: Path | None = None,
         template: Path | None = None,
-        config: str | None = None,
+        config: str | Path | None = None,
         variables: list[str] | None = None,
         diagnostics: list[str] | None = None,
         substitute: list[str] | None = None,
@@ -81,15 +86,14 @@ class Bmi(Coupling):
         self.notes: list[str] = []
         self._axes: dict[str, Axis] = {}
         self._factors = {name: self._path(target) for name, target in factors.items()}
-        stated = {n: own.value for n, own in fields.sections.items() if own.value is not None}
-        self._constants = {n: v for n, v in stated.items() if "*" not in n}
+        self._constants = {n: s.value for n, s in fields.sections.items() if s.value is not None}
         if both := self._constants.keys() & self._names:
             raise InputError(f"fields.{min(both)}.value: only a parameter or constant has one.")
         series = keys.read_inputs(inputs or {}, template, self.notes)
         known = [*self._names, *fields.sections]
         recipe = Recipe(
             library or class_ or "",
-            config,
+            None if config is None else str(config),
             register,
             {self._path(name): keys.stated_size(fields, name) for name in known},
             {self._path(name): column for name, column in series.items()},
@@ -100,21 +104,34 @@ class Bmi(Coupling):
         habitat.isolated = bool(library or isolate or time_limit)
         self._constants = dict.fromkeys(factors, 1.0) | self._constants
         paths = {name: self._path(name) for name in self._constants}
-        self._settings = Settings(self._constants, habitat.numbers, self._factors, paths)
+        # With a path, a number's placeholder has its first guess, and the rest goes by the path.
+        in_text = [name for name in habitat.numbers if not fields.keys(name).path]
+        self._settings = Settings(self._constants, in_text, self._factors, paths)
+        self._started: list[tuple[weakref.ref[Lives], list[Life]]] = []
         self._written = {name: self._path(name) for name in variables}
-        with self._trying("at its start"), habitat.trial() as live:
+        hint = (
+            "" if template or not config else " It has no model.template, so its folder is empty."
+        )
+        with self._trying("at its start", hint), habitat.trial() as live:
             own = [self._describe(live, "model.variables", name) for name in variables]
-            first = live.do("read", list(self._written.values()))
+            early = {name: self._early(live, name) for name in self._names}
             timing = live.do("first_step")
             for name in diagnostics:
                 found = self._describe(live, "model.diagnostics", name)
                 own.append(replace(found, weight=float(not variables), diagnostic=True))
-            later = live.do("read", [self._path(name) for name in diagnostics])
             for name, path in self._factors.items():
                 self._describe(live, "model.factors", name, path)
             self.variables = fields.describe(own)
-            self._set_clock(timing, start_time, step_seconds)
-        self._first = np.concatenate([first, later])
+            for variable in self.variables[len(variables) :]:
+                later = live.do("read", [self._path(variable.name)])
+                early[variable.name] = _usable(variable, early[variable.name], later)
+            clock = chosen_clock(timing, start_time, step_seconds, self.notes)
+        self.start_time, self.step_seconds = clock
+        if self.start_time and not step_seconds and timing.ticks:
+            habitat.recipe = replace(recipe, timing=timing)
+        ends = [timing.last_step, *map(len, series.values())]
+        self.last_step = min(filter(None, ends), default=None)
+        self._first = np.concatenate(list(early.values()))
         self.size = len(self._first)
 
     @staticmethod
@@ -123,19 +140,21 @@ class Bmi(Coupling):
             return resolve_code(value, folder, "model.class")
         if key == "library" and isinstance(value, Path) and not (folder / value).exists():
             return (len(value.parts) == 1 and keys.installed(value)) or value
+        if key == "config" and value and Path(value).is_absolute() and Path(value).is_file():
+            return Path(value)  # so that a resumed run sees whether it has changed
         return value
 
     def _path(self, name: str) -> str:
         return self._fields.keys(name).path or name
 
     @contextmanager
-    def _trying(self, when: str) -> Iterator[None]:
+    def _trying(self, when: str, hint: str = "") -> Iterator[None]:
         try:
             yield
         except BaseException as error:
             self.close()
             if isinstance(error, ModelFailure):
-                raise InputError(f"model: the BMI model failed {when}: {error}") from error
+                raise InputError(f"model: the BMI model failed {when}: {error}{hint}") from error
             raise
 
     def _describe(self, live: Live, key: str, name: str, path: str | None = None) -> Variable:
@@ -159,37 +178,13 @@ class Bmi(Coupling):
             self.notes.append(f"'{name}' has no places, because {why}.")
         return apart(variable, self._axes)
 
-    def _set_clock(self, timing: Timing, start: datetime | None, seconds: float | None) -> None:
-        recipe = self._habitat.recipe
-        ends = [timing.last_step, *map(len, recipe.inputs.values())]
-        self.last_step = min(filter(None, ends), default=None)
-        if timing.uneven and (start or seconds):
-            raise InputError(
-                "model.start_time: the model's time steps differ in length, so they cannot be "
-                "dated. Make them equal, or remove the clock's keys and give observations by step."
-            )
-        try:
-            own_start, own_seconds = dated(timing)
-        except InputError:
-            if not (start and seconds):
-                raise
-            own_start = own_seconds = None
-        if seconds and own_seconds and not np.isclose(seconds, own_seconds):
-            self.notes.append(
-                f"model.step_seconds is {seconds:g} and is used, but by the model's own clock a "
-                f"step takes {own_seconds:g} s."
-            )
-        self.start_time, self.step_seconds = start or own_start, seconds or own_seconds
-        if start and not self.step_seconds:
-            raise InputError(
-                "model.step_seconds: model.start_time needs it, since the model does not give its "
-                "step in known units. Add the key."
-            )
-        if self.start_time and not seconds and timing.ticks:
-            self._habitat.recipe = replace(recipe, timing=timing)
+    def _early(self, live: Live, name: str) -> np.ndarray:
+        with suppress(ModelFailure):  # a diagnostic may have no values before the first step
+            return np.asarray(live.do("read", [self._path(name)]))
+        return np.empty(0)
 
     def initial_state(self) -> np.ndarray:
-        """The variables after initialize(), and the diagnostics of the first step."""
+        """The values after initialize(). A diagnostic that has none yet has those of step 1."""
         return self._first.copy()
 
     def parameter(self, name: str) -> tuple[Variable, np.ndarray]:
@@ -217,35 +212,14 @@ class Bmi(Coupling):
             found = trial.abilities(self._replay)
         if self._settings.in_text():  # copies go with the instance, which each new value ends
             found = replace(found, copies=False)
-        if found.shares and found.repeats:
-            self.notes.append(
-                "The model's instances share something within a process, so each run has been "
-                "given its own. Set model.isolate = true to say so."
-            )
-        if not found.repeats:
-            self.notes.append(
-                "The model gives other values each time it is run, so results cannot be repeated. "
-                "If it draws random numbers, seed them."
-            )
+        self.notes += support.warnings(found)
         return found
 
-    def _replayed_for(self, needs: Needs) -> str:
-        """The key that makes replay necessary, if any does."""
-        able = self._abilities
-        if self._settings.in_text():
-            return "parameters.estimate"
-        if able.pickles:
-            return ""
-        return ("" if able.copies else needs.returns) or needs.replaces or needs.saves
-
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
-        able, key = self._abilities, self._replayed_for(needs)
-        if key and not able.repeats:
-            fix = "Set it to 0" if key == needs.saves else "Do without it"
-            raise InputError(
-                f"{key}: this needs the model to be run again from its start, but it then gives "
-                f"other values. {fix}, or seed the model's random numbers."
-            )
+        able, in_text = self._abilities, self._settings.in_text()
+        support.require(needs, able, in_text)
+        for life in (life for owner, lives in self._started if not owner() for life in lives):
+            life.end()
         rows = Grid(self.variables).rows
         plan = Plan(
             self._habitat,
@@ -254,28 +228,26 @@ class Bmi(Coupling):
             {path: rows[name] for name, path in self._written.items()},
             self._settings,
             "freeze" if able.pickles else "keep" if able.copies else None,
-            bool(key),
+            able.repeats and bool(in_text or not able.pickles),  # a signal may ask for a checkpoint
+            not (needs.interrupts or needs.varies),
         )
-        return Lives(runs, values, plan, decode)
+        started = Lives(runs, values, plan, decode)
+        self._started.append((weakref.ref(started), started.lives))
+        return started
 
     def account(self, needs: Needs, stops: Sequence[int]) -> list[str]:
         able = self._abilities
-        where = "a process of its own" if self._habitat.isolated else "its rank's process"
-        why = ", since instances in one process did not repeat their results" * able.shares
-        lines = [f"Each run is a live instance in {where}{why}. It keeps all that is not analysed."]
-        replay = "replay from step 0, which takes longer as the experiment goes on"
-        ways = "pickling" if able.pickles else "copying" if able.copies else replay
-        stores = "pickling" if able.pickles else replay
-        for key, what in (
-            (needs.returns, f"it goes back by {ways}"),
-            (needs.saves, f"it is resumed by {stores}"),
-            (needs.replaces, f"a dropped member takes over another's hidden state by {stores}"),
-        ):
-            lines += [f"For {key}, {what}."] * bool(key)
-        if names := self._settings.in_text():
-            lines.append(f"Each new value of {', '.join(names)} is taken up by {replay}.")
-        return lines
+        return support.account(needs, able, self._settings.in_text(), self._habitat.isolated)
 
     def close(self) -> None:
         """End all instances, and remove their folders."""
         self._habitat.close()
+
+
+def _usable(variable: Variable, early: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """A diagnostic's `early` values, or the `later` ones where those cannot be meant."""
+    if early.shape != later.shape:
+        return later
+    return np.where(
+        np.isfinite(transformed(variable, early)) & (abs(early) < _ABSURD), early, later
+    )

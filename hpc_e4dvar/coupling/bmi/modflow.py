@@ -5,6 +5,7 @@ All of these are in its memory, under the names that its source gives them.
 
 import ctypes
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -48,8 +49,10 @@ def _start() -> datetime | None:
 class Modflow(Library):
     """Arrays over the cells have the whole grid's layout, even where IDOMAIN removes some."""
 
-    def __init__(self, code: ctypes.CDLL, register: str) -> None:
-        super().__init__(code, register)
+    def __init__(self, code: ctypes.CDLL, register: str, sizes: Mapping[str, int]) -> None:
+        super().__init__(code, register, sizes)
+        self._scalars: dict[str, np.ndarray] = {}
+        self._actives: dict[tuple[str, int], np.ndarray | None] = {}
         self._ratios: dict[str, np.ndarray] = {}
         self._solutions: list[np.ndarray] = []
 
@@ -57,15 +60,19 @@ class Modflow(Library):
         return super().get_value_ptr(path)
 
     def _number(self, path: str) -> Any:
-        return self._memory(path)[0].item()
+        if path not in self._scalars:  # unlike its arrays, these never move
+            self._scalars[path] = self._memory(path)
+        return self._scalars[path][0].item()
 
     def _active(self, path: str, size: int) -> np.ndarray | None:
         """The cells that an array of `size` values covers, if it leaves out some."""
         grid = f"{path.partition('/')[0]}/DIS"
-        with suppress(ModelFailure):
-            if size == self._number(f"{grid}/NODES") < self._number(f"{grid}/NODESUSER"):
-                return self._memory(f"{grid}/NODEREDUCED") > 0
-        return None
+        if (grid, size) not in self._actives:
+            self._actives[grid, size] = None
+            with suppress(ModelFailure):
+                if size == self._number(f"{grid}/NODES") < self._number(f"{grid}/NODESUSER"):
+                    self._actives[grid, size] = self._memory(f"{grid}/NODEREDUCED") > 0
+        return self._actives[grid, size]
 
     def get_value_ptr(self, path: str) -> np.ndarray:
         own = self._memory(path := path.upper())

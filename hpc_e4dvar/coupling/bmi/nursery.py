@@ -6,6 +6,7 @@ folder, which a rank that was killed cannot do. Its arguments are that socket an
 
 import ctypes
 import json
+import mmap
 import os
 import shutil
 import signal
@@ -13,14 +14,15 @@ import socket
 import sys
 import time
 from contextlib import suppress
-from multiprocessing.connection import Connection
 
 _PR_SET_PDEATHSIG = 1
 #: Seconds that a worker whose connection has closed gets to show how it ended.
 _GRACE = 1.0
+_TIDY_SECONDS = 0.1
 
 
 def _work(descriptor: int) -> None:
+    from hpc_e4dvar.coupling.bmi import wire
     from hpc_e4dvar.coupling.bmi.instance import Instance
     from hpc_e4dvar.errors import locate_cause
 
@@ -28,21 +30,25 @@ def _work(descriptor: int) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     os.set_inheritable(descriptor, False)
-    rank = Connection(descriptor)
-    recipe, folder, logs = rank.recv()
+    recipe, folder, logs, progress = wire.receive(descriptor)
+    os.chdir(folder)
     for number, name in enumerate(logs, 1):
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644), number)
-    instance = Instance(recipe, folder)
+    with open(progress, "r+b") as file:
+        instance = Instance(recipe, folder, memoryview(mmap.mmap(file.fileno(), 8)).cast("q"))
+    tidied = time.monotonic()
     while True:
-        request = rank.recv()
-        for number in (1, 2):  # only the last words are of use
-            if os.lseek(number, 0, os.SEEK_END) > 1 << 16:
-                os.ftruncate(number, 0)
+        request = wire.receive(descriptor)
+        if (now := time.monotonic()) > tidied + _TIDY_SECONDS:  # only the last words are of use
+            tidied = now
+            for number in (1, 2):
+                if os.lseek(number, 0, os.SEEK_END) > 1 << 16:
+                    os.ftruncate(number, 0)
         try:
             reply = True, instance.do(*request)
         except Exception as error:
             reply = False, locate_cause(error)
-        rank.send(reply)
+        wire.send(descriptor, reply)
 
 
 def _end(worker: int, patience: float) -> int:
@@ -64,7 +70,7 @@ def _serve(rank: socket.socket, workers: set[int]) -> None:
         if not text:
             return
         if descriptors:
-            import hpc_e4dvar.coupling.bmi.instance  # noqa: F401  once, for all the workers
+            from hpc_e4dvar.coupling.bmi import instance, wire  # noqa: F401  once, for all workers
 
             if not (answer := os.fork()):
                 try:

@@ -1,6 +1,6 @@
 """How parameters and constants reach the model: in its variables, as factors, or in its text."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Settings:
     def __init__(
         self,
         constants: Mapping[str, float],
-        in_text: Numbers,
+        in_text: Sequence[str],
         factors: Mapping[str, str],
         paths: Mapping[str, str],
     ) -> None:
@@ -67,7 +67,7 @@ class Settings:
 
     def guesses(self) -> Values:
         """The first guess of all that is held, by path."""
-        others = self._in_text.keys() | self._factors.keys()
+        others = {*self._in_text, *self._factors}
         return {self._paths[name]: own for name, own in self._first.items() if name not in others}
 
     def in_text(self) -> list[str]:

@@ -11,7 +11,7 @@ from hpc_e4dvar.coupling.bmi.habitat import Habitat, Live
 from hpc_e4dvar.coupling.bmi.instance import Leg, Values
 from hpc_e4dvar.errors import InputError, ModelFailure
 
-_STEPS, _NUDGE = 3, 1e-3
+_STEPS, _NUDGE = 5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Trial:
             alone = self._alone()
         except ModelFailure:  # it may have been pushed past a limit of its own
             self._nudge = 0.0
-            alone = self._alone()
+            alone = self._unpushed()
         repeats, shares = self._side_by_side(alone), False
         if not repeats and not habitat.isolated:
             habitat.isolated = shares = True
@@ -68,7 +68,7 @@ class Trial:
         changes = {path: self._nudged(live.do("read", [path])) for path in self._written.values()}
         held = {path: own * (1 - self._nudge * step) for path, own in self._held.items()}
         leg = Leg(step, 1, changes if self._nudge else {}, held, {})
-        return bytes(live.do("advance", leg, self._paths).tobytes())
+        return bytes(live.do("advance", leg, self._paths, [step + 1]))
 
     def _alone(self) -> list[bytes]:
         with self._habitat.trial() as live:
@@ -81,6 +81,18 @@ class Trial:
                         f"model.variables: '{name}' keeps its values when it is set, so it cannot "
                         "be analysed. List it in model.diagnostics."
                     )
+        return results
+
+    def _unpushed(self) -> list[bytes]:
+        """The same, cut short where the model fails by itself. The experiment will report that."""
+        results: list[bytes] = []
+        try:
+            with self._habitat.trial() as live:
+                results.extend(self._step(live, step) for step in self._steps)
+        except ModelFailure:
+            if not results:
+                raise
+        self._steps = range(len(results))
         return results
 
     def _side_by_side(self, alone: list[bytes]) -> bool:

@@ -9,18 +9,21 @@ import sys
 import tempfile
 import weakref
 from contextlib import suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
 from select import POLLIN, poll
 from time import monotonic
 from typing import Any
 
+from hpc_e4dvar.coupling.bmi import wire
 from hpc_e4dvar.coupling.bmi.instance import Recipe
 from hpc_e4dvar.coupling.external.process import STDERR, STDOUT, child_environment, last_words
 from hpc_e4dvar.disk.advice import why_unwritten
+from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
 
 _FINALIZE_SECONDS = 5.0
+#: The file in which a worker shows its step, which outlasts a crash.
+_PROGRESS = "hpc-e4dvar.step"
 
 
 class Nursery:
@@ -55,11 +58,19 @@ class Nursery:
         except (OSError, ValueError):
             raise RunError("the process that starts the model's workers has ended.") from None
 
-    def start(self) -> tuple[int, Connection]:
+    def start(self) -> tuple[int, socket.socket]:
         """A new worker's process id, and the connection to it."""
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            return self._request("start", theirs.fileno()), Connection(ours.detach())
+        try:
+            ours, theirs = socket.socketpair()
+        except OSError as error:
+            raise RunError(
+                f"a run cannot be given its own process: {error.strerror}. Use more ranks, or "
+                "raise `ulimit -n`."
+            ) from None
+        for end in (ours, theirs):  # whatever socket.setdefaulttimeout() has said
+            end.setblocking(True)
+        with theirs:
+            return self._request("start", theirs.fileno()), ours
 
     def end(self, worker: int, ending: bool) -> int:
         """Kill `worker`, unless it is `ending` by itself. Returns its exit status."""
@@ -75,31 +86,34 @@ def _dismiss(link: socket.socket, process: subprocess.Popen[bytes], owner: int) 
 
 
 class Worker:
-    """An `Instance` in a process of its own, whose every call must end within `seconds`."""
+    """An `Instance` in a process of its own, each of whose steps must end within `seconds`."""
 
     def __init__(self, recipe: Recipe, folder: Path, nursery: Nursery, seconds: float) -> None:
         self.folder, self._nursery, self._seconds = folder, nursery, seconds
+        with writing(folder):
+            (folder / _PROGRESS).write_bytes(bytes(8))
         self._id, self._link = nursery.start()
-        self._link.send((recipe, folder, (STDOUT, STDERR)))
+        wire.send(self._link.fileno(), (recipe, folder, (STDOUT, STDERR), _PROGRESS))
         self._poll = poll()
         self._poll.register(self._link, POLLIN)
         self._busy = False
 
+    @property
+    def step(self) -> int:
+        """As `Instance.step`, or -1 if the model has removed the file."""
+        with suppress(OSError):
+            return int.from_bytes((self.folder / _PROGRESS).read_bytes(), sys.byteorder)
+        return -1
+
     def do(self, *request: Any) -> Any:
         """As `Instance.do`."""
-        if self._link.closed:
+        if (descriptor := self._link.fileno()) < 0:
             raise ModelFailure("its process has ended.")
         try:
-            self._busy, deadline = True, monotonic() + self._seconds
-            self._link.send(request)
-            while not self._poll.poll(1000 * min(max(deadline - monotonic(), 0), 3600)):
-                if monotonic() >= deadline:
-                    self._end(ending=False)
-                    raise self._failure(
-                        f"it was still running after {self._seconds:g} s, which is "
-                        "model.time_limit."
-                    )
-            succeeded, answer = self._link.recv()
+            self._busy = True
+            wire.send(descriptor, request)
+            self._wait()
+            succeeded, answer = wire.receive(descriptor)
             self._busy = False
         except (EOFError, OSError):
             if (status := self._end(ending=True)) < 0:
@@ -110,6 +124,17 @@ class Worker:
         if not succeeded:
             raise self._failure(answer)
         return answer
+
+    def _wait(self) -> None:
+        step, since = None, 0.0
+        while not self._poll.poll(1000 * min(self._seconds / 10, 1.0)):
+            if (now := self.step) != step:
+                step, since = now, monotonic()
+            elif monotonic() - since > self._seconds:
+                self._end(ending=False)
+                raise self._failure(
+                    f"it was still running after {self._seconds:g} s, which is model.time_limit."
+                )
 
     def _failure(self, cause: str) -> ModelFailure:
         words = last_words(self.folder)
@@ -127,6 +152,6 @@ class Worker:
             if not self._busy:
                 self.do("finalize")
         with suppress(RunError):
-            if not self._link.closed:
+            if self._link.fileno() >= 0:
                 self._end(ending=False)
         self._link.close()

@@ -1,70 +1,24 @@
 """Python classes through the BMI coupling."""
 
 import shutil
-from pathlib import Path
+from contextlib import closing
 
 import numpy as np
 import pytest
-from launching import assert_same_bits, command, load
+from catchments import HARD, TOYS, built, cases, free_run, unbroken
+from launching import assert_same_bits, load
 from restarting import write_config
-from toys.bmi import Catchment
+from toys import bmi
 
 from hpc_e4dvar import InputError, RunError, run
-from hpc_e4dvar.coupling.model import Model
+from hpc_e4dvar.coupling.bmi import lives
+from hpc_e4dvar.coupling.rehearsal import Rehearsal
 from hpc_e4dvar.coupling.runs import Needs
-from hpc_e4dvar.experiment.load import load_config
-
-TOYS = Path(__file__).parents[1] / "toys/bmi.py"
-HARD = {
-    "window": {"shift": 2},
-    "method": {"iterations": 2, "tolerance": 0},
-    "output": {"checkpoint_every": 1},
-    "parameters": {"estimate": ["k"], "spread": {"k": 0.2}},
-    "fields": {"k": {"transform": "log"}},
-}
 
 
 @pytest.fixture
 def case(tmp_path):
-    (template := tmp_path / "template").mkdir()
-    (template / "c.toml").write_text("rate = 0.2")
-
-    def keys(name="Catchment", **sections):
-        model = {"name": "bmi", "class": f"{TOYS}:{name}", "template": str(template)}
-        model |= {"config": "c.toml", "variables": ["storage"], "diagnostics": ["discharge"]}
-        own = {
-            "model": model,
-            "window": {"steps": 4, "count": 3},
-            "ensemble": {"size": 4, "spread": 0.3},
-            "twin": {"error": 0.05},
-        }
-        return {name: own.get(name, {}) | sections.get(name, {}) for name in own | sections}
-
-    return keys
-
-
-def unbroken(folder, steps, before=lambda model, step: None):
-    """The storage of the model's own run, at each step."""
-    (model := Catchment()).initialize(folder / "template/c.toml")
-    found = [model.values["storage"].copy()]
-    for step in range(steps):
-        before(model, step)
-        model.update()
-        found.append(model.values["storage"].copy())
-    return np.array(found)
-
-
-def free_run(keys, folder, expected):
-    """The free run less `expected`, at each stored step."""
-    keys["twin"] = keys["twin"] | {"initial_error": 0.0}
-    run(keys, folder / "out")
-    result = load(folder / "out")
-    return result["storage_free"].values - expected[result["step"].values]
-
-
-def built(keys):
-    config = load_config(keys)
-    return Model.build("bmi", config.model.arguments, sections=config.fields)
+    return cases(tmp_path)
 
 
 def test_the_free_run_is_the_models_own(case, tmp_path):
@@ -109,12 +63,14 @@ def test_a_moved_case_resumes_and_a_changed_class_does_not(case, tmp_path):
         run(second / "c.toml", tmp_path / "out", resume=True)
 
 
-def test_a_factor_multiplies_the_models_own_rain_once(case, tmp_path):
+@pytest.mark.parametrize("name", ["Catchment", "Showers"])
+def test_a_factor_multiplies_the_models_own_rain_once(case, tmp_path, name):
     def doubled(model, step):
         model.values["rain"] *= 2 if step % 2 == 0 else 1
 
-    keys = case(model={"factors": {"wet": "rain"}}, fields={"wet": {"value": 2}})
-    assert not free_run(keys, tmp_path, unbroken(tmp_path, 12, doubled)).any()
+    keys = case(name, model={"factors": {"wet": "rain"}}, fields={"wet": {"value": 2}})
+    expected = unbroken(tmp_path, 12, doubled, getattr(bmi, name))
+    assert abs(free_run(keys, tmp_path, expected)).max() < 1e-12
 
 
 def test_inputs_come_from_a_table_and_attributes_can_be_set(case, tmp_path):
@@ -143,7 +99,7 @@ def test_a_number_is_estimated_through_a_placeholder_or_a_variable(case, tmp_pat
         method={"iterations": 3},
         observations={"files": [str(tmp_path / "o.csv")]},
         parameters={"estimate": ["rate"], "spread": {"rate": 0.05}},
-        fields={"rate": {"value": 0.25, "path": ".rate"}},
+        fields={"rate": {"value": 0.25} | ({} if "{" in text else {"path": ".rate"})},
     )
     del keys["twin"]
     run(keys, tmp_path / "out")
@@ -166,7 +122,9 @@ def test_a_member_that_raises_crashes_or_hangs_is_replaced(case, tmp_path, capfd
         model |= {"workspace": str(tmp_path / "work")}
         run(case("Fragile", model=model, ensemble={"minimum": 3}), tmp_path / fault)
         words = {"raise": "ZeroDivision", "abort": "signal 6", "hang": "model.time_limit"}
-        assert words[fault] in capfd.readouterr().err
+        said = capfd.readouterr().err
+        assert words[fault] in said
+        assert "member 1, going from step 5 to step 6" in said
         assert_same_bits(tmp_path / "raise", tmp_path / fault)
         assert not list((tmp_path / "work").iterdir())
 
@@ -181,6 +139,7 @@ def test_a_member_that_raises_crashes_or_hangs_is_replaced(case, tmp_path, capfd
         ("Catchment", {"model": {"library": "no.so"}}, "either it or model.library"),
         ("Catchment", {"model": {"class": "Catchment"}}, "model.class: write"),
         ("Catchment", {"fields": {"storage": {"format": "raw"}}}, "for external programs"),
+        ("Catchment", {"fields": {"*": {"value": 1}}}, "a section of its own"),
         ("Catchment", {"fields": {"nothing": {"value": 1}}}, "nothing"),
         ("Catchment", {"model": {"inputs": {"rain": "c.toml"}}}, "file:column"),
     ],
@@ -190,12 +149,57 @@ def test_what_cannot_work_is_refused(case, tmp_path, name, sections, words):
         run(case(name, **sections), tmp_path / "out")
 
 
-@pytest.mark.launched
-def test_ranks_do_not_change_the_bits(case, tmp_path):
-    keys = case("CopiesOnly", **HARD)
-    run(keys, tmp_path / "one")
-    words = "run", write_config(tmp_path / "c.toml", keys), "-o", tmp_path / "many"
-    for more, ranks in ((("--set", "window.count=2"), 2), (("--resume",), 3)):
-        done = command(*words, *more, ranks=ranks)
-        assert done.returncode == 0, done.stderr
-    assert_same_bits(tmp_path / "one", tmp_path / "many")
+def test_a_placeholder_cannot_vary_in_time_unless_it_has_a_path(case, tmp_path):
+    red = {"estimate": ["rate"], "spread": {"rate": 0.5}, "time_scale": {"rate": 3}}
+    rate = {"value": 0.2, "transform": "logit", "lower": 0.1, "upper": 0.4}
+    keys = case(parameters=red, fields={"rate": rate | {"path": ".rate"}})
+    run(keys, tmp_path / "variable")
+    (tmp_path / "template/c.toml").write_text("rate = {rate}")
+    run(keys, tmp_path / "both")
+    assert_same_bits(tmp_path / "variable", tmp_path / "both")
+    with pytest.raises(InputError, match=r"time_scale\.rate: .* only when it starts"):
+        run(case(parameters=red, fields={"rate": rate}), tmp_path / "text")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model's instances share")
+def test_what_a_pickle_loses_is_found_before_it_matters(case, tmp_path):
+    expected = unbroken(tmp_path, 12, kind=bmi.Late)
+    assert not free_run(case("Late", **HARD), tmp_path, expected).any()
+
+
+def test_going_ahead_changes_no_bit(case, tmp_path, monkeypatch):
+    keys = case(**HARD | {"window": {"steps": 7, "shift": 5}})
+    run(keys, tmp_path / "ahead")
+    for values in (1, 9):  # one stop at a time, and three
+        monkeypatch.setattr(lives, "_AHEAD_VALUES", values)
+        run(keys, tmp_path / str(values))
+        assert_same_bits(tmp_path / "ahead", tmp_path / str(values))
+
+
+def test_a_launchs_placeholders_are_refused(case, tmp_path):
+    (tmp_path / "template/c.toml").write_text("rate = 0.2  # {steps}")
+    with pytest.raises(InputError, match=r"c\.toml has \{steps\}"):
+        run(case(model={"substitute": ["c.toml"]}), tmp_path / "out")
+
+
+def test_a_diagnostic_starts_as_the_model_has_it_or_else_as_after_a_step(case):
+    for fields, expected in (({}, 0.0), ({"discharge": {"transform": "log"}}, 3 * 0.3)):
+        with closing(built(case(fields=fields))) as model:
+            assert model.initial_state().tolist() == [5, 3, expected]
+
+
+def test_a_dry_cell_is_named_or_left_out(case, tmp_path):
+    keys = case("Dries", ensemble={"size": 8, "spread": 1.0}, window={"count": 1})
+    with pytest.raises(RunError, match=r"member \d became -1e\+30 in .storage. at node = 0"):
+        run(keys, tmp_path / "named")
+    run(keys | {"fields": {"storage": {"missing": -1e30}}}, tmp_path / "out")
+    assert np.nanmax(abs(load(tmp_path / "out")["storage_analysis"].values)) < 20
+
+
+@pytest.mark.slow
+def test_a_rehearsals_instances_end_with_it(case, tmp_path):
+    with closing(built(case(model={"workspace": str(tmp_path / "work")}))) as model:
+        for _ in range(3):
+            list(Rehearsal(model, model.initial_state()[None], Needs()).forecast([2]))
+        assert len(list(tmp_path.glob("work/*/*"))) == 1
