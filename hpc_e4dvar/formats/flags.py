@@ -14,6 +14,32 @@ from hpc_e4dvar.grid.names import listing
 # DART's default threshold, which also passes the usable quality marks of NCEP's PREPBUFR.
 DEFAULT_MAX_FLAG = 3
 
+_FLAG_NAME = re.compile(
+    r"(?:^|[\W_])(?:q[acf]|qaqc|qn|qartod|qual(?:ity|ifiers?)?|valid(?:ity)?|status|good|bad"
+    r"|suspect|outlier|rejected)\d*(?:$|[\W_])|flags?(?:$|[\W_])",
+    re.IGNORECASE,
+)
+_GOOD = re.compile(
+    r"(?:probably.)?good(?:.data)?|ok|pass(?:ed)?|valid|accepted|approved|verified|unchecked"
+    r"|not.evaluated|provisional",
+    re.IGNORECASE,
+)
+_BAD = re.compile(
+    r"(?:probably.)?bad(?:.data)?|fail(?:ed)?|invalid|reject(?:ed)?|suspect|suspicious|doubtful"
+    r"|questionable|poor|erroneous|missing",
+    re.IGNORECASE,
+)
+
+
+def is_flag_name(name: str) -> bool:
+    """Whether a column with this name would hold quality flags."""
+    return bool(_FLAG_NAME.search(name))
+
+
+def verdict(flag: str) -> bool | None:
+    """Whether a flag is a word for good, or None if it is none for bad either."""
+    return True if _GOOD.fullmatch(flag) else False if _BAD.fullmatch(flag) else None
+
 
 def rejected(contents: Contents, flag: np.ndarray, reading: Reading) -> np.ndarray:
     """Where `flag`, one for each of `contents`, is not accepted or is above `max_flag`.

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Sequence
-from itertools import pairwise, takewhile
+from itertools import pairwise, product, takewhile
 
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
@@ -17,7 +17,8 @@ from hpc_e4dvar.formats.contents import (
     mapped,
     series_for,
 )
-from hpc_e4dvar.grid.names import find, find_axis, find_pattern, listing
+from hpc_e4dvar.formats.flags import is_flag_name
+from hpc_e4dvar.grid.names import find, find_axis, find_pattern, fold, listing
 from hpc_e4dvar.grid.state import Grid
 
 TIME_NAMES = ("time", "datetime", "timestamp", "date", "date/time", "date-time")
@@ -27,6 +28,7 @@ _ZONES = ("utc", "gmt", "est", "cst", "mst", "pst", "hst")
 _SHORT_PARTS = (
     *((year, "MM", "dd", "hh", "mm", "ss") for year in ("yy", "yyyy")),
     *((year, "mm", "dd", clock) for year in ("yy", "yyyy") for clock in ("hhmm", "hh")),
+    *product(("year", "yr"), ("month", "mon", "mo"), ("day", "dy")),
 )
 
 
@@ -40,6 +42,7 @@ class Headings:
 
     def __init__(self, where: str, names: Sequence[str], reading: Reading, grid: Grid) -> None:
         self.where, self.names, self._reading = where, list(names), reading
+        self._folded = set(map(fold, names))
         given = {role: self._mapped(role) for role in (*ROLES, *INTERVAL_ROLES, "flag")}
         taken = {name for role in reading.columns or {} for name in self._mapped(role)}
         free = [name for name in names if name not in taken]
@@ -88,7 +91,8 @@ class Headings:
     def beside(self, value: str, *endings: str) -> str | None:
         """The column that is named as `value`, with or without its units, and an ending."""
         stems = (value, re.split(r" *[(\[]", value)[0])
-        found = (find(f"{stem}_{end}", self.names) for end in endings for stem in stems)
+        wanted = (f"{stem}_{end}" for end in endings for stem in stems)
+        found = (find(name, self.names) for name in wanted if fold(name) in self._folded)
         return next(filter(None, found), None)
 
     def check_slips(self) -> None:
@@ -128,7 +132,14 @@ class Headings:
             raise self._absent(
                 "value", "or list the columns of a wide table in observations.variables"
             )
-        return [name for name in values if name not in errors]
+        return [name for name in values if name not in errors and not self._serves(name, values)]
+
+    def _serves(self, name: str, values: Sequence[str]) -> bool:
+        """Whether a column that only a pattern has matched holds the flags or units of another."""
+        is_named = find(name, self._reading.variables or ()) or not series_for(name, self._reading)
+        if is_named or not (is_flag_name(name) or name.endswith(("unit", "units", "_cd"))):
+            return False
+        return any(name.startswith(other) and name != other for other in values)
 
     def _absent(self, role: str, otherwise: str) -> InputError:
         others = [name for name in self._others if role != "time" or name not in self.values]

@@ -264,6 +264,12 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
                 f'If it is the pressure of the sea, set observations.units.{axis.name} to "dbar".'
             )
         convert = _conversion(table.source, column, stated, declared, axis)
+        if convert.times < 0 and (places < 0).any():
+            table.warnings.append(
+                f"{table.source}: '{column}' is in '{stated or declared}', so its negative numbers "
+                f"are taken as east or north. If that is wrong, set observations.units.{axis.name} "
+                'to "degrees".'
+            )
         by_name = "down" if find(column, ["depth"]) else "up"
         positive = contents.positive.get(column) or by_name * bool(find(column, opposites(axis)))
         return oriented(f"{table.source}: '{column}'", convert(places), positive, axis)
@@ -293,6 +299,8 @@ def _conversion(
     """To the units of `target`, from those `stated` by the user or else `declared` by the file."""
     is_angle = isinstance(target, Axis) and target.kind in ("longitude", "latitude")
     given, wanted = stated or declared, "degrees" if is_angle else target.units
+    if is_angle and given.lower() in ("n", "s", "e", "w"):
+        given = f"degrees {given}"
     if not given or not (wanted or stated):
         return Conversion()
     if not wanted:

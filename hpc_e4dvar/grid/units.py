@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 
@@ -33,7 +33,8 @@ _MEANINGS = {
     "year": "a yr",
     "knot": "kt kn",
     "mile/h": "mph",
-    "km/h": "kph kmh",
+    "km/h": "kph kmh kmph",
+    "m/s": "mps",
     "Pa": "pa",
     "hPa": "hpa mb mbar",
     "kPa": "kpa cb",
@@ -43,8 +44,8 @@ _MEANINGS = {
     "kW h": "kWh",
     "langley": "ly Ly LY",
     "K": "degk",
-    "degC": "C degc",
-    "degF": "F degf",
+    "degC": "C degc oC",
+    "degF": "F degf oF",
     "degree": "° deg",
     "rad": "rad",
 }
@@ -55,8 +56,11 @@ _PARTS_OF = {"v": frozenset({"mol", "m"}), "w": frozenset({"kg"}), "m": frozense
 _PRACTICAL = re.compile(r"p\.?s\.?u\.?|pss(-?78)?|practical[ _]salinity[ _]units?", re.IGNORECASE)
 _SALINITY = re.compile(rf"{_PRACTICAL.pattern}|1|1(\.0*)?e-0*3|0?\.001|ppt|‰", re.IGNORECASE)
 _DEGREES = r"(?:°|º|deg(?:rees?)?)[ _]?"
+_BACKWARDS = re.compile(rf"(?!deg(?:ree)?s$){_DEGREES}(?:w|s|west|south)|(?-i:degS)", re.IGNORECASE)
+_MULTIPLES = {"tenth": "0.1", "hundredth": "0.01", "thousand": "1000", "million": "1e6"}
 _RESPELLINGS = (
     (r"^-$", "1"),
+    *((rf"(?i)^{word}s?[ _](?:of[ _])?(?:an? )?", f"{by} ") for word, by in _MULTIPLES.items()),
     (r"\*\*", "^"),
     (rf"(?i){_DEGREES}k(?:elvin)?\b|^k$", "K"),
     (rf"(?i){_DEGREES}c(?:elsius)?\b|^c$|℃", "degC"),
@@ -148,6 +152,8 @@ def _parse(text: str) -> _Unit | None:
     if len(text) > 64:
         return None
     text = text.strip().translate(_SUPERSCRIPTS)
+    if _BACKWARDS.fullmatch(text) and (degree := _parse("degree")):
+        return replace(degree, size=-degree.size)
     for pattern, replacement in _RESPELLINGS:
         text = re.sub(pattern, replacement, text)
     if not _PLAIN.fullmatch(text) or _VAGUE.search(text):

@@ -1,4 +1,4 @@
-"""What a column's heading, or a comment, says of its units or its time zone."""
+"""What a column's heading says of its units or its time zone."""
 
 import re
 import unicodedata
@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from hpc_e4dvar.formats.text.zones import is_zone
-from hpc_e4dvar.grid.names import find, find_pattern
-from hpc_e4dvar.grid.units import is_unit
+from hpc_e4dvar.grid.names import find_pattern
+from hpc_e4dvar.grid.units import conversion, is_unit
 
 _LONGEST = 200
 _BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\))+)[)\]}]")
@@ -20,6 +20,11 @@ _ENDINGS = {
     **{name: name for name in ("mm", "cm", "km", "ft", "celsius", "fahrenheit", "kelvin")},
     **{"pct": "%", "percent": "%", "inches": "in", "feet": "ft"},
 }
+_POWER_OF_TEN = re.compile(r"1(?:0+|,000) ?(\D.*)")
+#: Scales that no factor converts.
+_SCALES = ("bft", "beaufort", "okta", "oktas", "octas")
+#: What brackets often hold that is no unit: a number, a statistic or a logger's serial number.
+_REMARK = re.compile(r"\d{1,2}|[xyz]|mean|avg|average|m(?:in|ax)(?:imum)?|total|sum|.*S/N.*", re.I)
 
 
 def caption(heading: str) -> tuple[str, str]:
@@ -28,17 +33,47 @@ def caption(heading: str) -> tuple[str, str]:
         return heading, ""
     text = unicodedata.normalize("NFKC", heading.replace("º", "°"))
     for found in reversed(list(_BRACKETS.finditer(text))):
-        inside = _recased(re.sub("(?i)^in ", "", found[1].strip()))
-        if _is_statement(inside) and (name := text[: found.start()] + text[found.end() :]):
-            return " ".join(name.split()).strip("_"), inside
+        whole = found[1].strip()
+        parts = [_recased(re.sub("(?i)^in ", "", own)) for own in re.split("[,;] +", whole)]
+        stated = [own for own in parts if is_statement(own)]
+        if len(parts) > 1 and not (len(stated) == 1 and all(map(_is_plain, {*parts} - {*stated}))):
+            stated = [whole] if stated or is_statement(whole) else []
+        if stated and (name := text[: found.start()] + text[found.end() :]):
+            return " ".join(name.split()).strip("_"), stated[0]
     plain = _BRACKETS.sub("", text).strip()
-    if (tail := _TAIL.fullmatch(plain)) and _is_statement(tail[2]):
+    if (tail := _TAIL.fullmatch(plain)) and is_statement(tail[2]):
         return tail[1].strip(), tail[2]
     if re.search("time|date|hour", plain, re.IGNORECASE):
         tail = _SUFFIX.fullmatch(plain)
         if tail and is_zone(tail[2]):
             return tail[1], tail[2]
     return heading, ""
+
+
+def asides(heading: str) -> list[str]:
+    """What `heading` has in brackets that `caption` does not take, and that may yet matter."""
+    inside = (own.strip() for own in _BRACKETS.findall(caption(heading)[0][:_LONGEST]))
+    return [own for own in inside if not _REMARK.fullmatch(own)]
+
+
+def unbracketed(text: str) -> str:
+    """`text` without its brackets and what they hold."""
+    return _BRACKETS.sub("", text[:_LONGEST]).strip()
+
+
+def words_of(heading: str) -> list[str]:
+    """The words of `heading` outside its brackets, also where only a capital parts them."""
+    return re.split(r"[_ .]+|(?<=[a-z]{3})(?=[A-Z])", unbracketed(heading))
+
+
+def is_position(text: str) -> bool:
+    """Whether `text` is a sensor's height, level or period, such as "2 m" or "850 hPa"."""
+    found = re.fullmatch(r"(?:at )?[-\d.]+ ?([a-zA-Z]+)(?: depth| height| agl)?", text)
+    return bool(found and any(conversion(found[1], own) for own in ("m", "Pa", "s")))
+
+
+def _is_plain(text: str) -> bool:
+    return is_position(text) or bool(_REMARK.fullmatch(text))
 
 
 def _recased(units: str) -> str:
@@ -59,12 +94,16 @@ def is_date_format(text: str) -> bool:
     return bool(_DATE_FORMAT.fullmatch(text))
 
 
-def _is_statement(text: str) -> bool:
+def is_statement(text: str) -> bool:
     """Unknown units count if they look like units, so that they are refused and not lost."""
     if is_zone(text):  # but "wet" and "est" are words
         return not (text.isalpha() and text.islower()) or text in ("utc", "gmt", "local")
     if is_date_format(text) or " since " in text:
         return True
+    if text.lower() in _SCALES:
+        return True
+    if (multiple := _POWER_OF_TEN.fullmatch(text)) and is_unit(multiple[1]):
+        return not is_position(text) and multiple[1] != "%"  # "100 %" is a sensor's range
     if re.match(r"[-+.\d]", text):  # "2 m" is a sensor's place, and "0.1 mm" a unit
         return bool(re.match(r"1 ?/ ?[a-zA-Z]|10\^|1e-?\d|0\.0*1 ?(?!c?m$)[a-zA-Z°%]", text))
     if text.lower() == "min" or ":" in text:
@@ -78,7 +117,8 @@ def short_names(written: Sequence[str], expected: Collection[str]) -> list[str]:
     A month's MM stays in capitals beside a minute's mm.
     """
     full = [name.lower() for name in written]
-    bare = [caption(name)[0].lower() for name in written]
+    # Environment Canada writes "Longitude (x)".
+    bare = [re.sub(r"^(l[ao]\w+) \([xy]\)$", r"\1", caption(own)[0].lower()) for own in written]
     names, counts, has_minutes = [], Counter(bare), "mm" in written
     for own, long, short in zip(written, full, bare, strict=True):
         if own == "MM" and has_minutes:
@@ -88,28 +128,3 @@ def short_names(written: Sequence[str], expected: Collection[str]) -> list[str]:
         else:
             names.append(short if counts[short] == 1 else long)
     return names
-
-
-def commented(
-    comments: Sequence[str], names: Sequence[str], written: Sequence[str]
-) -> dict[str, str]:
-    """What comments such as "air: degF" say, by column.
-
-    The key is "" for "units: K", which is for all values, and "zone" for "time zone: EST".
-    """
-    stated = {}
-    columns = dict(zip([*map(str.lower, written), *names], [*names, *names], strict=True))
-    for comment in comments:
-        text = comment.strip(' \t,;"')[:_LONGEST]
-        name, units = caption(text)
-        numbered = re.fullmatch(r"\d+\. (.+?)\. (.+)", text)
-        if found := numbered or re.fullmatch(r"(.+?) *[:=] *(.+)", text):
-            name, units = found[1], caption(found[2])[1] or found[2]
-        if re.fullmatch(r"time[ _]?zone|tz", name, re.IGNORECASE):
-            stated["zone"] = _BRACKETS.sub("", units).strip() or units
-        elif units and _is_statement(units):
-            if name.lower() in ("unit", "units"):
-                stated[""] = units
-            elif column := find(re.sub(r"(?i)[ _]units?$| (is|are)$", "", name), columns):
-                stated[columns[column]] = units
-    return stated

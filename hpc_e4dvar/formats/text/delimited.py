@@ -18,13 +18,16 @@ from hpc_e4dvar.formats.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.formats.intervals import set_bounds, states_interval, unused_bounds
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.clock import sheet_times
-from hpc_e4dvar.formats.text.labels import column_units, sheet_labels
+from hpc_e4dvar.formats.text.hints import column_units, warn_of_units
+from hpc_e4dvar.formats.text.labels import sheet_labels
 from hpc_e4dvar.formats.text.numerals import read_numbers
+from hpc_e4dvar.formats.text.parts import warn_of_parts, whole_time
+from hpc_e4dvar.formats.text.places import apply_hemispheres, check_stations
+from hpc_e4dvar.formats.text.quality import sheet_flags, warn_of_flags
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
-from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 
-_FLAG_NAMES = ("flag", "qc", "qc_flag", "q_flag", "quality_flag", "quality")
+_MAX_WARNINGS = 20
 _STEP = re.compile(r"[-+]?\d{1,7}(?:[.,]\d*)?")
 _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
@@ -54,7 +57,9 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         if role in roles:
             _check_whole(sheet, role, roles[role], numbers[roles[role]])
 
-    _check_one_station(sheet, headings)
+    check_stations(sheet, headings, numbers, reading)
+    units = column_units(sheet, headings, reading, grid)
+    apply_hemispheres(sheet, numbers, units, reading, grid)
 
     flags = [roles["withheld"]] if "withheld" in roles else []
     groups = [roles["group"]] if "group" in roles else []
@@ -62,7 +67,11 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
     fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
     for name in flags:
         fate[_flags(cells[name])] = Fate.WITHHELD
-    time = sheet_times(sheet, headings.time, reading) if headings.time else None
+    clock = headings.time
+    if clock and not mapped("time", reading):
+        spare = [name for name in sheet.unread() if name not in (*clock, *roles.values())]
+        clock = whole_time(sheet, clock, spare, reading)
+    time = sheet_times(sheet, clock, reading) if clock else None
 
     def each(column: np.ndarray) -> np.ndarray:
         return np.tile(column, len(values)) if len(values) > 1 else column
@@ -82,10 +91,9 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
         group=each(_groups(cells[groups[0]])) if groups else None,
     )
     table.value[np.isin(table.value, sheet.codes)] = np.nan
-    units = column_units(sheet, grid)
     labels, codes = sheet_labels(sheet, headings, units, table.error, reading, grid)
     contents = Contents(table, labels, codes, units, None, sheet.names, headings.is_wide)
-    contents.flag, contents.good_flags = _quality(sheet, headings, reading)
+    contents.flag, contents.good_flags = sheet_flags(sheet, headings, table, reading)
     if "statistic" in roles:
         (column,) = sheet.text([roles["statistic"]]).values()
         words = ["" if is_missing(cell) else cell for cell in column.cells]
@@ -96,6 +104,14 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
             set_bounds(contents, start, end)
         else:
             table.warnings.append(unused_bounds(sheet.source))
+    # Whatever is still unread, and looks as if it bears on the observations, is named.
+    if time is not None:
+        warn_of_parts(sheet, clock, time, reading)
+    warn_of_flags(sheet, headings)
+    warn_of_units(sheet)
+    table.warnings += sheet.warnings[:_MAX_WARNINGS]
+    if (more := len(sheet.warnings) - _MAX_WARNINGS) > 0:
+        table.warnings.append(f"{sheet.source}: {more} more warnings like these are left out.")
     return contents
 
 
@@ -120,6 +136,7 @@ def _expected(reading: Reading, grid: Grid) -> list[str]:
         *ROLES,
         *INTERVAL_ROLES,
         *TIME_NAMES,
+        "date time",
         *TIME_PARTS[:3],
         *(reading.variables or ()),
     )
@@ -130,46 +147,6 @@ def _with_defaults(reading: Reading, sheet: Sheet) -> Reading:
     """`reading`, with the columns that the file's publisher defines."""
     roles = {role: name for role, name in sheet.form.roles.items() if not mapped(role, reading)}
     return reading.model_copy(update={"columns": roles | (reading.columns or {})})
-
-
-def _check_one_station(sheet: Sheet, headings: Headings) -> None:
-    if (name := sheet.form.station) and not headings.places:
-        column = sheet.text([name])[name]
-        if len(column.cells) > 1:
-            raise column.error(
-                1,
-                "is a second station, and the file gives no places. Give each station a "
-                "file, with its coordinates in observations.per_file.",
-            )
-
-
-def _quality(
-    sheet: Sheet, headings: Headings, reading: Reading
-) -> tuple[np.ndarray | None, list[str] | None]:
-    """Each value's flag, and those of them that the publisher defines as good."""
-    form, chosen = sheet.form, headings.roles.get("flag")
-    names = [chosen or form.flags.get(value) for value in headings.values]
-    if reading.accept_flags:
-        shared = next(filter(None, (find(name, sheet.names) for name in _FLAG_NAMES)), None)
-        beside = (headings.beside(value, *_FLAG_NAMES, "cd") for value in headings.values)
-        names = [name or own or shared for name, own in zip(names, beside, strict=True)]
-    if not any(names):
-        return None, None
-    columns = sheet.text(list(filter(None, names)), verbatim=list(form.flags.values()))
-    unflagged = str((reading.accept_flags or [""])[0])
-    parts, marks = [], {""}
-    for name in names:
-        if name is None:
-            parts.append(np.full(len(sheet.line), unflagged, dtype=object))
-            continue
-        cells = ["" if is_missing(cell) else cell for cell in columns[name].cells]
-        if form.flag_part and name in form.flags.values():
-            cells = [own[1] if (own := re.match(form.flag_part, cell)) else "" for cell in cells]
-        marks.update(cells)
-        parts.append(np.array(cells, dtype=object)[columns[name].codes])
-    if form.good is None or chosen not in (None, *form.flags.values()):
-        return np.concatenate(parts), None
-    return np.concatenate(parts), [mark for mark in marks if re.fullmatch(form.good, mark)]
 
 
 def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None:

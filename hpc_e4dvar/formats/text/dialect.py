@@ -109,8 +109,8 @@ def header_at(text: str, start: int, delimiter: str, expected: Collection[str]) 
 
 def find_rows(
     source: str, text: str, header: Header, expected: Collection[str]
-) -> tuple[bytes, np.ndarray]:
-    """The rows below `header` as UTF-8, one to a line, and their line numbers in `text`.
+) -> tuple[bytes, np.ndarray, list[tuple[int, str]]]:
+    """The rows below `header` as UTF-8, their line numbers, and the numbered comments among them.
 
     pandas pads short rows and does not report line numbers, so rows are checked here. Runs of
     regular rows pass through a single pattern; any other line is taken apart and rewritten.
@@ -118,6 +118,7 @@ def find_rows(
     regular = _regular_rows(header)
     pieces: list[bytes] = []
     skipped: list[int] = []
+    comments: list[tuple[int, str]] = []
     first = header.line + header.lines
     position, line = header.end, first
     while position < len(text):
@@ -129,11 +130,13 @@ def find_rows(
             row, end = _irregular_row(f"{source}, line {line}", text, position, header, expected)
             after = line + text.count("\n", position, end)
             pieces.append(row.encode())
+            if not row and (own := text[position : end - 1]).strip() and own != header.text:
+                comments.append((line, own))
             skipped.extend(range(line + 1 if row else line, after))
             line = after
         position = end
     lines = np.arange(first, line, dtype=np.int64)
-    return b"".join(pieces), np.delete(lines, np.array(skipped, dtype=int) - first)
+    return b"".join(pieces), np.delete(lines, np.array(skipped, dtype=int) - first), comments
 
 
 def _lines(text: str) -> Iterator[tuple[str, int]]:

@@ -6,27 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_e4dvar.config.sources import Reading, Series
-from hpc_e4dvar.formats.contents import Label, axes_of, series_for, stated_units
+from hpc_e4dvar.formats.contents import Label, series_for, stated_units
 from hpc_e4dvar.formats.headings import Headings
-from hpc_e4dvar.formats.text.captions import ending
-from hpc_e4dvar.formats.text.sheet import MISSING, Column, Sheet, combine
+from hpc_e4dvar.formats.text.sheet import MISSING, Column, Sheet, agreed, combine
 from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
 
 _MAX_NAME_LENGTH = 256
 _MAX_VARIABLES = 10_000
-
-
-def column_units(sheet: Sheet, grid: Grid) -> dict[str, str]:
-    """Each column's units. An ending such as that of depth_cm counts if the model has its like."""
-    wanted = {own.units for own in grid.variables.values()} | {own.units for own in axes_of(grid)}
-    units = dict(sheet.units)
-    for name in sheet.names:
-        own = "" if units[name] else ending(name)
-        if own and any(conversion(own, target) for target in wanted if target):
-            units[name] = own
-    return units
 
 
 def sheet_labels(
@@ -48,13 +36,24 @@ def sheet_labels(
     parts = []
     for position, name in enumerate(headings.values):
         errors = headings.error_column(name)
-        stated = units[name] or sheet.stated.get("", "")
+        by_row = headings.beside(name, "units", "unit") or shared
+        sections = sheet.sections(name) or (None if sheet.units[name] else sheet.sections(""))
+        sections = None if by_row else sections
+        later = (note.value for note in sheet.about("") if note.row)
+        stated = agreed(units[name], *later) if units[name] else sheet.units_of("")
+        if sections:
+            stated = "" if sheet.units[name] else units[name]
+            if not (stated or sections.cells[0]):
+                sheet.warn(
+                    f"a comment between the rows gives units for '{name}'. They are not applied "
+                    "to the rows above it. If they should be, move it to the top."
+                )
         own = [Label(name, stated, errors is not None, not headings.is_wide)]
         codes = np.zeros(count, dtype=np.int32)
-        by_row = headings.beside(name, "units", "unit") or shared
-        if wanted := list(filter(None, (variable, by_row))):
+        if (wanted := list(filter(None, (variable, by_row)))) or sections:
             cells = sheet.text(wanted, verbatim=wanted)
-            own, codes = read_labels(own[0], cells.get(variable or ""), cells.get(by_row or ""))
+            row_units = cells.get(by_row or "") or sections
+            own, codes = read_labels(own[0], cells.get(variable or ""), row_units)
             defined = sheet.form.variable_units
             own = [replace(one, units=one.units or defined.get(one.name, "")) for one in own]
         if errors:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.text.captions import caption, commented
+from hpc_e4dvar.formats.text.captions import caption
 from hpc_e4dvar.formats.text.dialect import MAX_COLUMNS, WHITESPACE, excerpt, find_rows
+from hpc_e4dvar.formats.text.notes import Note, read_notes
 from hpc_e4dvar.formats.text.publishers import recognise
 from hpc_e4dvar.formats.text.statements import missing_codes, remarks, split_legend
 from hpc_e4dvar.grid.units import Conversion, conversion
@@ -66,10 +67,12 @@ def combine(columns: Sequence[Column]) -> tuple[list[tuple[str, ...]], np.ndarra
     return combined, codes
 
 
-def _agreed(*statements: str | None) -> str:
+def agreed(*statements: str | None) -> str:
     """The first statement, or one that cannot be converted if another contradicts it."""
     first, *others = [own for own in statements if own] or [""]
-    unlike = [own for own in others if conversion(own, first) not in (None, Conversion())]
+    unlike = [
+        own for own in dict.fromkeys(others) if conversion(own, first) not in (None, Conversion())
+    ]
     return "' and in '".join([first, *unlike])
 
 
@@ -77,9 +80,9 @@ class Sheet:
     """A delimited file whose header holds some of the `expected` names, given in lower case.
 
     `names` leaves out unnamed columns, and `line` is each row's line in the file. `units` is
-    what a row of units, a heading or a comment states for each column, and `stated` what
-    comments state in all. The `missing` words count as empty cells, and the `codes` as missing
-    values.
+    what a row of units, a heading or a comment states for each column. `notes` are the
+    comments. The `missing` words count as empty cells, and the `codes` as missing values.
+    `warnings` gathers what is not used, or in doubt.
     """
 
     def __init__(
@@ -100,20 +103,60 @@ class Sheet:
         self._missing = {w.strip() for w in (*missing, *form.missing) if isinstance(w, str)}
         self.names = [name for name in header.names if name]
         form.text, legend = split_legend(form.text, header)
-        comments = [*remarks(form.text, header), *legend]
-        self.stated, self.codes = (
-            commented(comments, header.names, header.written),
-            missing_codes(comments),
-        )
-        self.units = {
-            name: _agreed(form.units.get(name), self.stated.get(name), caption(written)[1])
+        self._body, self.line, below = find_rows(source, form.text, header, expected)
+        above = remarks(form.text, header)
+        above += [(0, line) for line in legend]
+        self.notes = read_notes(above, below, self.line, header)
+        self.codes = missing_codes([note.text for note in self.notes])
+        self._about: dict[str, list[Note]] = {}
+        for note in self.notes:
+            if note.value:
+                self._about.setdefault(note.subject, []).append(note)
+        self._headed = {
+            name: (form.units.get(name, ""), caption(written)[1])
             for name, written in zip(header.names, header.written, strict=True)
-            if name
         }
-        self._body, self.line = find_rows(source, form.text, header, expected)
+        self.units = {name: self.units_of(name) for name in self.names}
         if form.lines is not None:
             self.line = form.lines[self.line]
         form.text = ""
+        self.warnings: list[str] = []
+        self._read: set[str] = set()
+
+    def units_of(self, subject: str, at_first: bool = False) -> str:
+        """The units of a column or of all values (""), throughout or `at_first`."""
+        row, heading = self._headed.get(subject, ("", "")) if subject else ("", "")
+        notes = [note for note in reversed(self.about(subject)) if not (at_first and note.row)]
+        return agreed(row, *(note.value for note in notes), heading)
+
+    def about(self, subject: str) -> list[Note]:
+        """The comments that state the units of a column, of all values (""), or the ZONE."""
+        return self._about.get(subject, [])
+
+    def sections(self, subject: str) -> Column | None:
+        """What holds for each row, if comments between the rows speak of `subject`."""
+        notes = self.about(subject)
+        if not any(note.row for note in notes):
+            return None
+        first = self.units_of(subject, at_first=True)
+        from_row = {0: first} | {note.row: note.value for note in notes if note.row}
+        kinds, cells = pd.factorize(np.array(list(from_row.values()), dtype=object))
+        codes = np.repeat(kinds, np.diff([*from_row, len(self.line)]))
+        return Column(self.source, f"# {subject or 'units'}", list(cells), codes, self.line)
+
+    def written(self, name: str) -> str:
+        """The heading of the column `name`, as the file has it."""
+        return self.header.written[self.header.names.index(name)]
+
+    def unread(self) -> list[str]:
+        """The columns of which nothing has asked for more than a sample."""
+        return [name for name in dict.fromkeys(self.names) if name not in self._read]
+
+    def warn(self, text: str, line: int = 0) -> None:
+        """Add a warning about a `line`, or else the header."""
+        warning = f"{self.source}, line {line or self.header.line}: {text}"
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def error(self, fault: str) -> InputError:
         """An error about the header."""
@@ -162,6 +205,8 @@ class Sheet:
         }
 
     def _parse(self, names: Sequence[str], **options: Any) -> dict[str, pd.Series]:
+        if options.get("nrows") is None:
+            self._read.update(names)
         if not names or not self._body:
             return {name: pd.Series([], dtype=object) for name in names}
         positions = {name: self.header.names.index(name) for name in names}

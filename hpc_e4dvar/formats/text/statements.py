@@ -31,18 +31,18 @@ def find_units(
         line = text[start : end - 1]
         comment = COMMENT.match(line)
         is_rule = RULE.fullmatch(line) and ("--" in line or "==" in line or "-" not in line)
-        if not is_rule and (units := _units(line, header, () if comment else expected)):
+        if not is_rule and (units := units_row(line, header, () if comment else expected)):
             return units, replace(header, end=end, lines=header.lines + count)
         if not (comment or is_rule):
             break
         start = end
     for line in reversed(text[: header.end].split("\n")[-_NEARBY:-2]):
-        if units := _units(line, header, ()):
+        if units := units_row(line, header, ()):
             return units, header
     return {}, header
 
 
-def _units(line: str, header: Header, expected: Collection[str]) -> dict[str, str]:
+def units_row(line: str, header: Header, expected: Collection[str]) -> dict[str, str]:
     """A row of units has a known unit or a dash in it, and nothing that an observation has."""
     comment = COMMENT.match(line)
     content = line[comment.end() :] if comment else line
@@ -70,14 +70,11 @@ def _units(line: str, header: Header, expected: Collection[str]) -> dict[str, st
     return {name: "" if own == "-" else own for name, own in zip(header.names, units, strict=False)}
 
 
-def remarks(text: str, header: Header) -> list[str]:
-    """The lines above `header` and the comments right under it, without their markers."""
-    lines = [line for line in text[: header.end].split("\n") if line != header.text]
-    for line in text[header.end : header.end + 200 * _NEARBY].split("\n"):
-        if line.strip() and not COMMENT.match(line):
-            break
-        lines.append(line)
-    return [line[mark.end() :] if (mark := COMMENT.match(line)) else line for line in lines]
+def remarks(text: str, header: Header) -> list[tuple[int, str]]:
+    """The numbered lines above `header` and among its own, without it and its row of units."""
+    lines = enumerate(text[: header.end].split("\n"), 1)
+    last = header.line + header.lines - 1
+    return [(number, line) for number, line in lines if line != header.text and number < last]
 
 
 def split_legend(text: str, header: Header) -> tuple[str, list[str]]:

@@ -15,24 +15,38 @@ _HOURS = {
 #: These stand for other zones elsewhere.
 _AMERICAN = {"CST": -6, "AST": -4, "GST": 10, "SST": -11}
 _LOCAL = ("LOCAL", "LOCAL TIME", "LST", "LDT", "LT", "LST/LDT", "CST", "AST", "BST", "IST")
+_MINUS = str.maketrans("\u2212\u2013\u2014\u2011", "----")
+_HOURS_AHEAD = re.compile(
+    r"(?:(?:utc|gmt)(?=[-+]))?([-+]?(?:0?\d|1[0-4])(?:[.,](?:0+|50*|75))?)(?:h|hrs?|hours?)?", re.I
+)
+_NAMED = re.compile(
+    r"\b(?:(?i:utc|gmt)(?: ?[-+] ?\d[\d:]*(?:\.\d+)?)?|[A-Z][a-z]+/[A-Z][-+\w/]+|[A-Z]{3,4})\b"
+)
 #: The folded name of a column of zones.
 COLUMN = re.compile(r"(?:.*tzcd|tz|tzone|timezone|(?:utc|gmt|tz|timezone)offset)(?:code|name)?")
 
 
 def is_zone(text: str) -> bool:
     """Whether `text` names a zone, even one that `zone_of` cannot tell."""
-    named = re.fullmatch(r"(?i:(?:utc|gmt) ?(?:[-+][\d: ]+)?)|[A-Z][a-z]+/[A-Z][a-z_A-Z/]+", text)
+    text = text.translate(_MINUS)
+    named = re.fullmatch(r"(?i:(?:utc|gmt) ?(?:[-+][\d:. h]+)?)|[A-Z][a-z]+/[A-Z][-+\w/]+", text)
     return bool(named and zone_of(text)) or text.upper() in (*_HOURS, *_LOCAL)
+
+
+def zones_in(text: str) -> list[str]:
+    """The zones that a sentence names."""
+    return list(dict.fromkeys(filter(is_zone, _NAMED.findall(text.translate(_MINUS)))))
 
 
 def zone_of(text: str, american: bool = False) -> tzinfo | None:
     """The zone for an abbreviation, IANA name or offset, or None if it is unknown or in doubt."""
     hours = (_HOURS | _AMERICAN if american else _HOURS).get(text.upper())
-    if hours is None and re.fullmatch(r"[-+]?(?:\d|1[0-4])(?:[.,](?:0+|50*|75))?", text):
-        hours = float(text.replace(",", "."))
+    text = text.translate(_MINUS)
+    if hours is None and (ahead := _HOURS_AHEAD.fullmatch(text.replace(" ", ""))):
+        hours = float(ahead[1].replace(",", "."))
     if hours is not None:
         return timezone(timedelta(hours=hours)) if hours else UTC
     try:
-        return parse_zone(text.replace("\u2212", "-"))
+        return parse_zone(text)
     except ValueError:
         return None

@@ -185,6 +185,7 @@ def _read(
     # These load pandas, which the other soil models do without.
     from hpc_e4dvar.formats.text.clock import sheet_times
     from hpc_e4dvar.formats.text.numerals import read_numbers
+    from hpc_e4dvar.formats.text.parts import whole_time
     from hpc_e4dvar.formats.text.sheet import Sheet
 
     given, units = reading.columns or {}, reading.units or {}
@@ -211,8 +212,11 @@ def _read(
         return found
 
     clock = [column("time", name) for name in wanted.pop("time")]
-    time = sheet_times(sheet, clock, reading)
     chosen = {role: column(role, name) for role, (name,) in wanted.items()}
+    if "time" not in given:
+        spare = [name for name in sheet.names if name not in (*clock, *chosen.values())]
+        clock = whole_time(sheet, clock, spare, reading)
+    time = sheet_times(sheet, clock, reading)
     numbers, quantities = read_numbers(sheet, list(chosen.values()), [], reading.decimal), {}
     blank_missing(reading, numbers.values())
     for role, name in chosen.items():

@@ -30,7 +30,8 @@ def _rdb(source: str, text: str, start: int, expected: Collection[str]) -> Form 
     flags = {name: f"{name}_cd" for name in header.names if f"{name}_cd" in header.names}
     codes: dict[str, tuple[float, ...]] = dict.fromkeys(header.names, (-999999,))
     # A value that is flagged < or > is only a bound.
-    return Form(text, header, units, _USGS_MISSING.split(), codes, flags=flags, good="[^<>]*")
+    form = Form(text, header, units, _USGS_MISSING.split(), codes, flags=flags, good="[^<>]*")
+    return replace(form, station="site_no")
 
 
 def _join_sites(
