@@ -104,6 +104,13 @@ def preset_jax() -> None:
     preset(PJRT_NPROC=str(threads or 1), JAX_ENABLE_X64="1")
 
 
+def thread_settings() -> dict[str, str]:
+    """The environment variables that give another process as many threads as this rank has."""
+    if threads := _default_threads():
+        return dict.fromkeys(_THREAD_SETTINGS, str(threads))
+    return {name: os.environ[name] for name in _THREAD_SETTINGS if name in os.environ}
+
+
 def preset_threads() -> None:
     """Keep a BLAS that is not yet loaded from starting a thread per core on every rank."""
     if "numpy" not in sys.modules and (threads := _default_threads()):

@@ -35,6 +35,12 @@ class Catchment:
         self.values[name][:] = values
 
 
+class Whole(Catchment):
+    def initialize(self, config):
+        super().initialize(config)
+        self.rate, self.values["days"] = 0, np.array([0])
+
+
 class Showers(Catchment):
     """Its rain doubles, so the next is what a factor of 2 has made of the last."""
 

@@ -111,6 +111,10 @@ class Access:
             with suppress(ModelFailure):  # an input need not be readable
                 self.get(bmi, path)
         shape, kind = self._layouts[path]
+        if kind.kind != "f" and (values.astype(kind) != values).any():
+            if path[0] != "." or isinstance(self._find(bmi, path), np.ndarray):
+                raise ModelFailure(f"'{path}' holds whole numbers, so cannot take its new values.")
+            kind = np.dtype(float)  # a Python number that only happened to be written as 1
         given = np.empty(shape, kind)
         given.reshape(-1)[:] = values
         if path[0] == ".":

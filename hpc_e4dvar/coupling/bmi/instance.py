@@ -172,7 +172,10 @@ class Instance:
         if path not in self._unreadable:
             try:
                 own = self._access.get(self._bmi, path).ravel()
-                return bool((own == values.astype(own.dtype, copy=False)).all())
+                if own.dtype.kind == "f" and own.size == values.size:
+                    return own.tobytes() == values.astype(own.dtype, copy=False).tobytes()
+                rounded = values.astype(own.dtype) if own.dtype.kind == "f" else values
+                return bool((own == rounded).all())
             except ModelFailure:
                 self._unreadable.add(path)
         return False
@@ -189,6 +192,7 @@ class Instance:
     def _scale(self, path: str, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Multiply a variable. Returns its values before and after."""
         own = self._access.get(self._bmi, path).ravel()
+        own = own if own.dtype.kind == "f" else own.astype(float)
         # Twice a rain of 1 must not be taken for the rain of 2 that the model loads next.
         mark = 0 if path in self._recipe.inputs else _MARK * float(np.finfo(own.dtype).eps)
         own = own.astype(float)

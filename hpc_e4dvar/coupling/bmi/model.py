@@ -107,7 +107,8 @@ class Bmi(Coupling):
         # With a path, a number's placeholder has its first guess, and the rest goes by the path.
         in_text = [name for name in habitat.numbers if not fields.keys(name).path]
         self._settings = Settings(self._constants, in_text, self._factors, paths)
-        self._started: list[tuple[weakref.ref[Lives], list[Life]]] = []
+        #: The lives of runs that no one holds any longer, such as a rehearsal's, are ended.
+        self._started: dict[weakref.ref[Lives], list[Life]] = {}
         self._written = {name: self._path(name) for name in variables}
         hint = (
             "" if template or not config else " It has no model.template, so its folder is empty."
@@ -218,8 +219,9 @@ class Bmi(Coupling):
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
         able, in_text = self._abilities, self._settings.in_text()
         support.require(needs, able, in_text)
-        for life in (life for owner, lives in self._started if not owner() for life in lives):
-            life.end()
+        for owner in [owner for owner in self._started if not owner()]:
+            for life in self._started.pop(owner):
+                life.end()
         rows = Grid(self.variables).rows
         plan = Plan(
             self._habitat,
@@ -232,7 +234,7 @@ class Bmi(Coupling):
             not (needs.interrupts or needs.varies),
         )
         started = Lives(runs, values, plan, decode)
-        self._started.append((weakref.ref(started), started.lives))
+        self._started[weakref.ref(started)] = started.lives
         return started
 
     def account(self, needs: Needs, stops: Sequence[int]) -> list[str]:

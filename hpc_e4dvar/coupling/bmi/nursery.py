@@ -5,6 +5,8 @@ folder, which a rank that was killed cannot do. Its arguments are that socket an
 """
 
 import ctypes
+import gc
+import importlib
 import json
 import mmap
 import os
@@ -70,8 +72,9 @@ def _serve(rank: socket.socket, workers: set[int]) -> None:
         if not text:
             return
         if descriptors:
-            from hpc_e4dvar.coupling.bmi import instance, wire  # noqa: F401  once, for all workers
-
+            for name in json.loads(text):
+                importlib.import_module(name)
+            gc.freeze()  # or else each worker's collector would copy all that is shared
             if not (answer := os.fork()):
                 try:
                     rank.close()

@@ -53,17 +53,20 @@ class Settings:
         """What to hold and the factors, by path. The first is `before` itself if it is the same."""
         held: Values = {}
         factors: Values = {}
+        moved = False
         for name, first in self._first.items():
             value = self._value(name, given)
             if path := self._factors.get(name):
                 if value[0] != 1:
                     factors[path] = factors.get(path, 1.0) * value
             elif name not in self._in_text:
-                path = self._paths[name]
-                if value is not first or name not in self._own or path in before:
-                    same = path in before and before[path].tobytes() == value.tobytes()
-                    held[path] = before[path] if same else value.copy()
-        return before if all(held[p] is before.get(p) for p in held) else held, factors
+                if (path := self._paths[name]) in before and before[
+                    path
+                ].tobytes() == value.tobytes():
+                    held[path] = before[path]
+                elif value is not first or name not in self._own or path in before:
+                    held[path], moved = value.copy(), True
+        return held if moved else before, factors
 
     def guesses(self) -> Values:
         """The first guess of all that is held, by path."""

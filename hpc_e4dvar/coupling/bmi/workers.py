@@ -14,14 +14,17 @@ from select import POLLIN, poll
 from time import monotonic
 from typing import Any
 
+from hpc_e4dvar.coupling import registry
 from hpc_e4dvar.coupling.bmi import wire
 from hpc_e4dvar.coupling.bmi.instance import Recipe
 from hpc_e4dvar.coupling.external.process import STDERR, STDOUT, child_environment, last_words
 from hpc_e4dvar.disk.advice import why_unwritten
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure, RunError
+from hpc_e4dvar.parallel.launch import thread_settings
 
 _FINALIZE_SECONDS = 5.0
+_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 #: The file in which a worker shows its step, which outlasts a crash.
 _PROGRESS = "hpc-e4dvar.step"
 
@@ -46,7 +49,7 @@ class Nursery:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                env=child_environment(os.environ) | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"},
+                env=child_environment(os.environ) | thread_settings() | _UNBUFFERED,
                 start_new_session=True,
             )
         self.close = weakref.finalize(self, _dismiss, self._socket, process, os.getpid())
@@ -58,8 +61,8 @@ class Nursery:
         except (OSError, ValueError):
             raise RunError("the process that starts the model's workers has ended.") from None
 
-    def start(self) -> tuple[int, socket.socket]:
-        """A new worker's process id, and the connection to it."""
+    def start(self, modules: list[str]) -> tuple[int, socket.socket]:
+        """A new worker's process id and connection. It shares our `modules` with the others."""
         try:
             ours, theirs = socket.socketpair()
         except OSError as error:
@@ -70,7 +73,7 @@ class Nursery:
         for end in (ours, theirs):  # whatever socket.setdefaulttimeout() has said
             end.setblocking(True)
         with theirs:
-            return self._request("start", theirs.fileno()), ours
+            return self._request(modules, theirs.fileno()), ours
 
     def end(self, worker: int, ending: bool) -> int:
         """Kill `worker`, unless it is `ending` by itself. Returns its exit status."""
@@ -92,7 +95,8 @@ class Worker:
         self.folder, self._nursery, self._seconds = folder, nursery, seconds
         with writing(folder):
             (folder / _PROGRESS).write_bytes(bytes(8))
-        self._id, self._link = nursery.start()
+        finder = [registry.__name__] * isinstance(recipe.source, str)
+        self._id, self._link = nursery.start([wire.__name__, Recipe.__module__, *finder])
         wire.send(self._link.fileno(), (recipe, folder, (STDOUT, STDERR), _PROGRESS))
         self._poll = poll()
         self._poll.register(self._link, POLLIN)

@@ -1,6 +1,8 @@
 """Python classes through the BMI coupling."""
 
+import re
 import shutil
+import tomllib
 from contextlib import closing
 
 import numpy as np
@@ -175,6 +177,27 @@ def test_going_ahead_changes_no_bit(case, tmp_path, monkeypatch):
         monkeypatch.setattr(lives, "_AHEAD_VALUES", values)
         run(keys, tmp_path / str(values))
         assert_same_bits(tmp_path / "ahead", tmp_path / str(values))
+
+
+def test_a_whole_number_does_not_round_what_it_is_given(case, tmp_path):
+    keys = case("Whole", fields={"rate": {"value": 0.2, "path": ".rate"}})
+    assert not free_run(keys, tmp_path, unbroken(tmp_path, 12)).any()
+    with pytest.raises(InputError, match="'days' holds whole numbers"):
+        run(case("Whole", fields={"days": {"value": 0.5}}), tmp_path / "array")
+
+
+def test_the_manuals_class_runs_with_its_uncertain_rain(tmp_path):
+    page = (TOYS.parents[2] / "docs/how-to/bmi.md").read_text()
+    first, *others = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.S))
+    rain = next(keys for keys in others if "parameters" in keys)
+    (tmp_path / "catchment.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (template := tmp_path / "template").mkdir()
+    (template / "catchment.toml").write_text("rate = 0.1")
+    (template / "forcing.csv").write_text("day,precipitation\n" + "1,2\n" * 8)
+    keys = rain | {"model": first["model"] | rain["model"], "window": {"steps": 4, "count": 2}}
+    keys |= {"ensemble": {"size": 5, "spread": {"storage": 1}}, "twin": {"error": 0.1}}
+    run(write_config(tmp_path / "c.toml", keys), tmp_path / "out")
+    assert load(tmp_path / "out")["storage_free"][-1] == pytest.approx(20 + 30 * 0.9**8)
 
 
 def test_a_launchs_placeholders_are_refused(case, tmp_path):
