@@ -226,3 +226,15 @@ def test_a_rehearsals_instances_end_with_it(case, tmp_path):
         for _ in range(3):
             list(Rehearsal(model, model.initial_state()[None], Needs()).forecast([2]))
         assert len(list(tmp_path.glob("work/*/*"))) == 1
+
+
+def test_a_sum_over_an_interval_adds_the_models_own_steps(case, tmp_path):
+    (table := tmp_path / "o.csv").write_text(
+        "start,end,statistic,variable,node,value,error\n"
+        "2020-01-02T06:00,2020-01-03T00:00,sum,storage,1,0,100\n"
+    )
+    keys = case("Dated", observations={"files": [str(table)]}, ensemble={"spread": 1e-9})
+    del keys["twin"]
+    run(keys, tmp_path / "out")
+    found = load(tmp_path / "out", "observations.nc")["background"].item()
+    assert found == pytest.approx(unbroken(tmp_path, 4)[2:, 1].sum())

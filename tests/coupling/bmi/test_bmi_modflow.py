@@ -31,7 +31,7 @@ def _modflow():
         (pytest.fail if required else pytest.skip)("MODFLOW 6 or flopy is not installed")
 
 
-def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, **grid):
+def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, start=5, **grid):
     """Write a pumped aquifer of six periods, with heads held at one corner."""
     from flopy import mf6
     from flopy.utils.gridutil import get_disv_kwargs
@@ -50,7 +50,7 @@ def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, **gri
         sizes = dict(zip(("nlay", "nrow", "ncol"), SHAPE, strict=True))
         mf6.ModflowGwfdis(flow, **sizes, delr=100, delc=50, top=0, botm=[-10, -20], **grid)
     first, pump = ((0, 0), (1, 13)) if vertices else ((0, 0, 0), (1, 2, 3))
-    mf6.ModflowGwfic(flow, strt=5)
+    mf6.ModflowGwfic(flow, strt=start)
     mf6.ModflowGwfnpf(flow, k=k, **(npf or {}))
     mf6.ModflowGwfsto(flow, ss=1e-4, transient={0: True})
     mf6.ModflowGwfchd(flow, stress_period_data=[(first, 5)])
@@ -170,3 +170,24 @@ def test_init_finds_the_heads_and_the_clock(tmp_path):
     run(tmp_path, output=tmp_path / "out", overrides=keys | {"twin.error": 0.1})
     found = load(tmp_path / "out")["head_free"][-1].values.ravel()
     np.testing.assert_allclose(found, own_heads(tmp_path / "template")[-1], atol=1e-8)
+
+
+def test_heads_that_are_set_act_as_starting_heads_and_dry_cells_stay_dry(tmp_path):
+    options = {"npf": {"icelltype": 1}, "start": np.full(SHAPE, -3.0)}
+    options["start"][0, 3, 4] = -15  # below its bottom
+    template = aquifer(tmp_path / "template", 2.0, **options)
+    options["start"][options["start"] > -10] = -2
+    expected = own_heads(aquifer(tmp_path / "true", 2.0, **options))[0]
+    with built(case(template)) as model:
+        assert model.grid.variables["head"].missing == expected[19] == -1e30
+        values = model.initial_state()[None]
+        values[0, : model.size][values[0, : model.size] == -3] = -2
+        assert not list(
+            model.start(Roster(1).runs, values, Needs()).advance(slice(0, 1), 0, 1, False)
+        )
+    np.testing.assert_allclose(values[0, : model.size], expected, atol=1e-7)
+
+
+def test_a_wrong_address_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"model\.variables: 'FLOW/X' cannot be read"):
+        built(case(aquifer(tmp_path / "template", 2.0), fields={"head": {"path": "FLOW/X"}}))
