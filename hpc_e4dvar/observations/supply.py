@@ -187,7 +187,9 @@ class TableSupply(Supply):
         if keys.thinning:
             steps, levels = everything.step, self._levels
             periods = steps if levels is None else np.searchsorted(levels, steps, side="right")
-            everything, gone = thin(everything, self._grid, keys.thinning, periods)
+            everything, gone = thin(
+                everything, self._grid, keys.thinning, periods, keys.background_check
+            )
             self._all, self._thinned = everything, [gone]
         if grouped := bool(keys.correlation):
             self._all = with_groups(everything, tables)

@@ -17,18 +17,21 @@ MAX_TERMS = 1024
 
 
 def thin(
-    located: Located, grid: Grid, keys: ThinningSection, periods: np.ndarray
+    located: Located, grid: Grid, keys: ThinningSection, periods: np.ndarray, limit: float | None
 ) -> tuple[Located, Located]:
     """The observations that go on, in their order, and those that were thinned out or averaged.
 
     Those to be assimilated share a box if they have the same one of `periods`, (observations,),
     and their nearest rows are of one variable and layer and in one cell of `keys.distance`.
-    Means and sums share one only with those of the same interval.
+    Means and sums share one only with those of the same interval. With the `limit` of a background
+    check, readings that disagree with their box are kept apart, for that check to judge.
     """
     used = np.flatnonzero(located.fate == Fate.ASSIMILATED)
     columns = [periods[used], *_boxes(located.index[used], grid, keys.distance)]
     columns += list(located.interval[used].T)
     box = domains(np.column_stack(columns).astype(float))[1]
+    if limit:
+        box = _split(located.value[used], located.error[used], box, limit)
     crowded = np.bincount(box)[box] > 1
     used, box = used[crowded], np.unique(box[crowded], return_inverse=True)[1]
     # Each box is led by its most precise observation, or of those the nearest to its row.
@@ -44,6 +47,33 @@ def thin(
         kept = joined([kept, _means(gone, box, located.take(leaders), keys.correlation)])
         kept = kept.take(np.lexsort((kept.index, kept.step)))
     return kept, gone
+
+
+def _split(value: np.ndarray, error: np.ndarray, box: np.ndarray, limit: float) -> np.ndarray:
+    """`box`, with a second box for the strays of each, and one apiece for the strays of that."""
+    box, strays = box.copy(), np.flatnonzero(_strays(value, error, box, limit))
+    second = np.unique(box[strays], return_inverse=True)[1]
+    box[strays] = len(box) + second
+    alone = strays[_strays(value[strays], error[strays], second, limit)]
+    box[alone] = 2 * len(box) + np.arange(len(alone))
+    return box
+
+
+def _strays(value: np.ndarray, error: np.ndarray, box: np.ndarray, limit: float) -> np.ndarray:
+    """Which values are over `limit` deviations from their box's median, by error and scatter.
+
+    A median is one of the values, so a box of two, or one that is half gross, is split too.
+    """
+    counts = np.bincount(box)
+    middles = np.cumsum(counts) - counts + (counts - 1) // 2
+
+    def median(numbers: np.ndarray) -> np.ndarray:
+        return np.lexsort((numbers, box))[middles][box]
+
+    centre = median(value)
+    distance = np.abs(value - value[centre])
+    scatter = 1.4826 * distance[median(distance)]  # a standard deviation, for Gaussian values
+    return distance > limit * np.hypot(np.hypot(error, error[centre]), scatter)
 
 
 def _boxes(index: np.ndarray, grid: Grid, distance: float) -> np.ndarray:

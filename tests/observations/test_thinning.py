@@ -73,3 +73,20 @@ def test_thinning_keeps_the_best_of_each_layer_in_boxes_of_true_size(tmp_path):
     assert np.count_nonzero(seen.error[seen.fate == 0] == 0.5) == 3
     with pytest.raises(InputError, match=r"thinning\.correlation"):
         analysed(tmp_path, rows, "bad", **keys, method="select", correlation=0.5)
+
+
+@pytest.mark.parametrize("method", ["average", "select"])
+@pytest.mark.parametrize(("good", "gross"), [(1, [900]), (2, [-900, -900]), (5, [900])])
+def test_a_gross_value_does_not_take_its_box_with_it(tmp_path, method, good, gross):
+    def seen(values):
+        rows = [(1, "b", 2 + n / 100, 3, own, 1 - n / 100, 0) for n, own in enumerate(values)]
+        keys = {"files": [write_table(tmp_path / "o.csv", HEADER, rows)], "background_check": 5}
+        config = toy("Sheet", observations=keys | {"thinning": {"method": method}})
+        config["window"]["count"] = 1
+        folder = run(config, tmp_path / "out", overwrite=True).directory
+        return load(folder).b_analysis, load(folder, "observations.nc")
+
+    values = np.linspace(0, 1, good).tolist()
+    result, found = seen(values + gross)
+    np.testing.assert_allclose(result, seen(values)[0], atol=1e-12)
+    assert set(found.value[found.fate == 10].values.round()) == set(gross)
