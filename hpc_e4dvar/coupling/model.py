@@ -139,13 +139,15 @@ class Model:
             raise InputError(f"model: size is {self.size}, but its variables hold {size} values.")
         places = checked_coordinates(coordinates, self.size)
         if (fields := self._fields).sections:
-            estimated = self._described or fields.describe(everything[len(own) :], parameters=True)
             own = own if wants_fields(type(self._given)) else fields.describe(own)
+            placed = (as_variable(parameter, own) for parameter in self.parameters.values())
+            estimated = self._described or fields.describe(placed, parameters=True)
             fields.confirm([variable.name for variable in everything])
             check_variables(everything := own + estimated)
             if all(v.longitude is not None or v.x is not None for v in own):
                 places, named = None, True
-        return Grid(own, places, named), Grid(everything, places, named)
+        described = places, named, fields.asides
+        return Grid(own, *described), Grid(everything, *described)
 
     @cached_property
     def _by_jax(self) -> Derivatives:

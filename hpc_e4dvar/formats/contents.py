@@ -135,14 +135,15 @@ def observed_times(counts: np.ndarray, scale: TimeScale, reading: Reading) -> np
         "or give the file a 'step'."
     )
     units = stated_units("time", reading) or scale.units
-    return replace(scale, units=units, zone=reading.time_zone, fix=fix).real_times(counts)
+    zone = scale.zone or reading.time_zone
+    return replace(scale, units=units, zone=zone, fix=fix).real_times(counts)
 
 
 def axes_of(grid: Grid) -> list[Axis]:
     """Every coordinate and axis by which an observation may give its place."""
     positions = [axis for own in grid.geometries.values() for axis in own.coordinates]
     axes = [axis for variable in grid.variables.values() for axis in variable.axes]
-    return list(dict.fromkeys(positions + axes))
+    return list(dict.fromkeys(positions + axes + [own.axis for own in grid.levels.values()]))
 
 
 def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = None) -> list[str]:
@@ -157,6 +158,6 @@ def axis_columns(axis: Axis, reading: Reading, names: Collection[str] | None = N
     if names is None or find_axis(axis, names) or find("index", names) or not is_depth(axis):
         return usual
     fixed = [reading.coordinates, *(own.coordinates for own in (reading.variables or {}).values())]
-    if len(axis.points) == 1 or any(find_axis(axis, own or {}) for own in fixed):
+    if any(find_axis(axis, own or {}) for own in fixed):
         return usual
     return [*usual, *SEA_PRESSURES]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,14 @@ import numpy as np
 
 from hpc_e4dvar.config.fields import FieldSection, field_keys, giver, matches, split_reference
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.netcdf.coordinates import is_dated, stated_zone
 from hpc_e4dvar.formats.netcdf.dataset import attribute
-from hpc_e4dvar.formats.netcdf.heights import own_heights, own_level, raised
+from hpc_e4dvar.formats.netcdf.heights import at_level, own_heights, raised, scalar_level
 from hpc_e4dvar.formats.netcdf.places import PLANE, on_mesh, own_places, placed
 from hpc_e4dvar.formats.netcdf.source import Source
 from hpc_e4dvar.formats.references import References
 from hpc_e4dvar.formats.stated import ANGLES, Misfit, Stated
+from hpc_e4dvar.grid.state import Asides
 from hpc_e4dvar.grid.variables import Variable
 
 _PLAIN = ("lower", "upper", "missing", "transform", "correlation")
@@ -30,6 +31,7 @@ class Fields:
     def __init__(self, sections: Mapping[str, FieldSection] | None = None) -> None:
         self.sections = sections or {}
         self.warnings: list[str] = []
+        self.asides = Asides()
         #: By pattern and key, why it passed over a variable, or None once it has fitted one.
         self._passed: dict[tuple[str, str], str | None] = {}
 
@@ -54,8 +56,7 @@ class Fields:
             cf = file if file and files.format(file) == "netcdf" else None
             found = [self._by_file(own, files, cf) if cf else own for own in variables]
             found = [self._by_keys(own, files, file, parameters, maskable) for own in found]
-            level = partial(own_level, others=found)
-            return [self._in_file(level, own, files, cf) if cf else own for own in found]
+            return [self._levelled(own, found, files, cf) if cf else own for own in found]
 
     def confirm(self, names: Sequence[str]) -> None:
         """Raise if a section stands for none of `names`, or a reference fitted none."""
@@ -82,6 +83,18 @@ class Fields:
         found = describe(files.source(file, group), replace(variable, name=name))
         return replace(found, name=variable.name)
 
+    def _levelled(
+        self, variable: Variable, others: list[Variable], files: References, file: Path
+    ) -> Variable:
+        """`variable`, at the one level that its file gives it if it has no other."""
+        if variable.vertical is not None or any(a.kind == "vertical" for a in variable.axes):
+            return variable
+        group, name = _inside(self.keys(variable.name), variable)
+        if (level := scalar_level(files.source(file, group), name)) is None:
+            return variable
+        self.asides.levels[variable.name] = level
+        return at_level(variable, level, others)
+
     def _by_file(self, variable: Variable, files: References, file: Path) -> Variable:
         keys, source = self.keys(variable.name), files.source(file)
         for given, describe, what, fix in (
@@ -92,10 +105,14 @@ class Fields:
                 variable = variable if given else self._in_file(describe, variable, files, file)
             except InputError as error:
                 fix = "longitude and latitude, or mesh," if fix == "mesh" else fix
-                source.warn(
+                doubt = (
                     f"'{variable.name}' has no {what}, because {str(error).rstrip('.')}. So it "
                     f"goes by its axes. Set {fix} in [fields.{variable.name}]."
                 )
+                source.warn(doubt)
+                self.asides.doubts.setdefault(variable.name, []).append(doubt)
+        if zone := source.once("zone", lambda: _unknown_zone(source)):
+            source.warn(f"its time_zone '{zone}' is unknown, so its times are taken to be in UTC.")
         return variable
 
     def _by_keys(
@@ -131,6 +148,11 @@ class Fields:
         if plain and np.any(np.greater(variable.lower, variable.upper)):
             raise InputError(f"fields: the lower bound of '{name}' is above its upper bound.")
         return variable
+
+
+def _unknown_zone(source: Source) -> str:
+    zones = (stated_zone(own) for own in source.variables.values() if is_dated(own))
+    return next((text for text, known in zones if text and not known), "")
 
 
 def _inside(keys: FieldSection, variable: Variable) -> tuple[str, str]:

@@ -70,6 +70,10 @@ class Headings:
             find(name, names if find_axis(axis, reading.columns or {}) else free)
             for axis in axes_of(grid)
             for name in axis_columns(axis, reading, free)
+            # One level needs no column, so one that could hold values does.
+            if len(axis.points) > 1
+            or axis.kind != "vertical"
+            or not is_observed(name, reading, grid)
         )
         self.places = list(dict.fromkeys(filter(None, found)))
         used = {*self.roles.values(), *self.time, *self.places}

@@ -23,7 +23,8 @@ from hpc_e4dvar.formats.contents import (
 from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.intervals import set_intervals, sum_conversion
 from hpc_e4dvar.formats.table import Fate, Statistic, Table
-from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, oriented
+from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, may_be_air, oriented
+from hpc_e4dvar.grid.levels import OWN_LEVEL
 from hpc_e4dvar.grid.names import find, find_axis, listing, opposites, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
@@ -83,11 +84,15 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
         for part, is_sum in _sums_apart(table, group):
             _convert_values(contents, part, reading, is_sum)
         for axis in _coordinates(contents, group, reading, grid):
-            places = _places(contents, group, axis, reading)
+            places = _places(contents, group, axis, reading, grid)
             if places is not None:
                 if axis.name not in coords:
                     coords[axis.name] = np.full(len(table.value), np.nan)
                 coords[axis.name][group.rows] = places
+        if level := grid.levels.get(group.variable.name if group.variable else ""):
+            own = coords.setdefault(OWN_LEVEL, np.full(len(table.value), np.nan))
+            places = _places(contents, group, level.axis, reading, grid)
+            own[group.rows] = np.nan if places is None else places
     unused = {name: own for name, own in table.coords.items() if find(name, coords) is None}
     table = replace(table, coords={**unused, **coords})
     if not all(group.label.is_column and not group.series.variable for group in groups):
@@ -236,7 +241,9 @@ def _coordinates(contents: Contents, group: _Group, reading: Reading, grid: Grid
     return list(grid.geometries[own.name].given(has).coordinates) if own else []
 
 
-def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> np.ndarray | None:
+def _places(
+    contents: Contents, group: _Group, axis: Axis, reading: Reading, grid: Grid
+) -> np.ndarray | None:
     """The group's places on `axis` in the model's units, or None if it needs none."""
     table, units = contents.table, reading.units or {}
     stated = units.get(find_axis(axis, units) or "")
@@ -245,6 +252,8 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
             return _conversion(table.source, key, stated, "", axis)(np.array(fixed[key]))
     wanted = axis_columns(axis, reading, table.coords)
     found = [column for name in wanted if (column := find(name, table.coords))]
+    if len(axis.points) == 1 and is_depth(axis) and not find_axis(axis, reading.columns or {}):
+        found = [c for c in found if not may_be_air(c, stated or contents.units.get(c, ""))]
     if found:
         # A model's 'level' in hPa is the file's pressure, and not its level number.
         alike = (c for c in found if conversion(contents.units.get(c) or axis.units, axis.units))
@@ -277,10 +286,12 @@ def _places(contents: Contents, group: _Group, axis: Axis, reading: Reading) -> 
         return None
     if len(axis.points) == 1 and not find_axis(axis, reading.columns or {}):
         return axis.points
+    assert group.variable is not None
     raise InputError(
         f"{table.source}: there is no column '{wanted[0]}' among {listing(contents.names)}, and "
         f"the model needs it to place '{group.label.name}'. Add it or a column 'index', name it "
         f"in observations.columns.{axis.name}, or set observations.coordinates.{axis.name}."
+        + "".join(f" {own}" for own in grid.asides.doubts.get(group.variable.name, ()))
     )
 
 

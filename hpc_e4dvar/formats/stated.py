@@ -18,6 +18,28 @@ class Misfit(InputError):
 
 
 @dataclass(frozen=True, eq=False)
+class Turned(Axis):
+    """Longitudes that a file has in two pieces, as 0 to 10 and 350 to 359 are, joined into one.
+
+    Rolling what the file stores by `shift` points puts it in this order.
+    """
+
+    shift: int = field(default=0, kw_only=True)
+
+
+def shift_of(axis: Axis) -> int:
+    """How far what a file stores along `axis` must be rolled."""
+    return axis.shift if isinstance(axis, Turned) else 0
+
+
+def turned(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    """`values`, as a file stores them on `axes`, in the order of the axes' points."""
+    for number, axis in enumerate(axes):
+        values = np.roll(values, shift_of(axis), number) if shift_of(axis) else values
+    return values
+
+
+@dataclass(frozen=True, eq=False)
 class Stated:
     """`values` on `axes`, none of which is a time or has length 1. NaN is unknown.
 
@@ -50,11 +72,13 @@ class Stated:
             flat = len(self.axes) == 1 or len(axes) == 1
             for first in range(len(axes))[::-1] if flat and not self._is_vertical else ():
                 if math.prod(shape[first:]) == self.values.size:
-                    return self.values.reshape([1] * first + shape[first:])
+                    return turned(self.values.reshape([1] * first + shape[first:]), axes)
             raise Misfit(f"'{self.name}', on {_listed(self.axes)}, does not fit {_listed(axes)}")
         values = self.values
         for number, (own, place) in enumerate(zip(self.axes, places, strict=True)):
-            if own.index or axes[place].index:
+            if own.index or axes[place].index:  # so both are in the order of their files
+                shift = shift_of(axes[place]) - shift_of(own)
+                values = np.roll(values, shift, number) if shift else values
                 continue
             order = matching_order(own, axes[place])
             if order is None and own.kind in ANGLES and axes[place].kind in ANGLES:

@@ -80,6 +80,11 @@ class TimeScale:
             ) from None
 
 
+def has_zone(units: str) -> bool:
+    """Whether the origin in CF `units` states its time zone."""
+    return bool((found := _SINCE.fullmatch(units)) and found["zone"])
+
+
 def _parse(units: str, calendar: str, default_zone: str | None) -> tuple[Conversion, str]:
     found = _SINCE.fullmatch(units)
     unit = found["unit"].lower() if found else ""

@@ -28,13 +28,15 @@ def is_depth(axis: Axis) -> bool:
     return is_below and conversion(axis.units, "m") is not None
 
 
+def may_be_air(column: str, units: str) -> bool:
+    """Whether `column` is a pressure that neither its name nor dbar shows to be the sea's."""
+    return column.lower() in SEA_PRESSURES[1:] and conversion(units, "dbar") != Conversion()
+
+
 def depths_at(
     column: str, pressure: np.ndarray, units: str, latitude: np.ndarray | None, axis: Axis
 ) -> np.ndarray | None:
-    """The places on `axis` at the sea `pressure`, or None if it is not one or `axis` no depth.
-
-    Only its name or the decibar tells the sea's pressure from the air's.
-    """
+    """The places on `axis` at the sea `pressure`, or None if it is not one or `axis` no depth."""
     to_dbar, from_metres = conversion(units, "dbar"), conversion("m", axis.units)
     is_of_sea = to_dbar == Conversion() or column == SEA_PRESSURES[0]
     if not (to_dbar and from_metres and is_of_sea and is_depth(axis)):

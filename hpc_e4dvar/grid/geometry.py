@@ -52,6 +52,11 @@ class Geometry(ABC):
         """The same, with the `coordinates` that suit a table which `has` only some columns."""
         return self
 
+    def level_gap(self) -> float:
+        """The least distance between two levels of a column. Infinite if it has not two."""
+        points = self.upright.points if self.upright else np.zeros(0)
+        return float(np.abs(np.diff(points)).min(initial=np.inf))
+
     @abstractmethod
     def stencil(self, places: Sequence[np.ndarray], count: int, first_row: int) -> Stencil:
         """How to interpolate to `count` places, given by an array for each of `coordinates`."""

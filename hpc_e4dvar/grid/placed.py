@@ -122,6 +122,12 @@ class Placed(Product):
         )
         return other
 
+    def level_gap(self) -> float:
+        if self._variable.vertical is None:
+            return super().level_gap()
+        gaps = np.zeros(0) if self._level is None else np.diff(self._heights, axis=self._level)
+        return float(np.abs(gaps).min(initial=np.inf, where=np.abs(gaps) > 0))
+
     @property
     def _key(self) -> tuple[Any, ...]:
         own = self._variable

@@ -8,7 +8,7 @@ import numpy as np
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.geometry import Geometry
 from hpc_e4dvar.grid.names import direction
-from hpc_e4dvar.grid.remarks import radius_warnings
+from hpc_e4dvar.grid.remarks import common_units, radius_warnings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.taper import Taper
 from hpc_e4dvar.grid.units import conversion
@@ -112,7 +112,7 @@ def _to_common(name: str, axes: dict[str, Axis]) -> Callable[[np.ndarray], np.nd
     Variables with several levels go first, since the radius is meant for them.
     """
     own, ranked = axes[name], sorted(axes.values(), key=lambda axis: len(axis.points) == 1)
-    units = next((axis.units for axis in ranked if axis.units), "")
+    units = common_units(ranked)
     common = next(filter(None, map(direction, ranked)), None)
     convert = conversion(own.units, units) if own.units not in ("", units) else np.asarray
     if convert is None:

@@ -1,12 +1,13 @@
 """Warnings of a localisation that is unlikely to be what its user meant."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from hpc_e4dvar.grid.names import listing
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.taper import Taper
+from hpc_e4dvar.grid.variables import Axis
 
 _BLOCK = 1 << 16  # rows that are looked at together
 
@@ -38,7 +39,39 @@ def radius_warnings(
                 f"localization.vertical_radius does not limit {listing(flat)}: observations at "
                 "any level change a field that has none. Give its level as `vertical`."
             )
+        found += _vertical_reach(grid, taper.vertical_radius, coords)
     return found + (_reach(grid, taper, coords) if horizontal else [])
+
+
+def _vertical_reach(grid: Grid, radius: float, coords: Callable[[slice], np.ndarray]) -> list[str]:
+    """Whether the vertical `radius` takes in every level, or falls short of every gap's middle."""
+    low, high = np.inf, -np.inf
+    for first in range(0, grid.size, _BLOCK):
+        heights = coords(slice(first, min(first + _BLOCK, grid.size)))[:, -1]
+        low, high = np.fmin.reduce(heights, initial=low), np.fmax.reduce(heights, initial=high)
+        if high - low >= radius:
+            break
+    axes = [own.upright for own in grid.geometries.values() if own.upright]
+    units = common_units(axes)
+    named = f"localization.vertical_radius, {f'{radius:g} {units}'.strip()},"
+    advice = "It is in the units of the first variable with levels."
+    if 0 < high - low < radius:
+        return [f"{named} takes in every level, as they span only {high - low:.4g}. {advice}"]
+    gaps = (
+        g.level_gap() for g in grid.geometries.values() if g.upright and g.upright.units == units
+    )
+    if 2 * radius < (least := min(gaps, default=np.inf)) < np.inf:
+        return [
+            f"{named} is less than half of the levels' spacing, which is at least {least:.4g}, so "
+            f"an observation changes one level, or none. {advice}"
+        ]
+    return []
+
+
+def common_units(axes: Iterable[Axis]) -> str:
+    """The units of a vertical radius: the first among `axes`. Those of one level go last."""
+    ranked = sorted(axes, key=lambda axis: len(axis.points) == 1)
+    return next((axis.units for axis in ranked if axis.units), "")
 
 
 def _reach(grid: Grid, taper: Taper, coords: Callable[[slice], np.ndarray]) -> list[str]:

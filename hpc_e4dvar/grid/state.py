@@ -1,14 +1,27 @@
 """How variables make up the rows of a state."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.levels import Level, single_levels
 from hpc_e4dvar.grid.placed import Placed
 from hpc_e4dvar.grid.product import Points, Product
-from hpc_e4dvar.grid.variables import Variable
+from hpc_e4dvar.grid.variables import Axis, Variable
+
+
+@dataclass
+class Asides:
+    """What files say of variables, by name, that is no part of their positions.
+
+    `levels` are scalar vertical coordinates. `doubts` say why stated positions could not be used.
+    """
+
+    levels: dict[str, Axis] = field(default_factory=dict)
+    doubts: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Grid:
@@ -23,8 +36,9 @@ class Grid:
         variables: Sequence[Variable],
         coordinates: np.ndarray | None = None,
         named: bool = True,
+        asides: Asides | None = None,
     ) -> None:
-        self.coordinates, self.named = coordinates, named
+        self.coordinates, self.named, self.asides = coordinates, named, asides or Asides()
         #: Whether the model says where its rows lie.
         self.placed = named or coordinates is not None
         self.variables = {variable.name: variable for variable in variables}
@@ -39,6 +53,11 @@ class Grid:
     def geometries(self) -> dict[str, Geometry]:
         """Where each variable's values lie."""
         return {name: self._geometry(variable) for name, variable in self.variables.items()}
+
+    @cached_property
+    def levels(self) -> dict[str, Level]:
+        """The one level of each variable that has it in place of a vertical axis."""
+        return single_levels(self.variables, self.geometries, self.asides.levels)
 
     def _geometry(self, variable: Variable) -> Geometry:
         rows, names = self.rows[variable.name], [axis.name for axis in variable.axes]

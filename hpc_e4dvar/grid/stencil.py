@@ -54,6 +54,10 @@ class Stencil:
             columns[:, k] = place[k]
         return cls(index, rows[:, :width], weights[:, :width], columns)
 
+    def drop(self, which: np.ndarray) -> None:
+        """Put the places `which` off the grid."""
+        self.index[which], self.rows[which], self.weights[which] = -1, -1, 0.0
+
     @classmethod
     def at(cls, index: np.ndarray) -> Self:
         """The stencil that picks out the rows `index`."""
@@ -111,6 +115,15 @@ def _outer_halves(axis: Axis, points: np.ndarray) -> tuple[float, float]:
     return halves[0], halves[1]
 
 
+def _region_start(points: np.ndarray) -> int:
+    """Where sorted longitudes begin that meet across the seam and have one wide gap. Else 0."""
+    gaps = np.diff(points)
+    if len(gaps) < 2:
+        return 0
+    usual, seam = np.partition(gaps, -2)[-2], points[0] + 360 - points[-1]
+    return int(gaps.argmax()) + 1 if 0 < seam < 1.5 * usual and gaps.max() > 3 * usual else 0
+
+
 def _bracket(
     axis: Axis, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
@@ -120,6 +133,8 @@ def _bracket(
     """
     position = np.argsort(axis.points)
     points = axis.points[position]
+    if axis.kind == "longitude" and (first := _region_start(points)):
+        position, points = np.roll(position, -first), np.r_[points[first:] - 360, points[:first]]
     precision = np.float32 if np.asarray(axis.values).dtype == np.float32 else np.float64
     tolerance = float(np.finfo(precision).eps) * np.abs(points).max()
     if len(points) > 1:

@@ -9,6 +9,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.times import elapsed_seconds
 from hpc_e4dvar.grid.geometry import Geometry
+from hpc_e4dvar.grid.levels import OWN_LEVEL, Level
 from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
@@ -152,9 +153,32 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
         unknown[which] = False
         for places in coords:
             unplaced[which] |= ~np.isfinite(places)
-        parts.append((which, geometry.stencil(coords, len(which), grid.rows[name].start)))
+        stencil = geometry.stencil(coords, len(which), grid.rows[name].start)
+        if level := grid.levels.get(name):
+            stencil.drop(_off_level(table, name, level, which))
+        parts.append((which, stencil))
     whole = len(parts) == 1 and len(parts[0][0]) == count
     return parts[0][1] if whole else Stencil.gather(count, parts), unplaced, unknown
+
+
+def _off_level(table: Table, name: str, level: Level, which: np.ndarray) -> np.ndarray:
+    """Those of `which` that cannot observe `name` at its one `level`. It warns of all beside it."""
+    axis = level.axis
+    column = OWN_LEVEL if OWN_LEVEL in table.coords else find_axis(axis, table.coords)
+    if column is None:
+        return np.zeros(len(which), bool)
+    places = np.asarray(table.coords[column], float)[which]
+    off, beyond = level.compare(places)
+    counts = _usable(table.fate[which]) & np.isfinite(table.value[which])
+    for chosen, fate in ((beyond, "are outside its domain"), (off & ~beyond, "are used")):
+        if len(own := places[chosen & counts]):
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (own.min(), own.max())))
+            table.warnings.append(
+                f"{table.source}: '{name}' has one level, {axis.name} = {axis.points[0]:g} "
+                f"{axis.units}. Its observations at {span} ({len(own):,} in all) {fate}. To put "
+                "them all at that level, give it as their coordinates in observations.variables."
+            )
+    return beyond
 
 
 def _mixed_places(

@@ -17,6 +17,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.settings import MembersSection
 from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.netcdf.ensemble import Member, members_in
+from hpc_e4dvar.formats.netcdf.landmarks import Landmarks, differing
 from hpc_e4dvar.formats.netcdf.members import MemberFile, open_member, read_mask
 from hpc_e4dvar.formats.netcdf.writes import too_coarse
 from hpc_e4dvar.formats.times import Times, seconds_between
@@ -59,7 +60,7 @@ class MemberFiles:
                     if not self.records:
                         self._check_times(file)
                     member[...] = file.read(self._stored, files[number].levels())
-                    moved += [(number, name) for name in _differing(marks, file.landmarks())]
+                    moved += [(number, name) for name in differing(marks, file.landmarks())]
                 absent = np.isnan(member) | land
                 member[...] = np.where(absent, np.nan, self.translation.forward(member))
                 present += ~np.isnan(member)
@@ -77,7 +78,7 @@ class MemberFiles:
         self._check_values()
         np.copyto(self.values, np.nan, where=self.masked)
 
-    def _look(self) -> tuple[Grid, int, Times | None, dict[str, np.ndarray]]:
+    def _look(self) -> tuple[Grid, int, Times | None, Landmarks]:
         with open_member(self.files[0].path, self._names, _KEY) as file:
             levels, times = (1, None) if self.records else (file.levels, file.times)
             return file.grid, levels, times, file.landmarks()
@@ -85,7 +86,7 @@ class MemberFiles:
     def _describe(self, fields: Fields) -> tuple[Grid, list[str]]:
         variables = fields.describe(self._stored.variables.values(), self.files[0].path)
         fields.confirm(list(self._stored.variables))
-        return Grid(variables), fields.warnings
+        return Grid(variables, asides=fields.asides), fields.warnings
 
     def _check_times(self, file: MemberFile) -> None:
         own, first = file.times, self.times
@@ -183,14 +184,6 @@ def _copy(source: Path, target: Path) -> Iterator[Path]:
     with replacing(target) as copy:
         shutil.copyfile(source, copy)
         yield copy
-
-
-def _differing(first: dict[str, np.ndarray], own: dict[str, np.ndarray]) -> Iterator[str]:
-    """The positions that are more than a thousandth of a degree apart."""
-    for name in first:
-        alike = name in own and own[name].shape == first[name].shape
-        if alike and (np.abs((own[name] - first[name] + 180) % 360 - 180) > 1e-3).any():
-            yield name
 
 
 def describe_times(levels: int, times: Times | None) -> str:

@@ -11,13 +11,15 @@ import numpy as np
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric
 from hpc_e4dvar.formats.netcdf.packing import read_values
-from hpc_e4dvar.formats.stated import ANGLES
-from hpc_e4dvar.formats.times import MODEL_CALENDARS, Times, TimeScale, named_date
+from hpc_e4dvar.formats.stated import ANGLES, Turned
+from hpc_e4dvar.formats.text.zones import zone_of
+from hpc_e4dvar.formats.times import MODEL_CALENDARS, Times, TimeScale, has_zone, named_date
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis
 
 _BEARINGS = {"longitude": r"degrees?[_ ]?e(ast)?", "latitude": r"degrees?[_ ]?n(orth)?"}
 _DURATION = r"[shd]|(sec|second|min|minute|hr|hour|day|month|yr|year)s?"
+_UNIVERSAL = r"(?i)(utc|gmt|zulu|coordinated universal time|greenwich mean time)( *\(\D*\))?"
 _NAMES = {
     "longitude": r"lon(g|gitude)?s?(_?\d+)?",
     "latitude": r"lat(itude)?s?(_?\d+)?",
@@ -75,9 +77,13 @@ def position_kind(variable: Any) -> str:
         return mapped
     if (kind := kind_of(variable)) in ANGLES:
         return kind
-    name, axis = variable.name.lower(), attribute(variable, "axis").lower()
-    named = (kind for kind, usual in _POSITIONS.items() if re.fullmatch(usual, name))
-    return next(named, axis if axis in ("x", "y") else "")
+    axis = attribute(variable, "axis").lower()
+    return named_position(variable.name) or (axis if axis in ("x", "y") else "")
+
+
+def named_position(name: str) -> str:
+    """As `position_kind`, by the `name` alone."""
+    return next((kind for kind, own in _POSITIONS.items() if re.fullmatch(own, name.lower())), "")
 
 
 def direction(variable: Any) -> Any:
@@ -123,8 +129,13 @@ def read_degrees(variable: Any) -> np.ndarray:
     return to_degrees(values) if to_degrees else values
 
 
+def _is_ordered(values: np.ndarray) -> bool:
+    gaps = np.diff(values)
+    return not np.isnan(values).any() and bool((gaps > 0).all() or (gaps < 0).all())
+
+
 def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
-    """`dimension` with its coordinates. One that has none counts from 0."""
+    """`dimension` with its coordinates. One that has none counts from 0. It may be `Turned`."""
     own, kind = _coordinate(dataset, dimension)
     units = attribute(own, "units")
     counter = Axis(dimension, np.arange(len(dataset.dimensions[dimension])), kind=kind, index=True)
@@ -133,10 +144,13 @@ def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
     values = read_degrees(own) if kind in ANGLES else read_values(own)
     if kind in ANGLES and units:
         units = "degrees_east" if kind == "longitude" else "degrees_north"
+    shift = 0
     if kind == "longitude":  # a region may run through 360 or 180 and start again
-        values = np.unwrap(values, period=360)
-    gaps = np.diff(values)
-    if np.isnan(values).any() or not ((gaps > 0).all() or (gaps < 0).all()):
+        stored, values = values, np.unwrap(values, period=360)
+        if _is_ordered(stored) and not _is_ordered(values):  # or be cut in two there, and sorted
+            shift = len(values) - 1 - int(np.abs(np.diff(stored)).argmax())
+            values = np.roll(values, shift)
+    if not _is_ordered(values):
         kinds = {position_kind(other) for other in along(dataset, dimension)}
         if kinds >= set(ANGLES) or kinds >= {"x", "y"}:  # a list of points has no order
             return replace(counter, kind="horizontal")
@@ -149,6 +163,8 @@ def read_axis(where: str, dataset: Any, dimension: str) -> Axis:
         period = float(own.modulo) or None
     # Single precision is kept, since it says how close to a grid point counts as on it.
     values = values.astype(np.float32) if own.dtype == np.float32 else values
+    if shift:
+        return Turned(dimension, values, units, kind, shift=shift)
     positive = direction(own) if kind == "vertical" else None
     return Axis(dimension, values, units, kind, period, positive=positive)
 
@@ -169,7 +185,23 @@ def valid_time(variables: Iterable[Any]) -> Any:
 def time_scale(where: str, variable: Any) -> TimeScale:
     """What `variable`, of the file `where`, counts by its own account."""
     calendar = attribute(variable, "calendar").lower() or "standard"
-    return TimeScale(f"{where}, variable '{variable.name}'", attribute(variable, "units"), calendar)
+    where, units = f"{where}, variable '{variable.name}'", attribute(variable, "units")
+    return TimeScale(where, units, calendar, stated_zone(variable)[1])
+
+
+def stated_zone(variable: Any) -> tuple[str, str | None]:
+    """The zone that an attribute of the times, or of their file, gives: as written, and as known.
+
+    The first is "" if there is none, or if the times' origin has a zone of its own.
+    """
+    text, owner = attribute(variable, "time_zone"), getattr(variable, "group", None)
+    group = owner() if callable(owner) else None
+    while group is not None and not text:
+        text, group = attribute(group, "time_zone"), group.parent
+    if not text or has_zone(attribute(variable, "units")):
+        return "", None
+    zone = zone_of("UTC" if re.fullmatch(_UNIVERSAL, text) else text)
+    return text, None if zone is None else str(zone)
 
 
 def date_text(dataset: Any, dimension: str | None) -> tuple[Any, list[str]]:

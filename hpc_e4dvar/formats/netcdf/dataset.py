@@ -13,8 +13,10 @@ import numpy as np
 from hpc_e4dvar.disk.advice import NotStored
 from hpc_e4dvar.errors import Error, InputError, RunError, suggest
 from hpc_e4dvar.formats.netcdf.classic import is_whole
+from hpc_e4dvar.grid.names import fold
 
 _LOCKING = "HDF5_USE_FILE_LOCKING"
+_OTHER_NAMES = {"units": ("unit",), "time_zone": ("tz", "utcoffset")}
 
 
 @contextmanager
@@ -113,9 +115,21 @@ def in_group(path: Path | str, dataset: Any, group: str) -> Any:
     return dataset
 
 
+def raw_attribute(owner: Any, name: str, default: Any = ()) -> Any:
+    """An attribute of a variable or file, under CF's `name` or else under another spelling of it.
+
+    Producers write `Units`, `unit` and `ScaleFactor`, and mean the same.
+    """
+    names = owner.ncattrs() if hasattr(owner, "ncattrs") else ()
+    if name in names:
+        return owner.getncattr(name)
+    wanted = fold(name), *_OTHER_NAMES.get(name, ())
+    return next((owner.getncattr(own) for own in names if fold(own) in wanted), default)
+
+
 def attribute(owner: Any, name: str) -> str:
     """An attribute of a variable or file as text, or "" if there is none."""
-    return str(getattr(owner, name, "")).strip()
+    return str(raw_attribute(owner, name, "")).strip()
 
 
 def is_numeric(variable: Any) -> bool:

@@ -20,6 +20,7 @@ from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
 
 Terms = Mapping[str, Any]
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 
 
 def _s(t: Terms) -> np.ndarray:
@@ -55,7 +56,7 @@ _FORMULAS: dict[str, tuple[Callable[[Terms], np.ndarray], str, str]] = {
         "Pa",
         "ps ptop",
     ),
-    "atmosphere_hybrid_sigma_pressure_coordinate": (
+    _HYBRID: (
         lambda t: t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"],
         "Pa",
         "ap p0 ps",
@@ -95,25 +96,33 @@ def own_heights(source: Source, variable: Variable) -> Variable:
     return variable
 
 
-def own_level(source: Source, variable: Variable, others: list[Variable]) -> Variable:
-    """A surface field at its scalar vertical coordinate, if the `others` have such levels."""
-    if variable.vertical is not None or any(a.kind == "vertical" for a in variable.axes):
-        return variable
+def scalar_level(source: Source, name: str) -> Axis | None:
+    """The scalar vertical coordinate of the variable `name`, as an axis of one point."""
+    for own in source.listed(source.variable(name)):
+        units = attribute(own, "units")
+        if own.size == 1 and units and (direction(own) or kind_of(own) == "vertical"):
+            stated: Any = source.read(own.name)
+            if np.isfinite(stated.values):
+                return Axis(own.name, [stated.values], units, "vertical", positive=stated.positive)
+    return None
+
+
+def at_level(variable: Variable, level: Axis, others: list[Variable]) -> Variable:
+    """A surface field at its scalar `level`, if the `others` have such levels."""
     units = {own.vertical_units for own in others if isinstance(own.vertical, np.ndarray)}
     units |= {axis.units for own in others for axis in own.axes if axis.kind == "vertical"}
-    for own in source.listed(source.variable(variable.name)):
-        given = attribute(own, "units") if own.size == 1 and direction(own) else ""
-        if given and units and all(unit and conversion(given, unit) for unit in units):
-            stated = source.read(own.name)
-            return replace(raised(variable, stated), vertical=float(stated.values))
-    return variable
+    if not (units and all(unit and conversion(level.units, unit) for unit in units)):
+        return variable
+    place = float(level.points[0])
+    return replace(variable, vertical=place, vertical_units=level.units, positive=level.positive)
 
 
 def _formula(source: Source, own: Any) -> tuple[str, dict[str, str]] | None:
     """The standard name of a parametric coordinate, and the variable for each term."""
     if text := attribute(own, "formula_terms"):
         terms = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
-        return attribute(own, "standard_name"), terms
+        standard = attribute(own, "standard_name")
+        return (_HYBRID if standard == "hybrid_sigma_pressure" else standard), terms  # CDO's name
     if _ROMS.get(own.name) in source.variables:  # older ROMS files have no attributes
         terms = {"s": own.name, "c": _ROMS[own.name], "depth": "h", "depth_c": "hc"}
         form = source.read("Vtransform").values if "Vtransform" in source.variables else 1
@@ -136,6 +145,8 @@ def _evaluated(
         if name not in source.variables:
             raise InputError(f"'{name}', a term of '{own.name}', is not in the file")
         given = source.read(name)
+        if standard == _HYBRID and term in ("a", "ap", "b"):
+            given = _at_levels(given, own, variable)
         terms[term] = _staggered(given, variable).on(variable.axes)
         if term in sized.split():
             if (convert := conversion(given.units or units, target)) is None:
@@ -148,6 +159,22 @@ def _evaluated(
     axes = [axis for axis, length in zip(variable.axes, values.shape, strict=False) if length > 1]
     values = np.where(np.isfinite(values), values, np.nan).squeeze()
     return Stated(own.name, values, axes, target, "down" if units == "Pa" else "up")
+
+
+def _at_levels(given: Stated, own: Any, variable: Variable) -> Stated:
+    """Coefficients on the levels `own`. CDO gives them a dimension of their own.
+
+    There it keeps those of all the model's levels, which any that were selected count from 1.
+    """
+    axes = {axis.name: axis for axis in variable.axes}
+    if len(given.axes) != 1 or given.axes[0].name in axes or own.name not in axes:
+        return given
+    values, numbers = given.values, axes[own.name].points
+    if len(values) != len(numbers):
+        if not np.isin(numbers, np.arange(len(values)) + 1).all():
+            raise Misfit(f"'{given.name}' has {len(values)} levels, and '{own.name}' other ones")
+        values = values[numbers.astype(int) - 1]
+    return replace(given, values=values, axes=[axes[own.name]])
 
 
 def _staggered(given: Stated, variable: Variable) -> Stated:
@@ -163,5 +190,4 @@ def _staggered(given: Stated, variable: Variable) -> Stated:
         if values.shape[number] > length:
             sides = (values.take(np.arange(length) + shift, number) for shift in (0, 1))
             values = sum(sides, np.zeros(())) / 2
-    counted = [Axis(axis.name, axis.points, index=True) for axis in axes]
-    return replace(given, values=values, axes=counted)
+    return replace(given, values=values, axes=axes)

@@ -14,15 +14,15 @@ from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.netcdf.coordinates import (
     date_text,
     is_time,
-    position_kind,
     read_axis,
     read_dates,
     time_scale,
 )
 from hpc_e4dvar.formats.netcdf.dataset import attribute, in_group, is_numeric, open_dataset
-from hpc_e4dvar.formats.netcdf.packing import Packing, read_values
+from hpc_e4dvar.formats.netcdf.landmarks import Landmarks, landmarks
+from hpc_e4dvar.formats.netcdf.packing import Packing
 from hpc_e4dvar.formats.netcdf.writes import Write, lost_step
-from hpc_e4dvar.formats.stated import ANGLES, matching_order
+from hpc_e4dvar.formats.stated import matching_order, shift_of
 from hpc_e4dvar.formats.times import named_date
 from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.state import Grid
@@ -76,17 +76,9 @@ class MemberFile:
         """How each variable is stored."""
         return {field.variable.name: Packing(field.stored) for field in self._fields}
 
-    def landmarks(self) -> dict[str, np.ndarray]:
-        """A sample of each longitude and latitude that is no axis, to tell grids apart."""
-        axes = {axis.name for field in self._fields for axis in field.variable.axes}
-        found = {}
-        for name, own in self._dataset.variables.items():
-            if name not in axes and is_numeric(own) and own.size and position_kind(own) in ANGLES:
-                pairs = list(zip(own.dimensions, own.shape, strict=True))
-                index = tuple(slice(0, n, 1 + n // 64) if d in axes else 0 for d, n in pairs)
-                if axes.intersection(own.dimensions):
-                    found[name] = read_values(own, index)
-        return found
+    def landmarks(self) -> Landmarks:
+        """What tells its grid from another on the same axes."""
+        return landmarks(self._dataset, [field.stored for field in self._fields])
 
     def _find(self, name: str, key: str) -> Any:
         variables = self._dataset.variables
@@ -197,7 +189,7 @@ class MemberFile:
                     f"{where} has {_span(axes[axis.name])} along '{axis.name}', which differ from "
                     f"the expected {_span(axis)}. Use one grid."
                 )
-            orders.append(order)
+            orders.append((order - shift_of(axes[axis.name])) % len(order))
         position = dict(zip(axes, field.axes, strict=True))
         spatial = [position[axis.name] for axis in wanted.axes]
         others = [own for own in range(array.ndim) if own not in spatial]

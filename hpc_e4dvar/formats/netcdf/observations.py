@@ -21,19 +21,19 @@ from hpc_e4dvar.formats.contents import (
     set_time,
     stated_units,
 )
-from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.intervals import set_bounds, unused_bounds
 from hpc_e4dvar.formats.netcdf.cells import time_bounds, time_method
-from hpc_e4dvar.formats.netcdf.coordinates import time_scale
-from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset
+from hpc_e4dvar.formats.netcdf.coordinates import stated_zone, time_scale
+from hpc_e4dvar.formats.netcdf.dataset import attribute, open_dataset, raw_attribute
 from hpc_e4dvar.formats.netcdf.ioda import ioda_roles
 from hpc_e4dvar.formats.netcdf.packing import read_values
-from hpc_e4dvar.formats.netcdf.quality import good_flags
 from hpc_e4dvar.formats.netcdf.roles import Observed, cf_roles
+from hpc_e4dvar.formats.netcdf.screening import apply_flags
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.dates import read_times
 from hpc_e4dvar.formats.text.labels import read_labels
 from hpc_e4dvar.formats.text.sheet import Column
+from hpc_e4dvar.formats.times import has_zone
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
 
@@ -89,6 +89,8 @@ class _Reader:
             coords={name: spread(own) for name, own in observed.places.items()},
             warnings=list(observed.warnings),
         )
+        if observed.projected:
+            table.coords |= observed.projected.angles(spread)
         if observed.moment:
             set_time(table, observed.moment)
         if observed.delay is not None and table.time is not None:
@@ -113,7 +115,7 @@ class _Reader:
         ways = {name: attribute(own, "positive").lower() for name, own in observed.places.items()}
         contents = Contents(table, labels, codes, place_units, positive=ways)
         self._add_intervals(contents, observed)
-        self._apply_flags(contents, observed)
+        apply_flags(contents, observed, self._reading, lambda own: self._flags(own, value))
         contents.is_screened = observed.flag is not None
         return contents
 
@@ -151,27 +153,6 @@ class _Reader:
             return self._numbers(variable)
         return self._times(variable, observed)
 
-    def _apply_flags(self, contents: Contents, observed: Observed) -> None:
-        """Each variable of flags has a scale of its own. The user's keys are for the values'."""
-        table = contents.table
-        pairs = [(own, Reading()) for own in observed.place_flags]
-        if observed.flag is not None:
-            pairs.append((observed.flag, self._reading))
-        for variable, keys in pairs:
-            flags = self._flags(variable, observed.value)
-            scale = replace(contents, good_flags=good_flags(variable))
-            table.fate[rejected(scale, flags, keys)] = Fate.FLAGGED_BY_SOURCE
-            is_default = keys.max_flag is None and keys.accept_flags is None
-            if observed.zero_passes and is_default and flags.dtype.kind == "f":
-                used = (flags > 0) & (table.fate <= Fate.WITHHELD) & ~np.isnan(table.value)
-                if used.any():
-                    table.warnings.append(
-                        f"{self._source}: {used.sum():,} values of '{observed.name}' have quality "
-                        f"flags from {flags[used].min():g} to {flags[used].max():g}, and are used. "
-                        "Many IODA files pass only 0: set observations.max_flag to 0 for those, "
-                        "or to 3 for the marks of PREPBUFR."
-                    )
-
     def _flags(self, variable: netCDF4.Variable, value: netCDF4.Variable) -> np.ndarray:
         """Numbers or texts. Characters on the dimensions of the values are a flag each."""
         if np.dtype(variable.dtype).kind in "iuf":
@@ -202,13 +183,20 @@ class _Reader:
         if stored.dtype.kind == "S" and stored.ndim:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
         codes, distinct = pd.factorize(stored.astype(object).ravel(), use_na_sentinel=False)
-        flags = np.ravel(getattr(variable, "flag_values", []))
+        flags = np.ravel(raw_attribute(variable, "flag_values"))
         meanings = dict(zip(flags, attribute(variable, "flag_meanings").split(), strict=False))
         texts = [_text(meanings.get(one, one)) for one in distinct]
         return np.array(texts, dtype=object)[codes].reshape(stored.shape)
 
     def _times(self, variable: netCDF4.Variable, observed: Observed) -> np.ndarray:
-        reading = self._reading
+        reading, (stated, zone) = self._reading, stated_zone(variable)
+        is_zoned = reading.time_zone or has_zone(stated_units("time", reading) or "")
+        if stated and not (zone or is_zoned):
+            raise InputError(
+                f"{self._where(variable)}: the attribute time_zone, '{stated}', names no one zone. "
+                "Give it in observations.time_zone."
+            )
+        reading = reading.model_copy(update={"time_zone": zone}) if zone else reading
         if np.dtype(variable.dtype).kind in "iuf":
             scale = time_scale(self._source, variable)
             scale = replace(scale, units=observed.time_units or scale.units)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.formats.netcdf.dataset import attribute
+from hpc_e4dvar.formats.netcdf.dataset import attribute, raw_attribute
 
 
 class Packing:
@@ -177,7 +177,7 @@ def read_values(variable: Any, selection: Any = ...) -> np.ndarray:
 
 def _numbers(variable: Any, name: str) -> np.ndarray:
     """An attribute as a flat array, which is empty if it is absent or holds no numbers."""
-    numbers = np.ravel(variable.getncattr(name) if name in variable.ncattrs() else [])
+    numbers = np.ravel(raw_attribute(variable, name))
     if numbers.dtype.kind in "iuf":
         return numbers
     with suppress(ValueError):

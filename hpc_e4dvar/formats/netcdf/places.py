@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.netcdf.coordinates import position_kind
+from hpc_e4dvar.formats.netcdf.coordinates import named_position, position_kind
 from hpc_e4dvar.formats.netcdf.dataset import attribute, is_numeric
 from hpc_e4dvar.formats.netcdf.meshes import corners, topology
-from hpc_e4dvar.formats.netcdf.projections import unproject
+from hpc_e4dvar.formats.netcdf.projections import mapping_of, unproject
 from hpc_e4dvar.formats.netcdf.source import Source
 from hpc_e4dvar.formats.stated import ANGLES, Misfit, Stated
 from hpc_e4dvar.grid.units import Conversion, conversion
-from hpc_e4dvar.grid.variables import Variable
+from hpc_e4dvar.grid.variables import Axis, Variable
 
 PLANE = ("x", "y")
-_PLAIN = "latitude_longitude"
+_USUAL = r"(lon|lat)(g?itude)?"
 #: Two arrays by the names of a `Variable`'s fields: longitude and latitude, or x and y.
 Pair = dict[str, Stated]
 
@@ -58,11 +58,15 @@ def own_places(source: Source, variable: Variable) -> Variable:
     ]
     named = attribute(stored, "coordinates").split()
     listed = [own for own in fitting if own.name in named or own.name in names]
-    mapping = _mapping(source, stored) if not _has_own(source, listed) else None
+    mapping = mapping_of(source.variables, stored) if not _has_own(source, listed) else None
     if mapping is not None and (pair := _projected(source, mapping, listed)):
         return placed(variable, pair)
+    if {axis.kind for axis in variable.axes} >= set(ANGLES):
+        return _beside_axes(source, variable, named, fitting)
     if any(axis.kind in ANGLES for axis in variable.axes) and not _has_own(source, listed):
         return variable
+    if _has_own(source, listed):
+        listed = [own for own in listed if own.name not in names]
     if pair := _pair(source, listed, ANGLES) or _pair(source, fitting, ANGLES):
         return placed(variable, pair, _triangles(source, pair))
     if any(own.name not in names for own in listed) and (pair := _pair(source, listed, PLANE)):
@@ -71,6 +75,43 @@ def own_places(source: Source, variable: Variable) -> Variable:
         if name not in source.variables and re.search("lon|lat", name.lower()):
             raise InputError(f"its coordinate '{name}' is not in the file")
     return variable
+
+
+def _beside_axes(source: Source, variable: Variable, named: list[str], fitting: list) -> Variable:
+    """Axes in degrees are only nominal, as on a tripolar grid, if 2-D positions depart from them.
+
+    `named` are the variable's `coordinates`, and `fitting` the positions on its dimensions.
+    """
+    spread = [own for own in fitting if len(source.dimensions(own)) > 1]
+    stated = _pair(source, [own for own in spread if own.name in named], ANGLES)
+    usual = [own for own in spread if named_position(own.name)]
+    pair = stated or _pair(source, usual, ANGLES) or _pair(source, spread, ANGLES)
+    if not pair:
+        for name in named:
+            is_absent = name not in source.variables and not re.fullmatch(_USUAL, name.lower())
+            if is_absent and named_position(name) in ANGLES:
+                raise InputError(f"its coordinate '{name}' is not in the file")
+        return variable
+    if not any(_departs(pair[a.kind], a, variable) for a in variable.axes if a.kind in ANGLES):
+        return variable
+    if not stated:
+        is_used = all(named_position(own.name) for own in pair.values())
+        source.warn(
+            f"'{pair['longitude'].name}' and '{pair['latitude'].name}' depart from the axes of "
+            f"'{variable.name}', which does not name them as its coordinates. It goes by "
+            f"{'them' if is_used else 'its axes'}. To choose, set longitude and latitude in "
+            f"[fields.{variable.name}]."
+        )
+        if not is_used:
+            return variable
+    return placed(variable, pair)
+
+
+def _departs(stated: Stated, axis: Axis, variable: Variable) -> bool:
+    """Whether the angles `stated` are anywhere over a hundredth of a cell from those of `axis`."""
+    nominal = axis.points.reshape([-1 if own is axis else 1 for own in variable.axes])
+    gaps = np.abs((stated.on(variable.axes) - nominal + 180) % 360 - 180)
+    return bool((gaps > max(np.abs(np.diff(axis.points)).min(initial=1) / 100, 1e-4)).any())
 
 
 def on_mesh(source: Source, name: str | None, variable: Variable, location: str) -> Variable:
@@ -83,7 +124,8 @@ def on_mesh(source: Source, name: str | None, variable: Variable, location: str)
     def places(where: str) -> Pair:
         listed = source.listed(mesh, f"{where}_coordinates")
         pair = _pair(source, listed, ANGLES)
-        if listed and not pair and (mapping := _mapping(source, mesh, listed[0])) is not None:
+        mapping = mapping_of(source.variables, mesh, *listed[:1])
+        if listed and not pair and mapping is not None:
             pair = _projected(source, mapping, listed)
         return pair or _pair(source, listed, PLANE)
 
@@ -136,7 +178,7 @@ def _pair(source: Source, candidates: Iterable[Any], kinds: tuple[str, str]) -> 
         return {}
     pair = {}
     for kind, names in found.items():
-        plain = [n for n in names if re.fullmatch(r"(nav_)?(lon|lat)(g?itude)?", n.lower())]
+        plain = [n for n in names if re.fullmatch(f"(nav_)?{_USUAL}", n.lower())]
         first, *others = plain or names
         if not all(
             np.array_equal(source.read(first).values, source.read(n).values, True) for n in others
@@ -144,15 +186,6 @@ def _pair(source: Source, candidates: Iterable[Any], kinds: tuple[str, str]) -> 
             raise InputError(f"its {kind} could be '{first}' or '{others[0]}'")
         pair[kind] = source.degrees(first, kind) if kind in ANGLES else source.read(first)
     return pair
-
-
-def _mapping(source: Source, *owners: Any) -> Any:
-    """The first of the `owners`' grid mappings, unless it is longitude and latitude themselves."""
-    for owner in owners:
-        if name := re.split(r"[:\s]", attribute(owner, "grid_mapping"))[0]:
-            mapping = source.variables.get(name, name)
-            return None if attribute(mapping, "grid_mapping_name") == _PLAIN else mapping
-    return None
 
 
 def _projected(source: Source, mapping: Any, listed: list[Any]) -> Pair:

@@ -1,12 +1,28 @@
 """From the coordinates of a CF `grid_mapping` to longitude and latitude."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.netcdf.dataset import attribute
 from hpc_e4dvar.formats.stated import Stated
 from hpc_e4dvar.grid.units import conversion
+
+
+def mapping_of(variables: Mapping[str, Any], *owners: Any) -> Any:
+    """The first of the `owners`' grid mappings, unless it is longitude and latitude themselves.
+
+    One that is not among `variables` is given by its name.
+    """
+    for owner in owners:
+        if name := re.split(r"[:\s]", attribute(owner, "grid_mapping"))[0]:
+            mapping = variables.get(name, name)
+            is_plain = attribute(mapping, "grid_mapping_name") == "latitude_longitude"
+            return None if is_plain else mapping
+    return None
 
 
 def unproject(mapping: Any, x: Stated, y: Stated) -> dict[str, Stated]:

@@ -13,7 +13,8 @@ from hpc_e4dvar.formats.headings import Headings, time_columns
 from hpc_e4dvar.formats.netcdf.coordinates import is_dated, kind_of
 from hpc_e4dvar.formats.netcdf.coverage import covered_time
 from hpc_e4dvar.formats.netcdf.dataset import all_variables, attribute
-from hpc_e4dvar.formats.netcdf.quality import flag_of, good_flags, likely_flags
+from hpc_e4dvar.formats.netcdf.maps import Projected, mapped_places
+from hpc_e4dvar.formats.netcdf.quality import fits, flags_of, good_flags, likely_flags
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.state import Grid
@@ -33,6 +34,10 @@ _UNTIED = (
     "{}: '{}' is used with no quality flag. If one of {} is its flag, name that in "
     "observations.columns.flag, and the good values in observations.accept_flags."
 )
+_PASSED = (
+    "{}: the flags '{}' of '{}' are not used. To go by them, name them in "
+    "observations.columns.flag, and the good values in observations.accept_flags."
+)
 _UNUSED = (
     "{}: the flags '{}' of '{}' are not used, since the file does not say which are good. "
     "List those in observations.accept_flags."
@@ -45,7 +50,8 @@ class Observed:
 
     `numbers` is keyed by role: error, step, index or withheld. `variable` and `units` hold
     a text for each value. `time_units` replaces the units of `time`, `delay` is added to it, and
-    `moment` stands in for it. `flag` grades the values, and `place_flags` their times and places.
+    `moment` stands in for it. `flag` and `other_flags` grade the values, and `place_flags` their
+    times and places. `projected` coordinates give longitudes and latitudes beside the `places`.
     Where `zero_passes`, the format promises no more than that 0 is a good flag. `interval` has
     any variables for the roles start, end and statistic.
     """
@@ -63,6 +69,8 @@ class Observed:
     moment: datetime | None = None
     flag: netCDF4.Variable | None = None
     place_flags: list[netCDF4.Variable] = field(default_factory=list)
+    other_flags: list[netCDF4.Variable] = field(default_factory=list)
+    projected: Projected | None = None
     zero_passes: bool = False
     interval: _Variables = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -104,7 +112,7 @@ def cf_roles(
     if any(place.lower() in SEA_PRESSURES for place in places):
         places |= {name: variables[name] for name in [find("latitude", variables)] if name}
     time = variables[headings.time[-1]] if headings.time and not moment else None
-    observed = []
+    observed, attached = [], {name: flags_of(name, variables) for name in headings.values}
     for name in headings.values:
         value = variables[name]
         numbers: _Variables = {r: roles[r] for r in ("step", "index", "withheld") if r in roles}
@@ -112,10 +120,9 @@ def cf_roles(
         if error:
             numbers["error"] = variables[error]
         own_places = places_of(value, _adjusted(value, places, variables, reading), dataset)
-        flag = roles.get("flag")
-        # A flag that is named after one of several variables does not speak for the others.
-        if flag is None or any(flag is flag_of(other, variables) for other in headings.values):
-            flag = flag if (attached := flag_of(name, variables)) is None else attached
+        own_places, projected, notes = mapped_places(
+            str(path), value, own_places, variables, reading, grid
+        )
         one = Observed(
             name,
             value,
@@ -128,18 +135,38 @@ def cf_roles(
             # GHRSST gives each pixel's time as a delay after the file's.
             delay=None if time is None else variables.get("sst_dtime"),
             moment=moment,
-            flag=flag,
+            projected=projected,
             place_flags=_place_flags([time, *own_places.values()], variables),
             interval={role: roles[role] for role in INTERVAL_ROLES if role in roles},
-            warnings=warnings,
+            warnings=[*warnings, *notes],
         )
-        is_asked = "flag" in roles or reading.accept_flags or reading.max_flag is not None
-        if flag is not None and not is_asked and good_flags(flag) is None:
-            one.flag, one.warnings = None, [*warnings, _UNUSED.format(path, flag.name, name)]
-        elif flag is None and (likely := likely_flags(value, variables)):
-            one.warnings = [*warnings, _UNTIED.format(path, name, listing(likely))]
+        _add_flags(path, one, roles.get("flag"), attached, reading)
+        if not attached[name] and one.flag is None and (likely := likely_flags(value, variables)):
+            one.warnings.append(_UNTIED.format(path, name, listing(likely)))
         observed.append(one)
     return observed, names, headings.is_wide
+
+
+def _add_flags(
+    path: Path, one: Observed, named: netCDF4.Variable | None, attached: dict, reading: Reading
+) -> None:
+    """Give `one` the flag that the user has `named`, or else all that are `attached` to it."""
+    own = attached[one.name]
+    # A flag that is named after one of several variables does not speak for the others.
+    is_foreign = any(named is flag for flags in attached.values() for flag in flags)
+    if named is not None and (not own or not is_foreign or any(named is flag for flag in own)):
+        one.flag = named
+        return
+    is_asked = named is not None or reading.accept_flags or reading.max_flag is not None
+    for flag in own:
+        is_known = good_flags(flag) is not None
+        if flag is own[0] and fits(flag, one.value):
+            one.flag = flag if is_known or is_asked else None
+            one.warnings += [_UNUSED.format(path, flag.name, one.name)] * (one.flag is None)
+        elif is_known and fits(flag, one.value):
+            one.other_flags.append(flag)
+        else:
+            one.warnings.append(_PASSED.format(path, flag.name, one.name))
 
 
 def _out_of_groups(variables: _Variables, reading: Reading, grid: Grid) -> _Variables:
@@ -209,8 +236,8 @@ def places_of(value: netCDF4.Variable, places: _Variables, dataset: netCDF4.Data
     links = {"sample_dimension", "instance_dimension"}
     is_ragged = any(links.intersection(own.ncattrs()) for own in dataset.variables.values())
 
-    def fits(place: netCDF4.Variable) -> bool:
+    def suits(place: netCDF4.Variable) -> bool:
         sizes = zip(place.dimensions, place.shape, strict=True)
         return all(name in value.dimensions or size == 1 for name, size in sizes)
 
-    return {name: own for name, own in places.items() if is_ragged or fits(own)}
+    return {name: own for name, own in places.items() if is_ragged or suits(own)}

@@ -11,7 +11,7 @@ from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.netcdf.coordinates import direction, is_time, read_axis
 from hpc_e4dvar.formats.netcdf.dataset import all_variables, attribute, is_numeric
 from hpc_e4dvar.formats.netcdf.packing import Packing
-from hpc_e4dvar.formats.stated import Stated
+from hpc_e4dvar.formats.stated import Stated, turned
 from hpc_e4dvar.grid.names import find
 from hpc_e4dvar.grid.variables import Axis
 
@@ -80,6 +80,7 @@ class Source:
         values = at(self._record)
         moves = values.size < own.size and not np.array_equal(values, at(~self._record), True)
         axes = [self._axis(name, lengths[name]) for name in kept]
+        values = turned(values, axes)
         return Stated(own.name, values, axes, attribute(own, "units"), direction(own), moves)
 
     def _axis(self, name: str, length: int) -> Axis:
