@@ -34,5 +34,5 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable],
 def _processor() -> str:
     """A short name for the instructions that numba compiles to."""
     own = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    chosen = numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX
+    chosen = [getattr(numba.config, key) for key in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")]
     return f"{zlib.crc32(repr((own, chosen)).encode()):08x}"
