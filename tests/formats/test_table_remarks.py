@@ -81,6 +81,11 @@ def test_any_time_survives_being_split(read):
         np.testing.assert_array_equal(read(f"{names},air{rows}").time, times)
 
 
+def test_one_spoilt_cell_does_not_hide_a_column(read):
+    table = read(f"date,hour,minute,air\n{DAY},13,30,1\n{DAY},13,?,1")
+    assert "'minute'" in table.warnings[0]
+
+
 def test_environment_canada(read):
     text = '"Longitude (x)","Latitude (y)","Date/Time (LST)","Year","Month","Day","Time (LST)",'
     text += f'"Temp (°C)","Temp Flag"\n"-75.72","45.38","{T}","2024","03","14","13:30","5.0",""'
@@ -185,6 +190,7 @@ def test_degrees_west_and_south_count_backwards():
     [
         (f"date,HR,air\n{DAY},55,1", "'hr'"),
         (f"date,hour,min,max,air\n{DAY},13,3,9,1", "'min'"),
+        (f"date,hours,air\n{DAY},8,1", "'hours'"),
         (f"date,Uhrzeit,air\n{DAY},13:30,1", "'uhrzeit'"),
         (f"date,Hour Ending,air\n{DAY},13,1", "'hour ending'"),
         (f"date,hour,air\n{DAY},13.25,1", "decimal hours"),
@@ -222,6 +228,8 @@ def test_what_is_not_understood_is_named(read, text, named):
         (f"# time zone: UTC\n# Times are EST\ntime,air\n{T},1", "different time zones"),
         (f"time,air\n{T},1\n# time zone: EST\n{T},1", "line 3 gives no zone"),
         (f"date,time,AM/PM,air\n{DAY},13:30,AM,1", "13:30 AM"),
+        (f"date,time,AM/PM,air\n{DAY},3:30,PM,1\n{DAY},3:30,noon,1", "line 3.*noon"),
+        (f"date,time,AM/PM,air\n{DAY},3:30,PM,1\n{DAY},3:30,,1", "line 3.*AM or PM"),
         (f"time,lat,NS,lon,EW,air\n{T},-3,N,7,W,1", "negative 'lat'"),
         (f"time,lat,NS,lon,EW,air\n{T},3,S,7,W,1\n{T},3,,7,W,1", "line 3, column 'ns'"),
     ],

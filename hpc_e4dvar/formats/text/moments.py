@@ -59,16 +59,17 @@ def is_clock(column: Column) -> bool:
 
 
 def is_half(column: Column) -> bool:
-    """Whether the cells say AM or PM."""
-    return _all(_HALF, column) and not all(map(is_missing, column.cells))
+    """Whether some of the cells say AM or PM."""
+    return any(map(_HALF.fullmatch, column.cells))
 
 
 def _with_half(row: tuple[str, ...]) -> str:
     """A time with its AM or PM, unless that only repeats what the time says."""
     time, half = row
     hour = re.search(r"[ T_](\d\d?)(?:[:.h]\d\d)*(?:[.,]\d+)?$", time)
-    is_said = not hour or (int(hour[1]) > 12 and half[:1] in "pP")
-    return time if is_said or is_missing(half) else f"{time} {half}"
+    if not hour or (not 0 < int(hour[1]) <= 12 and (is_missing(half) or half[0] in "pP")):
+        return time
+    return f"{time} {'(AM or PM?)' if is_missing(half) else half}"
 
 
 def _two_digits(part: str) -> str:

@@ -16,11 +16,12 @@ from hpc_e4dvar.formats.text.moments import date_width, is_clock, is_half
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
 
 _SAMPLE_ROWS = 200
+_HALF = r"(?i)[ap]\.?m\.?"
 _WHOLE = r"(?:[.,]0*)?"
 #: For the hour, minute and second: the names of their columns, and what their cells may be.
 _PARTS = (
     (
-        "hours?|hrs?|hh|hhmm(?:ss)?|hrmn|hh:mm(?::ss)?|clock|time[ _]?of[ _]?day",
+        "hour|hr|hh|hhmm(?:ss)?|hrmn|hh:mm(?::ss)?|clock|time[ _]?of[ _]?day",
         rf"(?:[01]?\d|2[0-4])(?:{_WHOLE}|(?::?[0-5]\d){{1,2}})(?: ?[apAP][mM])?|[2-5]\d",
     ),
     ("minutes?|mins?|mn|mi|mm", rf"[0-5]?\d{_WHOLE}"),
@@ -45,7 +46,7 @@ def whole_time(sheet: Sheet, names: list[str], spare: Sequence[str], reading: Re
     sample = sheet.text([*names, *spare], _SAMPLE_ROWS)
     if len(names) == 1 and is_clock(sample[names[0]]) and (date := time_columns(spare)):
         names = [*date[: date_width([sample[name] for name in date])], *names]
-    # Beside a maximum, "min" is a minimum. A short name counts only right after another part.
+    # Beside a maximum, "min" is a minimum. Short names, and plurals, must follow another part.
     has_max = any(name.startswith("max") for name in sheet.names)
     while (count := _count([sample[name] for name in names])) < len(_PARTS):
         pattern, cells = _PARTS[count]
@@ -57,7 +58,7 @@ def whole_time(sheet: Sheet, names: list[str], spare: Sequence[str], reading: Re
             and _fits(sample[name], cells)
             and not (name == "min" and has_max)
             and (name != "mm" or names[-1] == "hh")
-            and (len(name) > 3 or _follows(sheet, name, names))
+            and ((len(name) > 3 and name[-1] != "s") or _follows(sheet, name, names))
             and (name != "hr" or _fits(sample[name], rf"(?:[01]?\d|2[0-4]){_WHOLE}|.*:.*|\d{{4}}"))
         )
         if (part := next(fitting, None)) is None:
@@ -66,7 +67,8 @@ def whole_time(sheet: Sheet, names: list[str], spare: Sequence[str], reading: Re
     if count:
         for name in spare:
             is_named = re.fullmatch(r"am\W?_?(?:or.)?pm|meridi[ea][mn]", name)
-            if is_half(sample[name]) and (is_named or _follows(sheet, name, names)):
+            is_next = _follows(sheet, name, names) and _fits(sample[name], _HALF, 0.5)
+            if is_half(sample[name]) and (is_named or is_next):
                 return [*names, name]
     return names
 
@@ -97,7 +99,7 @@ def warn_of_parts(sheet: Sheet, names: list[str], time: np.ndarray, reading: Rea
     hinted = {
         name: period
         for name in sheet.unread()
-        if (period := _period(name, sample[name])) or is_half(sample[name])
+        if (period := _period(name, sample[name])) or _fits(sample[name], _HALF, 0.5)
     }
     if hinted and not _is_counted(sheet, names, reading):
         time = _as_written(sheet, names, reading, time)
@@ -115,10 +117,10 @@ def _period(name: str, column: Column) -> float:
     cells = [cell for cell in column.cells if not is_missing(cell)]
     if not any(re.search("[1-9]", cell) for cell in cells):
         return 0
-    if _fits(column, r"\d\d?:\d\d(?::\d\d)?(?: ?[apAP][mM])?"):
+    if _fits(column, r"\d\d?:\d\d(?::\d\d)?(?: ?[apAP][mM])?", 0.5):
         return _HINTS[0][1]
     words = re.sub(r"[\W_]+", " ", unbracketed(name))
-    if re.search(r"\d|\bper\b|/|sun", name) or not _fits(column, r"[\d.,]+"):
+    if re.search(r"\d|\bper\b|/|sun", name) or not _fits(column, r"[\d.,]+", 0.5):
         return 0  # an amount, such as rain_24_hour or hours of sunshine
     return next((size for own, size in _HINTS if re.search(rf"\b(?:{own})\b", words)), 0)
 
@@ -138,9 +140,10 @@ def _is_counted(sheet: Sheet, names: list[str], reading: Reading) -> bool:
     return bool(is_since) and len(names) == 1
 
 
-def _fits(column: Column, pattern: str) -> bool:
+def _fits(column: Column, pattern: str, share: float = 1.0) -> bool:
+    """Whether at least that `share` of the distinct entries match."""
     cells = [cell for cell in column.cells if not is_missing(cell)]
-    return bool(cells) and all(re.fullmatch(pattern, cell) for cell in cells)
+    return bool(cells) and sum(bool(re.fullmatch(pattern, c)) for c in cells) >= share * len(cells)
 
 
 def _follows(sheet: Sheet, name: str, names: list[str]) -> bool:

@@ -9,6 +9,7 @@ from hpc_e4dvar.formats.flags import is_flag_name, verdict
 from hpc_e4dvar.formats.headings import Headings
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.captions import unbracketed, words_of
+from hpc_e4dvar.formats.text.dialect import excerpt
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
 from hpc_e4dvar.grid.names import find, fold, listing
 
@@ -96,7 +97,7 @@ def _plainly_bad(sheet: Sheet, column: Column) -> np.ndarray:
 
 
 def _warn(sheet: Sheet, column: Column, flags: list[str]) -> None:
-    flags = [flag[:20] for flag in flags if not is_missing(flag)]
+    flags = [excerpt(flag) for flag in flags if not is_missing(flag)]
     # Zeros throughout mark nothing, unless they say that nothing is valid.
     are_zeros = all(is_missing(cell) or not cell.strip("0.,") for cell in column.cells)
     if flags and (not are_zeros or re.search("valid|good", column.name)):
