@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from tempfile import mkdtemp
+from threading import Thread
 from typing import Any
 
 from hpc_e4dvar.coupling.external.carry import Carry, Memory
@@ -19,7 +21,7 @@ from hpc_e4dvar.coupling.external.names import fill, used
 from hpc_e4dvar.coupling.external.process import Runner, last_words
 from hpc_e4dvar.coupling.external.records import Wanted
 from hpc_e4dvar.coupling.external.state import Exchange, Values
-from hpc_e4dvar.coupling.external.template import Template
+from hpc_e4dvar.coupling.external.template import LARGE, Template
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError, ModelFailure
 from hpc_e4dvar.formats.fields import Fields
@@ -76,6 +78,7 @@ class Program:
         self.words = set().union(*map(used, (*self.command, *self.template.texts.values())))
         self._furnisher = Furnisher(self.template, self.files, self.carry, self.copied)
         self._runner: Runner | None = None
+        self._removal: Thread | None = None
         self._kept, self._told, self._compared = 0, set[str](), False
 
     @property
@@ -86,6 +89,7 @@ class Program:
 
     def close(self) -> None:
         """End what is still running, and remove the folders of all runs that did not fail."""
+        self._await_removal()
         if self._runner:
             self._runner.close()
             self._runner = None
@@ -211,8 +215,23 @@ class Program:
             return None
         filled = self.template.texts.keys() - folder.carried.keys()
         memory = self.carry.collect(folder.path, folder.values, folder.is_fresh, filled)
+        self._discard([folder.path / name for name in folder.carried])
         self.template.prune(folder.path)
         return memory
+
+    def _discard(self, paths: list[Path]) -> None:
+        """Remove the large ones of `paths` during the next launch, since that waits on the disk."""
+        if large := [path for path in paths if path.is_file() and path.lstat().st_size >= LARGE]:
+            self._await_removal()
+            spent = mkdtemp(prefix="spent-", dir=self.root)
+            for number, path in enumerate(large):
+                path.rename(Path(spent, str(number)))
+            self._removal = Thread(target=shutil.rmtree, args=(spent, True))
+            self._removal.start()
+
+    def _await_removal(self) -> None:
+        if self._removal:
+            self._removal.join()
 
 
 def _warn(text: str) -> None:

@@ -193,6 +193,16 @@ def test_a_large_file_is_linked_and_a_model_that_writes_to_it_spoils_nothing(
     assert (template / "big").stat().st_size == LARGE
 
 
+def test_a_large_carried_file_is_moved_and_the_spent_ones_go(tmp_path, template, build):
+    (template / "memory.in").write_bytes(bytes(LARGE))
+    script = f'{STAY}; cp memory.in memory.out; ls -i memory.in memory.out >> "$1/log"'
+    count = 'find .. -size +100k 2> /dev/null | wc -l >> "$1/counts"'
+    chained(build(f"{script}; {count}", carry={"memory.out": "memory.in"}), *[0] * 6)
+    inodes = (tmp_path / "log").read_text().split()[::2]
+    assert inodes[1:-1:2] == inodes[2::2]
+    assert max(map(int, (tmp_path / "counts").read_text().split())) <= 3
+
+
 def test_a_file_that_is_read_only_is_never_copied_unless_that_is_asked(tmp_path, template, build):
     (template / "big").write_bytes(bytes(LARGE))
     (template / "big").chmod(0o444)
