@@ -43,7 +43,13 @@ class Correlation:
 
 def correlation_warnings(grid: Grid, lengths: float | dict[str, float]) -> list[str]:
     """`Correlation.warnings`, without the cost of building the root."""
-    used = {factor.name for name in grid.variables for factor, _ in _factors(grid, name, lengths)}
+    # Beside a variable's own length, a table only adds other axes, which its user means to count.
+    meant = isinstance(lengths, dict)
+    used = {
+        factor.name
+        for name, own in grid.variables.items()
+        for factor, _ in _factors(grid, name, {} if meant and own.correlation else lengths)
+    }
     axes = (axis for own in grid.variables.values() for axis in own.axes)
     counted = sorted({a.name for a in axes if a.index and len(a.points) > 1 and a.name in used})
     text = (

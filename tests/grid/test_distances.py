@@ -64,6 +64,14 @@ def test_indices_and_useless_radii_are_remarked_on():
     assert not Correlation(globe, 3.0).warnings
 
 
+def test_layers_that_are_counted_beside_a_true_distance_are_no_mistake():
+    axes = [Axis(name, np.arange(3), index=True) for name in ("layer", "cell")]
+    places = {"x": np.arange(3.0), "y": np.ones(3)}
+    placed, bare = (Grid([Variable("k", axes, correlation=2.0, **own)]) for own in (places, {}))
+    assert not Correlation(placed, {"layer": 10}).warnings
+    assert "cell" in Correlation(bare, {"layer": 10}).warnings[0]
+
+
 def test_a_parameter_shares_the_places_and_mask_of_its_axes():
     x, mask = np.arange(6.0).reshape(2, 3), np.arange(24).reshape(4, 2, 3) == 1
     own = variable((4, 2, 3), x=x, y=-x, mask=mask)
