@@ -22,9 +22,9 @@ from scipy.spatial import Voronoi
 SIDE, ROWS = 3000.0, 30  # metres, and cells along a side
 CELLS = ROWS * ROWS
 TOP, BOTTOMS, DEPTHS = 0.0, [-20.0, -40.0], [10.0, 30.0]  # depths are of the layers' middles
-START, DAYS, EVERY = "2030-01-01", 60, 5
+START, DAYS, PERIOD = "2030-01-01", 60, 5  # pumps change and wells are read once a period
 K, LENGTH = 10.0, 500.0  # the geometric mean in m/day, and the correlation length of ln K in m
-PUMPS = [(850, 2150, -500.0), (1550, 850, -500.0), (2250, 1850, -500.0)]  # x, y, m³/day
+PUMPS, RATE = [(850, 2150), (1550, 850), (2250, 1850)], -1500.0  # x and y; m³/day
 ERROR = 0.05  # of a reading, in metres
 WELLS, WITHHELD = 15, 5
 
@@ -55,8 +55,8 @@ def voronoi() -> tuple[np.ndarray, dict]:
     return seeds, {"ncpl": CELLS, "nvert": len(used), "vertices": vertices, "cell2d": cells}
 
 
-def write_model(folder: Path, centres: np.ndarray, grid: dict) -> None:
-    """Two confined layers between a river in the west and one in the east, with three pumps."""
+def write_model(folder: Path, centres: np.ndarray, grid: dict) -> list[tuple[int, ...]]:
+    """Two confined layers between two rivers, with three pumps in turn. Returns their cells."""
     mf6, is_regular = flopy.mf6, "nrow" in grid
 
     def cell(layer: int, number: int) -> tuple[int, ...]:
@@ -67,7 +67,8 @@ def write_model(folder: Path, centres: np.ndarray, grid: dict) -> None:
         simulation,
         time_units="days",
         start_date_time=f"{START}T00:00:00",
-        perioddata=[(DAYS, DAYS, 1.0)],
+        nper=DAYS // PERIOD,
+        perioddata=[(PERIOD, PERIOD, 1.0)] * (DAYS // PERIOD),
     )
     mf6.ModflowIms(simulation, outer_dvclose=1e-5, inner_dvclose=1e-6, inner_maximum=200)
     model = mf6.ModflowGwf(simulation, modelname="flow")
@@ -81,14 +82,49 @@ def write_model(folder: Path, centres: np.ndarray, grid: dict) -> None:
     heads = 20 - 5 * centres[:, 0] / SIDE
     banks = np.flatnonzero(np.abs(centres[:, 0] - SIDE / 2) > SIDE / 2 - SIDE / ROWS)
     mf6.ModflowGwfchd(model, stress_period_data=[(cell(0, n), heads[n]) for n in banks])
-    nearest = [np.hypot(*(centres - pump[:2]).T).argmin() for pump in PUMPS]
-    rates = [(cell(1, n), pump[2]) for n, pump in zip(nearest, PUMPS, strict=True)]
-    mf6.ModflowGwfwel(model, stress_period_data=rates)
+    pumps = [cell(1, np.hypot(*(centres - pump).T).argmin()) for pump in PUMPS]
+    turns = {n: [(pumps[n % len(pumps)], RATE)] for n in range(DAYS // PERIOD)}
+    mf6.ModflowGwfwel(model, stress_period_data=turns)
     mf6.ModflowGwfoc(model, head_filerecord="heads.bin", saverecord=[("HEAD", "ALL")])
     simulation.write_simulation(silent=True)
     header = struct.pack("<2i2d16s3i", 1, 1, 0, 0, b"HEAD".rjust(16), 2 * CELLS, 1, 1)
     (folder / "start.bin").write_bytes(header + np.tile(heads, 2).astype("<f8").tobytes())
     np.savetxt(folder / "k.txt", np.full((2 * ROWS, ROWS), K), "%g")
+    return pumps
+
+
+def write_template(model: Path, folder: Path, pumps: list[tuple[int, ...]]) -> None:
+    """The same model, for a launch of {steps} days from day {step}.
+
+    MODFLOW's clock starts at 0 in every launch, so each first day has its own series of rates.
+    """
+
+    def write(name: str, **blocks: str) -> None:
+        parts = (f"BEGIN {key}\n{text}\nEND {key.split()[0]}\n" for key, text in blocks.items())
+        (folder / name).write_text("".join(parts))
+
+    shutil.copytree(model, folder)
+    (folder / "rates").mkdir()
+    write(
+        "flow.tdis", options="TIME_UNITS days", dimensions="NPER 1", perioddata="{steps} {steps} 1"
+    )
+    names = [f"pump{n}" for n in range(len(pumps))]
+    cells = (" ".join(str(index + 1) for index in pump) for pump in pumps)
+    write(
+        "flow.wel",
+        options="TS6 FILEIN rates/{step}.ts",
+        dimensions=f"MAXBOUND {len(pumps)}",
+        **{"period 1": "\n".join(map(" ".join, zip(cells, names, strict=True)))},
+    )
+    rates = RATE * np.eye(len(pumps))[np.arange(DAYS + 1) // PERIOD % len(pumps)]
+    for first in range(DAYS):
+        write(
+            f"rates/{first}.ts",
+            attributes=f"NAMES {' '.join(names)}\nMETHODS{' stepwise' * len(pumps)}",
+            timeseries="\n".join(
+                " ".join(map(str, (day, *own))) for day, own in enumerate(rates[first:])
+            ),
+        )
 
 
 def true_run(model: Path, centres: np.ndarray, random: np.random.Generator) -> dict:
@@ -105,12 +141,12 @@ def true_run(model: Path, centres: np.ndarray, random: np.random.Generator) -> d
 
 
 def readings(centres: np.ndarray, head: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
-    """Noisy heads every few days, from wells that are scattered over the map."""
+    """Noisy heads at the end of each period, from wells that are scattered over the map."""
     rows = []
     for well in range(WELLS + WITHHELD):
         place, layer = random.uniform(0.07 * SIDE, 0.93 * SIDE, 2).round(), well % 2
         levels = griddata(centres, head[:, layer].T, place[None])[0]
-        for day in range(EVERY, DAYS + 1, EVERY):
+        for day in range(PERIOD, DAYS + 1, PERIOD):
             level = round(levels[day - 1] + random.normal(0, ERROR), 3)
             date = np.datetime64(START) + day
             rows.append((f"W{well + 1:02}", *place, DEPTHS[layer], date, level, well >= WELLS))
@@ -121,14 +157,8 @@ def build(grid: str, case: Path, seed: int) -> None:
     """Fill the new folder `case` with all that the two configurations name."""
     centres, keys = regular() if grid == "regular" else voronoi()
     case.mkdir(parents=True)
-    write_model(case / "model", centres, keys)
-    # The same model, but for as many days as the driver asks of each launch.
-    times = Path(shutil.copytree(case / "model", case / "template"), "flow.tdis")
-    times.write_text(
-        "BEGIN options\n  TIME_UNITS days\nEND options\n"
-        "BEGIN dimensions\n  NPER 1\nEND dimensions\n"
-        "BEGIN perioddata\n  {steps} {steps} 1.0\nEND perioddata\n"
-    )
+    pumps = write_model(case / "model", centres, keys)
+    write_template(case / "model", case / "template", pumps)
     pd.DataFrame(centres, columns=["x", "y"]).to_csv(case / "cells.csv", index=False)
     pd.DataFrame({"depth": DEPTHS}).to_csv(case / "layers.csv", index=False)
     random = np.random.default_rng(seed)

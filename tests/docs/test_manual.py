@@ -6,6 +6,8 @@ import shlex
 from pathlib import Path
 
 import pytest
+from launching import python
+from real_models import require_modflow
 
 from hpc_e4dvar.cli.main import main
 
@@ -35,7 +37,7 @@ def anchors(page):
 def test_every_link_and_anchor_resolves():
     broken = [
         f"{page.relative_to(ROOT)}: {path}#{anchor}"
-        for page in [ROOT / "README.md", *PAGES]
+        for page in [ROOT / "README.md", *ROOT.glob("examples/*/README.md"), *PAGES]
         for path, anchor in links(page)
         if not path.exists() or (anchor and anchor not in anchors(path))
     ]
@@ -85,3 +87,37 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     assert shown
     assert [line for line in shown if line not in printed] == []
     assert Path("output/report.html").exists()
+
+
+def test_the_second_tutorial_quotes_the_example():
+    files = [text(own) for own in ROOT.glob("examples/groundwater/*.toml")]
+    blocks = FENCE.findall(text(DOCS / "start" / "groundwater.md"))
+    quoted = [body for language, body in blocks if language == "toml"]
+    assert quoted
+    assert [body for body in quoted if not any(body in own for own in files)] == []
+
+
+@pytest.mark.long
+@pytest.mark.timeout(600)
+def test_the_second_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    """Everything after the installation, with the driver in this process."""
+    require_modflow()
+    monkeypatch.chdir(tmp_path)
+    page, shown = text(DOCS / "start" / "groundwater.md"), []
+    for language, body in FENCE.findall(page[page.index("## 2.") :]):
+        for words in map(shlex.split, body.splitlines() if language == "sh" else []):
+            if words[0] == "cd":
+                monkeypatch.chdir(words[1])
+            elif "hpc_e4dvar" in words:
+                assert main(words[words.index("hpc_e4dvar") + 1 :]) == 0, words
+            else:
+                assert python(ROOT / words[1], *words[2:]).returncode == 0, words
+        if language == "python":
+            exec(body, {})
+        elif language == "csv":
+            assert text(Path("wells.csv")).startswith(body)
+        elif language == "text":
+            shown += body.splitlines()
+    printed = capsys.readouterr().out
+    assert shown
+    assert [line for line in shown if line not in printed] == []
