@@ -234,9 +234,8 @@ def test_a_function_can_stand_in_for_the_models_operator(tmp_path):
     )
     run(toy("Cubed"), tmp_path / "method")
     run(toy(observations={"operator": f"{tmp_path}/h.py:cube"}), tmp_path / "function")
-    assert load(tmp_path / "method").state_analysis.equals(
-        load(tmp_path / "function").state_analysis
-    )
+    method, function = (load(tmp_path / name).state_analysis for name in ("method", "function"))
+    np.testing.assert_array_equal(method, function)
 
 
 def test_a_parameter_is_learnt_through_its_logarithm(tmp_path):

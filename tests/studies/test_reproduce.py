@@ -38,7 +38,10 @@ def tables(folder):
 def test_published_lorenz96_scores(setup, end, published, tolerance):
     summary, _ = evaluate(setup.config(seed=0))
     assert summary["rmse"][end] == pytest.approx(published, abs=tolerance)
-    assert not summary["diverged"]
+    # The paper's fixed spread is a quarter of 4DEnVar's error. DRP's prior is wider.
+    overconfident = setup is lorenz96.ENVAR
+    assert summary["diverged"] == overconfident
+    assert not overconfident or summary["rmse"]["background"] > 3 * summary["spread"]
 
 
 @pytest.mark.slow

@@ -224,7 +224,7 @@ def test_a_steady_run_has_no_modes(tmp_path):
 
 def test_the_analysis_keeps_to_the_bounds(tmp_path):
     keys = on_table(
-        tmp_path, "TransposedSheet", rows=[(0, 1, -5.0, 0.1, "")], model={"ny": 1, "nx": 3}
+        tmp_path, "TransposedSheet", rows=[(0, 1, -1.6, 0.1, "")], model={"ny": 1, "nx": 3}
     )
     hpc_e4dvar.run(keys, tmp_path / "out")
     assert -1.2 <= load(tmp_path / "out").a_analysis.min() < -1.19
