@@ -21,7 +21,9 @@
 #define API int
 #endif
 
-static double storage[2] = {5, 3}, discharge, k = 0.3, rain = 1, rate, lag[3];
+/* The stores move at every step, as those of a model that swaps its time levels do. */
+static double levels[2][2] = {{5, 3}}, *storage = levels[0];
+static double discharge, k = 0.3, rain = 1, rate, lag[3];
 static int age;
 
 static double *find(const char *name) {
@@ -52,6 +54,7 @@ static int fails(void) {
 
 API update(ALONE) {
     if (age == 5 && fails()) return 1;
+    storage = memcpy(levels[(age + 1) % 2], storage, sizeof *levels);
     double first = storage[0] * rate;
     discharge = storage[1] * k;
     storage[0] += rain - first;

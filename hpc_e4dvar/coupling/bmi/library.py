@@ -6,7 +6,7 @@ binding of Fortran, or without it act on global state, as in XMI.
 """
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from ctypes import byref, c_double, c_int, c_void_p
 from functools import partial
@@ -54,7 +54,7 @@ class Library:
         #: The functions by name, the variables' types, and the memory of those that show it.
         self._functions: dict[str, Any] = {}
         self._types: dict[str, np.dtype] = {}
-        self._views: dict[str, tuple[tuple[int, int], np.ndarray]] = {}
+        self._views: dict[str, tuple[Callable[[], bool], np.ndarray]] = {}
         self._copied: set[str] = set()
         if hasattr(code, register):
             struct = (c_void_p * (2 * len(_MEMBERS)))()  # some add members of their own
@@ -144,9 +144,11 @@ class Library:
 
     def _pointer(self, path: str) -> np.ndarray | None:
         """A variable's own memory, if the library shows it."""
-        length, address = self._length(path), c_void_p()
+        if (view := self._views.get(path)) and view[0]():
+            return view[1]
         if path in self._copied:
             return None
+        length, address = self._length(path), c_void_p()
         try:
             self.call(self._typed("get_value_ptr", path), path, byref(address))
         except (NotImplementedError, ModelFailure):
@@ -156,13 +158,25 @@ class Library:
             return None
         if not address.value:
             raise ModelFailure("it has no memory yet")
-        if (view := self._views.get(path)) is None or view[0] != (address.value, length):
-            memory = memoryview((ctypes.c_char * length).from_address(address.value))
-            view = self._views[path] = (
-                (address.value, length),
-                np.frombuffer(memory, self._type(path)),
-            )
-        return view[1]
+        memory = memoryview((ctypes.c_char * length).from_address(address.value))
+        values = np.frombuffer(memory, self._type(path))
+        self._views[path] = self._watcher(path, address.value, length), values
+        return values
+
+    def _watcher(self, path: str, at: int, length: int) -> Callable[[], bool]:
+        """A quick test, to be made at every step, that a variable has not moved or grown."""
+        locate = self._function(self._typed("get_value_ptr", path))
+        measure, name = self._function("get_var_nbytes"), (*self._self, path.encode())
+        if not measure and self._function("get_var_shape"):
+            return lambda: False
+        address, count = c_void_p(), c_int(length)
+        where, how_long = (*name, byref(address)), (*name, byref(count))
+
+        def unmoved() -> bool:
+            failed = locate(*where) or (measure and measure(*how_long))
+            return not failed and address.value == at and count.value == length
+
+        return unmoved
 
     def get_value_ptr(self, path: str) -> np.ndarray:
         """A variable's own memory, or else a copy."""
@@ -194,5 +208,6 @@ class Library:
 
     def update(self) -> None:
         """Finish the step that was begun."""
-        for name in ("do_time_step", "finalize_time_step") if self._in_parts else ("update",):
-            self.call(name)
+        if self._in_parts:
+            self.call("do_time_step")
+        self.call("finalize_time_step" if self._in_parts else "update")
