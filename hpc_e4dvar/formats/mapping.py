@@ -2,46 +2,31 @@
 
 import contextlib
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_e4dvar.config.sources import Reading, Series
+from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.contents import (
     INTERVAL_ROLES,
     ROLES,
     Contents,
-    Label,
     axes_of,
-    axis_columns,
     fixed_time,
-    series_for,
     set_time,
     stated_units,
 )
 from hpc_e4dvar.formats.flags import rejected
+from hpc_e4dvar.formats.groups import Group, grouped, to_units
 from hpc_e4dvar.formats.intervals import set_intervals, sum_conversion
+from hpc_e4dvar.formats.positions import coordinates_of, places_on
 from hpc_e4dvar.formats.table import Fate, Statistic, Table
-from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, may_be_air, oriented
 from hpc_e4dvar.grid.levels import OWN_LEVEL
-from hpc_e4dvar.grid.names import find, find_axis, listing, opposites, spellings
+from hpc_e4dvar.grid.names import find, listing, spellings
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
-from hpc_e4dvar.grid.variables import Axis, Variable
-
-_Rows = np.ndarray | slice
-_LATITUDE = Axis("latitude", [0.0], kind="latitude")
-
-
-@dataclass(frozen=True)
-class _Group:
-    """The `rows` that share a `label`, and the model's `variable` that they observe, if any."""
-
-    label: Label
-    series: Series
-    variable: Variable | None
-    rows: _Rows
+from hpc_e4dvar.grid.variables import Variable
 
 
 def check_keys(reading: Reading, grid: Grid, section: str) -> None:
@@ -75,7 +60,7 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
     blank_missing(reading, (table.value, table.error), table.coords.values())
     if contents.flag is not None:
         table.fate[rejected(contents, contents.flag, reading)] = Fate.FLAGGED_BY_SOURCE
-    groups = _groups(contents, reading, grid)
+    groups = grouped(contents, reading, grid)
     coords: dict[str, np.ndarray] = {}
     for group in groups:
         if group.variable:
@@ -83,15 +68,15 @@ def to_model(contents: Contents, reading: Reading, grid: Grid) -> Table:
             set_intervals(contents, group.rows, group.label.name, keys, reading.time_zone)
         for part, is_sum in _sums_apart(table, group):
             _convert_values(contents, part, reading, is_sum)
-        for axis in _coordinates(contents, group, reading, grid):
-            places = _places(contents, group, axis, reading, grid)
+        for axis in coordinates_of(contents, group, reading, grid):
+            places = places_on(contents, group, axis, reading, grid)
             if places is not None:
                 if axis.name not in coords:
                     coords[axis.name] = np.full(len(table.value), np.nan)
                 coords[axis.name][group.rows] = places
         if level := grid.levels.get(group.variable.name if group.variable else ""):
             own = coords.setdefault(OWN_LEVEL, np.full(len(table.value), np.nan))
-            places = _places(contents, group, level.axis, reading, grid)
+            places = places_on(contents, group, level.axis, reading, grid)
             own[group.rows] = np.nan if places is None else places
     unused = {name: own for name, own in table.coords.items() if find(name, coords) is None}
     table = replace(table, coords={**unused, **coords})
@@ -114,53 +99,7 @@ def blank_missing(
                 numbers[(numbers == code) | (numbers == float(np.float32(code)))] = np.nan
 
 
-def _groups(contents: Contents, reading: Reading, grid: Grid) -> list[_Group]:
-    labels, table = contents.labels, contents.table
-    groups = []
-    for label, rows in zip(labels, _split(contents.codes, len(labels)), strict=True):
-        series = series_for(label.name, reading) or Series()
-        name = find(series.variable or label.name, grid.variables)
-        if name is None and label.is_column and len(grid.variables) == 1:
-            name = next(iter(grid.variables))
-        if name is None and label.is_column and table.index is None:
-            raise InputError(
-                f"{table.source}: there is no column 'variable' or 'index', and the model has "
-                f"several variables ({listing(grid.variables)}). Add one of the two columns, or "
-                f"say what '{label.name}' holds in observations.variables."
-            )
-        if label.is_column and table.index is not None and not series.variable:
-            groups += _by_index(_Group(label, series, None, rows), table.index, grid)
-        else:
-            if name and label.is_column and find(label.name, [name]):
-                series = series.model_copy(update={"variable": name})
-            groups.append(_Group(label, series, grid.variables[name] if name else None, rows))
-    return groups
-
-
-def _split(codes: np.ndarray, count: int) -> list[_Rows]:
-    """The positions of each of the `count` codes."""
-    if count <= 1:
-        return [slice(None)] * count
-    order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
-    return list(np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1]))
-
-
-def _by_index(group: _Group, index: np.ndarray, grid: Grid) -> list[_Group]:
-    """`group`, divided by the variable in which each `index` lies."""
-    variables = list(grid.variables.values())
-    if len(variables) == 1:
-        return [replace(group, variable=variables[0])]
-    rows = np.arange(len(index))[group.rows]
-    starts = [span.start for span in grid.rows.values()][1:]
-    parts = _split(np.searchsorted(starts, index[rows], side="right"), len(variables))
-    return [
-        replace(group, variable=variable, rows=rows[part])
-        for variable, part in zip(variables, parts, strict=True)
-        if len(rows[part])
-    ]
-
-
-def _sums_apart(table: Table, group: _Group) -> list[tuple[_Group, bool]]:
+def _sums_apart(table: Table, group: Group) -> list[tuple[Group, bool]]:
     """`group`, divided by whether its values are sums."""
     if table.statistic is None:
         return [(group, False)]
@@ -169,7 +108,7 @@ def _sums_apart(table: Table, group: _Group) -> list[tuple[_Group, bool]]:
     return [(replace(group, rows=rows[sums == kind]), kind) for kind in np.unique(sums).tolist()]
 
 
-def _convert_values(contents: Contents, group: _Group, reading: Reading, is_sum: bool) -> None:
+def _convert_values(contents: Contents, group: Group, reading: Reading, is_sum: bool) -> None:
     table, label, series, rows = contents.table, group.label, group.series, group.rows
     convert = Conversion()
     if series.scale is not None or series.offset is not None:
@@ -178,7 +117,7 @@ def _convert_values(contents: Contents, group: _Group, reading: Reading, is_sum:
         stated = series.units or stated_units(variable.name, reading)
         given = stated or label.units
         as_sum = is_sum and sum_conversion(table, rows, label.name, given, variable.units)
-        convert = as_sum or _conversion(table.source, label.name, stated, label.units, variable)
+        convert = as_sum or to_units(table.source, label.name, stated, label.units, variable)
     if label.error_units and group.variable and not isinstance(series.error, float):
         table.error[rows] = _errors_as_values(table, group, group.variable, reading)
     if convert != Conversion():
@@ -206,7 +145,7 @@ def _convert_values(contents: Contents, group: _Group, reading: Reading, is_sum:
 
 
 def _errors_as_values(
-    table: Table, group: _Group, variable: Variable, reading: Reading
+    table: Table, group: Group, variable: Variable, reading: Reading
 ) -> np.ndarray:
     """The group's errors, which state units of their own, in those of its values."""
     label, errors = group.label, table.error[group.rows]
@@ -227,110 +166,3 @@ def _errors_as_values(
             f"'{label.name}' an error in observations.variables."
         )
     return convert.difference(errors)
-
-
-def _coordinates(contents: Contents, group: _Group, reading: Reading, grid: Grid) -> list[Axis]:
-    """Those by which the file places the group: true positions, or else the variable's axes."""
-    fixed = [*(group.series.coordinates or {}), *(reading.coordinates or {})]
-
-    def has(axis: Axis) -> bool:
-        columns = (find(name, contents.table.coords) for name in axis_columns(axis, reading))
-        return bool(find_axis(axis, fixed)) or any(columns)
-
-    own = group.variable
-    return list(grid.geometries[own.name].given(has).coordinates) if own else []
-
-
-def _places(
-    contents: Contents, group: _Group, axis: Axis, reading: Reading, grid: Grid
-) -> np.ndarray | None:
-    """The group's places on `axis` in the model's units, or None if it needs none."""
-    table, units = contents.table, reading.units or {}
-    stated = units.get(find_axis(axis, units) or "")
-    for fixed in (group.series.coordinates or {}, reading.coordinates or {}):
-        if key := find_axis(axis, fixed):
-            return _conversion(table.source, key, stated, "", axis)(np.array(fixed[key]))
-    wanted = axis_columns(axis, reading, table.coords)
-    found = [column for name in wanted if (column := find(name, table.coords))]
-    if len(axis.points) == 1 and is_depth(axis) and not find_axis(axis, reading.columns or {}):
-        found = [c for c in found if not may_be_air(c, stated or contents.units.get(c, ""))]
-    if found:
-        # A model's 'level' in hPa is the file's pressure, and not its level number.
-        alike = (c for c in found if conversion(contents.units.get(c) or axis.units, axis.units))
-        column = next(alike, found[0])
-        places, declared = table.coords[column][group.rows], contents.units.get(column, "")
-        latitude = _latitudes(table, group, reading)
-        if (depth := depths_at(column, places, stated or declared, latitude, axis)) is not None:
-            return depth
-        is_chosen = find_axis(axis, reading.columns or {})
-        if (
-            column.lower() in SEA_PRESSURES
-            and is_depth(axis)
-            and not (is_chosen or stated or declared)
-        ):
-            raise InputError(
-                f"{table.source}: there is no column '{axis.name}', and '{column}' has no units. "
-                f'If it is the pressure of the sea, set observations.units.{axis.name} to "dbar".'
-            )
-        convert = _conversion(table.source, column, stated, declared, axis)
-        if convert.times < 0 and (places < 0).any():
-            table.warnings.append(
-                f"{table.source}: '{column}' is in '{stated or declared}', so its negative numbers "
-                f"are taken as east or north. If that is wrong, set observations.units.{axis.name} "
-                'to "degrees".'
-            )
-        by_name = "down" if find(column, ["depth"]) else "up"
-        positive = contents.positive.get(column) or by_name * bool(find(column, opposites(axis)))
-        return oriented(f"{table.source}: '{column}'", convert(places), positive, axis)
-    if table.index is not None:
-        return None
-    if len(axis.points) == 1 and not find_axis(axis, reading.columns or {}):
-        return axis.points
-    assert group.variable is not None
-    raise InputError(
-        f"{table.source}: there is no column '{wanted[0]}' among {listing(contents.names)}, and "
-        f"the model needs it to place '{group.label.name}'. Add it or a column 'index', name it "
-        f"in observations.columns.{axis.name}, or set observations.coordinates.{axis.name}."
-        + "".join(f" {own}" for own in grid.asides.doubts.get(group.variable.name, ()))
-    )
-
-
-def _latitudes(table: Table, group: _Group, reading: Reading) -> np.ndarray | None:
-    """Those of the group, if they are known."""
-    for fixed in (group.series.coordinates or {}, reading.coordinates or {}):
-        if key := find_axis(_LATITUDE, fixed):
-            return np.array(fixed[key])
-    columns = (find(name, table.coords) for name in axis_columns(_LATITUDE, reading))
-    return next((table.coords[name][group.rows] for name in columns if name), None)
-
-
-def _conversion(
-    source: str, name: str, stated: str | None, declared: str, target: Variable | Axis
-) -> Conversion:
-    """To the units of `target`, from those `stated` by the user or else `declared` by the file."""
-    is_angle = isinstance(target, Axis) and target.kind in ("longitude", "latitude")
-    given, wanted = stated or declared, "degrees" if is_angle else target.units
-    if is_angle and given.lower() in ("n", "s", "e", "w"):
-        given = f"degrees {given}"
-    if not given or not (wanted or stated):
-        return Conversion()
-    if not wanted:
-        raise InputError(
-            f"{source}: '{name}' cannot be converted from '{given}', because the model gives no "
-            f"units for '{target.name}'. Give it units, or remove them from the configuration."
-        )
-    convert = conversion(given, wanted)
-    if convert is None and conversion(given, "1") and conversion(wanted, "1"):
-        raise InputError(
-            f"{source}: '{name}' is in '{given}', and the model's '{target.name}' in '{wanted}'. "
-            "Fractions by mass, by volume and by moles differ by a factor that depends on the "
-            "substance. Give it as a scale in observations.variables."
-        )
-    if convert is None:
-        other = ", or give it a scale in observations.variables" * isinstance(target, Variable)
-        raise InputError(
-            f"{source}: '{name}' is in '{given}', which cannot be converted to '{wanted}', the "
-            f"units of the model's '{target.name}'. If they are the same, set "
-            f'observations.units.{target.name} to "{wanted}"{other}.'
-        )
-    return convert

@@ -178,6 +178,12 @@ def test_hemispheres(read, names, cells):
     assert (table.coords["lat"][0], table.coords["lon"][0], table.warnings) == (-33.5, -70.6, [])
 
 
+def test_a_variable_called_w_is_no_hemisphere(read):
+    grid = Grid([Variable(name, AXES) for name in "TW"])
+    table = read(f"time,lat,lon,variable,value\n{T},1,2,W,3\n{T},1,2,T,3", grid)
+    assert (table.coords["lon"].tolist(), table.warnings) == ([2, 2], [])
+
+
 def test_degrees_west_and_south_count_backwards():
     for units in ("degrees_west", "degree_W", "degreesS", "degS", "degrees_south", "°W"):
         assert conversion(units, "degrees_east")(np.array(70.0)) == -70

@@ -59,7 +59,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
     check_stations(sheet, headings, numbers, reading)
     units = column_units(sheet, headings, reading, grid)
-    apply_hemispheres(sheet, numbers, units, reading, grid)
+    apply_hemispheres(sheet, numbers, units, reading, grid, roles.values())
 
     flags = [roles["withheld"]] if "withheld" in roles else []
     groups = [roles["group"]] if "group" in roles else []

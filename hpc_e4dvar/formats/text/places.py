@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
@@ -30,8 +31,12 @@ def apply_hemispheres(
     units: dict[str, str],
     reading: Reading,
     grid: Grid,
+    taken: Collection[str],
 ) -> None:
-    """Give the latitudes and longitudes in `numbers` the signs of their columns of N, S, E or W."""
+    """Give the latitudes and longitudes in `numbers` the signs of their columns of N, S, E or W.
+
+    The columns that are `taken` mean something else, as a variable called W does.
+    """
     angles = {
         name: _SIDES[axis.kind]
         for axis in axes_of(grid)
@@ -40,7 +45,7 @@ def apply_hemispheres(
     }
     if not angles:
         return
-    sample = sheet.text(sheet.unread(), rows=200)
+    sample = sheet.text([name for name in sheet.unread() if name not in taken], rows=200)
     found = {
         name: [other for other, column in sample.items() if _holds(column, sides)]
         for name, sides in angles.items()
@@ -56,7 +61,7 @@ def apply_hemispheres(
         elif units[name] in ("", "deg", "degrees", "°") and not (numbers[name] < 0).any():
             for note in [note for note in sheet.notes if _REVERSED.search(note.text)][:1]:
                 _warn(sheet, f"the comment {excerpt(note.text)}", note.line)
-    for name in sheet.unread():
+    for name in (name for name in sheet.unread() if name in sample):
         is_lettered = any(name in own for own in found.values())
         is_lettered &= not re.search("wind|dir|wd|aspect|flag|qc", name)
         is_named = re.search("hemis|quadrant", name)
