@@ -49,7 +49,8 @@ class Cycle:
                 analysis = fields.analysis[fields.steps.index(window.next_start)]
                 fields.clipped += self.perturber.renew(analysis, window.number + 1, fields.dropped)
             fields.clipped += 0 if window.number else self.clipped
-            fields.clipped += self.forecaster.noise.clipped if self.forecaster.noise else 0
+            if noise := self.forecaster.noise:  # a rank with runs but no rows records nothing
+                fields.clipped += sum(world.gather(noise.clipped))
         with world.timer.phase("output"):
             return self.recorder.window(
                 window, fields, source.innovations, update, folder is not None

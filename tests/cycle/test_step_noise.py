@@ -5,6 +5,7 @@ import pytest
 import tomli_w
 from launching import TESTS, assert_same_bits, command, load
 from numpy.testing import assert_allclose
+from restarting import write_config
 from setups import toy, write_table
 
 import hpc_e4dvar
@@ -101,3 +102,14 @@ def test_a_resumed_run_draws_the_same_noise(tmp_path):
     hpc_e4dvar.run(keys, tmp_path / "parts", overrides={"window.count": 1})
     hpc_e4dvar.run(keys, tmp_path / "parts", resume=True)
     assert_same_bits(tmp_path / "whole", tmp_path / "parts")
+
+
+@pytest.mark.slow
+@pytest.mark.launched
+def test_clips_count_on_a_rank_with_no_rows(tmp_path):
+    keys = toy("Sheet", model={"ny": 2, "nx": 3}, ensemble={"step_noise": 1.0})
+    assert hpc_e4dvar.run(keys, tmp_path / "one").summary["clipped"]
+    config = write_config(tmp_path / "c.toml", keys)
+    done = command("run", config, "-o", tmp_path / "two", ranks=2, limit=100)
+    assert done.returncode == 0, done.stderr
+    assert_same_bits(tmp_path / "one", tmp_path / "two")
