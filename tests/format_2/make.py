@@ -1,7 +1,8 @@
-"""Makes `run`. Never use this again once format 2 is released."""
+"""Makes `run` and the checkpoints in `coupled`. Never use this again once format 2 is released."""
 
 import shutil
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import hpc_e4dvar
 
@@ -18,3 +19,9 @@ if __name__ == "__main__":
     shutil.rmtree(folder, ignore_errors=True)
     hpc_e4dvar.run(KEYS, folder)
     (folder / ".lock").unlink()
+    for config in folder.with_name("coupled").glob("*.toml"):
+        shutil.rmtree(stored := config.with_suffix(""), ignore_errors=True)
+        with TemporaryDirectory() as scratch:
+            hpc_e4dvar.run(config, scratch)
+            shutil.rmtree(Path(scratch, "checkpoint", "window-000000"), ignore_errors=True)
+            shutil.copytree(Path(scratch, "checkpoint"), stored / "checkpoint")

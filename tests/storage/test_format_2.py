@@ -54,3 +54,18 @@ def test_it_resumes_from_either_checkpoint_with_what_lay_on_land(out, window):
 def test_stored_runs_are_reported(version, tmp_path):
     write_report(TESTS / f"format_{version}" / "run", tmp_path)
     assert {"state-1", "errors", "observations"} <= {path.stem for path in tmp_path.glob("*.png")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["external", "bmi", "replay"])
+def test_hidden_state_and_open_sums_resume(tmp_path, name):
+    folder = shutil.copytree(STORED.with_name("coupled"), tmp_path / "coupled")
+    config, longer = folder / f"{name}.toml", {"window.count": 4}
+    assert run(config, folder / name, overrides=longer, resume=True).summary["resumed_at"] == 2
+    free = [0, 2]
+    for _ in range(4):
+        free.append(free[-1] / 2 + free[-2])
+    assert_allclose(load(folder / name).x_free[:, 1], free[1:])
+    assert_allclose(load(folder / name, "observations.nc").free[1], sum(free[2:]))
+    whole = run(config, tmp_path / "whole", overrides=longer).directory
+    assert_allclose(load(folder / name).x_analysis, load(whole).x_analysis)

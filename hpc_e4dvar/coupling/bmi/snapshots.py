@@ -18,6 +18,7 @@ def _owner(array: np.ndarray) -> np.ndarray:
 
 
 def _view(owner: np.ndarray, offset: int, like: tuple[Any, Any, Any]) -> np.ndarray:
+    """Stored pickles call this by its name and module, so both must stay."""
     shape, kind, strides = like
     return np.ndarray(shape, kind, owner.ravel("K"), offset, strides)
 
