@@ -17,7 +17,7 @@ BUILD = Path(__file__).resolve().parents[1] / "examples" / "groundwater" / "buil
 
 
 def errors(case: Path, output: Path) -> dict[str, float]:
-    """RMS errors over all cells: of heads every five days, and of both on the last day."""
+    """RMS errors over all cells: of heads every five days, and of ln K on the last day."""
     truth, found = np.load(case / "truth.npz"), {}
     with netCDF4.Dataset(output / "result.nc") as result:
         steps = result["step"][:]
@@ -27,7 +27,6 @@ def errors(case: Path, output: Path) -> dict[str, float]:
             each = np.sqrt(np.mean((head - truth["head"][steps[ends] - 1]) ** 2, axis=(1, 2)))
             ratio = result[f"k_{run}"][-1].reshape(2, -1) / truth["k"]
             found[f"head {run}"] = float(each.mean())
-            found[f"last head {run}"] = float(each[-1])
             found[f"ln K {run}"] = float(np.sqrt(np.mean(np.log(ratio) ** 2)))
     return found
 
@@ -37,16 +36,13 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--grids", nargs="+", default=["regular", "voronoi"])
     parser.add_argument("--couplings", nargs="+", default=["external", "bmi"])
-    parser.add_argument("--steps", type=int, default=5, help="in a window")
-    parser.add_argument("--iterations", type=int, default=1)
     arguments, build = parser.parse_args(), runpy.run_path(str(BUILD))["build"]
-    overrides = {"window.steps": arguments.steps, "method.iterations": arguments.iterations}
     for grid in arguments.grids:
         for seed in arguments.seeds:
             with tempfile.TemporaryDirectory() as scratch:
                 build(grid, case := Path(scratch, "case"), seed)
                 for name in arguments.couplings:
-                    hpc_e4dvar.run(case / f"{name}.toml", case / name, overrides=overrides)
+                    hpc_e4dvar.run(case / f"{name}.toml", case / name)
                     scores = (f"{k} {v:.3f}" for k, v in sorted(errors(case, case / name).items()))
                     print(f"{grid}, {name}, seed {seed}:", ", ".join(scores), flush=True)
 

@@ -17,7 +17,7 @@ errors = runpy.run_path(str(EXAMPLES.parent / "benchmarks" / "groundwater.py"))[
 COUPLINGS, WINDOWS = ("external", "bmi"), 6
 
 
-@pytest.fixture(scope="module", params=["regular", "voronoi"])
+@pytest.fixture(scope="module", params=["voronoi", "regular"])
 def case(request, tmp_path_factory):
     """A folder with the model, and the results of each coupling."""
     require_modflow()
@@ -50,3 +50,11 @@ def test_the_free_run_is_the_models_own_unbroken_run(case, coupling, tmp_path):
     free = load(case / coupling)["head_free"][1:].values.reshape(-1, 1800)
     assert np.ptp(own, axis=0).max() > 1  # metres, as the pumps take turns
     np.testing.assert_allclose(free, own, 0, 1e-9)
+
+
+@pytest.mark.parametrize("case", ["voronoi"], indirect=True)
+def test_the_program_and_the_library_give_one_analysis(case):
+    """Only on this grid do both list the cells alike, and so draw the same members."""
+    program, library = (load(case / name) for name in COUPLINGS)
+    for name in ("head_analysis", "k_analysis"):
+        np.testing.assert_allclose(program[name].values, library[name].values, 1e-4, err_msg=name)

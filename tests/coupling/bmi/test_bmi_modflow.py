@@ -1,19 +1,15 @@
 """MODFLOW 6's library, against runs of its own program."""
 
-import os
-import shutil
 import subprocess
 from contextlib import closing
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
 from launching import assert_same_bits, load
+from real_models import require_modflow
 
 from hpc_e4dvar import InputError, run
 from hpc_e4dvar.cli.main import main
-from hpc_e4dvar.coupling.bmi.keys import installed
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.roster import Roster
 from hpc_e4dvar.coupling.runs import Needs
@@ -26,9 +22,7 @@ K = np.exp(np.random.default_rng(0).normal(1, 0.5, SHAPE))
 
 @pytest.fixture(autouse=True)
 def _modflow():
-    if not (shutil.which("mf6") and installed(Path("libmf6.so")) and find_spec("flopy")):
-        required = os.environ.get("HPC_E4DVAR_REQUIRE_MODELS") == "1"
-        (pytest.fail if required else pytest.skip)("MODFLOW 6 or flopy is not installed")
+    require_modflow()
 
 
 def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, start=5, **grid):
