@@ -65,5 +65,5 @@ def launches(folder, run):
 
 
 #: The canal's record of every step, and another that only it writes.
-LEVELS = {"dtype": ">f8", "shape": {"x": 6}, "output": "levels.bin"}
+LEVELS = {"dtype": ">f8", "shape": {"x": 6}, "output": "levels.bin", "record": -1}
 FLOW = LEVELS | {"output": "flow.bin", "header": 4}

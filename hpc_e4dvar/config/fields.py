@@ -8,15 +8,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpc_e4dvar.config.sections import Amount, Count, Natural, Number, Section, Word
+from hpc_e4dvar.config.sections import Amount, Count, Natural, Number, Section, Whole, Word
 
 #: "name" in the field's own file, or "file:name": a netCDF variable, or a table's column.
 Reference = Annotated[str, Field(min_length=1)]
 REFERENCES = ("longitude", "latitude", "x", "y", "mesh", "vertical", "mask")
 #: The ways to give horizontal positions. A section's way replaces that of a pattern.
 _WAYS = (("longitude", "latitude"), ("x", "y"), ("mesh",))
-#: The keys that only a coupling can use.
-COUPLING_KEYS = ("value", "path", "input", "output", "format", "dtype", "shape", "header", "offset")
+#: The keys that only an external program can use, and those that only a coupling can.
+FILE_KEYS = ("input", "output", "format", "dtype", "header", "offset", "record")
+COUPLING_KEYS = ("value", "path", "shape", *FILE_KEYS)
 
 
 class FieldSection(Section):
@@ -46,6 +47,18 @@ class FieldSection(Section):
     shape: list[Natural] | dict[str, Natural] | None = None
     header: Count | None = None
     offset: Count | None = None
+    record: Whole | None = None
+
+    @model_validator(mode="after")
+    def _check_numbers(self) -> Self:
+        if self.record == 0:
+            raise ValueError("record counts from 1, or back from -1 for the last")
+        if self.value is not None:
+            if self.lower is not None and self.value < self.lower:
+                raise ValueError(f"value, {self.value:g}, is below lower. Change one of them")
+            if self.upper is not None and self.value > self.upper:
+                raise ValueError(f"value, {self.value:g}, is above upper. Change one of them")
+        return self
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:

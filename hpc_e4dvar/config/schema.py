@@ -69,7 +69,13 @@ class Config(Section):
 
 def _ensemble_rules(config: Config) -> list[tuple[object, str]]:
     keys, ensemble, method = config.method, config.ensemble, METHODS[config.method.name]
+    model = config.model.arguments
+    stateless = model.get("diagnostics") and not model.get("variables")
     return [
+        (
+            ensemble.spread is None and not (model.get("members") or stateless),
+            "ensemble.spread: this is required. Add it.",
+        ),
         (
             config.shift > config.window.steps,
             f"window.shift: {config.shift} is longer than window.steps, {config.window.steps}, "

@@ -75,7 +75,7 @@ class EnsembleSection(Section):
     """The members, and how their spread is made and kept."""
 
     size: Annotated[Whole, Field(ge=2, le=MAX_MEMBERS)] = 40
-    spread: Amount | dict[str, Amount]
+    spread: Amount | dict[str, Amount] | None = None
     correlation: Amount | dict[str, Amount] = 0.0
     update: Annotated[Literal["transform", "redraw"], Word] | None = None
     inflation: Annotated[Positive, Field(le=1e6)] | Annotated[Literal["adaptive"], Word] = 1.0

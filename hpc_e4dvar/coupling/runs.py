@@ -23,7 +23,7 @@ class Needs:
     The cycle `returns` to earlier steps, `saves` and restores runs for checkpoints, `replaces`
     dropped members by copies of others, and `interrupts` a window to change values within it.
     It `continues` from one window's analysis into another, which `overlaps` it or not, up to the
-    `last_step`, and `varies` the `varied` parameters in time.
+    `last_step`, and `varies` the `varied` parameters in time. A window has `window_steps`.
     """
 
     returns: str = ""
@@ -35,6 +35,7 @@ class Needs:
     varies: str = ""
     varied: tuple[str, ...] = ()
     last_step: int = 0
+    window_steps: int = 0
 
 
 #: The estimated parameters, as (runs, *shape) arrays in the model's units, of (runs, rows) values.
@@ -105,6 +106,8 @@ class Coupling(ABC):
 
     #: Whether its runs remember more than their values.
     remembers = False
+    #: Whether its runs always stop after the steps of one window, so that none is unbroken.
+    fixed_length = False
 
     @staticmethod
     def resolve(key: str, value: Any, folder: Path) -> Any:

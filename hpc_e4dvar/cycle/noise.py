@@ -24,6 +24,18 @@ class Noise:
         self._correlation = Correlation(self._grid, lengths)
 
     def sizes(self, key: str, given: float | dict[str, float], complete: bool = False) -> Sizes:
+        """The noise that `key` gives each variable. The model reads no diagnostic, so they get 0.
+
+        Noise there would only spoil the means and sums that they enter.
+        """
+        names, stated = self.model.grid.variables, self.stated(key, given, complete)
+        for name, size in given.items() if isinstance(given, dict) else ():
+            remark = f"{key}.{name}: a diagnostic is never perturbed, as the model never reads it."
+            if size and names[name].diagnostic and remark not in self.model.warnings:
+                self.model.warnings.append(remark)
+        return {name: 0.0 if names[name].diagnostic else size for name, size in stated.items()}
+
+    def stated(self, key: str, given: float | dict[str, float], complete: bool = False) -> Sizes:
         """What `key` gives each variable, or else 0. If `complete`, it omits only diagnostics."""
         names = self.model.grid.variables
         if not isinstance(given, dict):

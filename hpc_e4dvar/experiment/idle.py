@@ -53,7 +53,8 @@ def idle_parameters(setup: Setup, windows: int, spreads: Mapping[str, float]) ->
 def _results(setup: Setup, state: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
     """(windows, size) at their ends. Only a model with no runs of its own can skip to a start."""
     model, last = setup.model, setup.schedule[setup.schedule.count - 1]
-    runs, found = Rehearsal(model, state[None], Needs(last_step=last.end)), []
+    needs = Needs(last_step=last.end, window_steps=setup.config.window.steps)
+    runs, found = Rehearsal(model, state[None], needs), []
     for window in windows:
         if not model.coupling:
             runs.step, runs.values[0] = window.start, state

@@ -20,6 +20,7 @@ from hpc_e4dvar.cycle.record import Recorder
 from hpc_e4dvar.cycle.red_noise import RedNoise
 from hpc_e4dvar.cycle.solver import Solver
 from hpc_e4dvar.cycle.step_noise import StepNoise
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.setup import Setup, positions_of
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.positions import Positions
@@ -39,7 +40,16 @@ class Spreads:
     def __init__(self, config: Config, model: Model) -> None:
         keys, twin = config.ensemble, config.twin
         self.noise = noise = Noise(model, keys.correlation, config.seed)
-        self.first = noise.sizes("ensemble.spread", keys.spread, complete=True)
+        has_state = not all(own.diagnostic for own in model.grid.variables.values())
+        #: Whether there is anything that each window draws anew.
+        self.redraws = config.redraws and has_state
+        use = _use_of_spread(config, model) if has_state else None
+        if use and keys.spread is None:
+            raise InputError(f"ensemble.spread: this is required, {use}. Add it.")
+        spread = 0.0 if keys.spread is None else keys.spread
+        self.first = noise.sizes("ensemble.spread", spread, complete=bool(use))
+        #: The size of each variable's errors, even where it is not perturbed.
+        self.scales = noise.stated("ensemble.spread", spread)
         self.window = noise.sizes("ensemble.noise", keys.noise)
         self.step = noise.sizes("ensemble.step_noise", keys.step_noise)
         self.true_step = noise.sizes("twin.step_noise", twin.step_noise if twin else 0.0)
@@ -55,8 +65,19 @@ class Spreads:
         drawn = config.redraws or not model.member_count
         #: The largest that the members are given.
         self.largest = {
-            n: max(s * drawn, self.window[n], self.step[n]) for n, s in self.first.items()
+            n: max(s * drawn, self.window[n], self.step[n]) for n, s in self.scales.items()
         }
+
+
+def _use_of_spread(config: Config, model: Model) -> str | None:
+    keys = config.ensemble
+    uses = {
+        "for the error of the first guess": not (model.member_count and config.members),
+        "since each window draws new members": config.redraws,
+        "for the members that replace those that fail": (keys.minimum or keys.size) < keys.size,
+        'for method.metric = "spread"': config.method.metric == "spread",
+    }
+    return next((use for use, holds in uses.items() if holds), None)
 
 
 def needs_of(setup: Setup) -> Needs:
@@ -75,6 +96,7 @@ def needs_of(setup: Setup) -> Needs:
         varies="parameters.time_scale" * bool(config.parameters.time_scale),
         varied=tuple(config.parameters.time_scale),
         last_step=schedule[schedule.count - 1].end,
+        window_steps=config.window.steps,
     )
 
 
@@ -117,7 +139,7 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
     with world.together():
         spreads, grid = Spreads(config, setup.model), setup.model.augmented
         positions = positions_of(grid, config.localization)
-        metric = metric_of(config.method.metric, grid, spreads.first, transposer.rows.own)
+        metric = metric_of(config.method.metric, grid, spreads.scales, transposer.rows.own)
         ensemble = Ensemble(
             roster, transposer, setup.model, setup.truth, needs_of(setup), not adjoint
         )
@@ -138,13 +160,13 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
         spreads.window,
         config.parameters.drift,
         spreads.red_by_window,
-        config.redraws,
+        spreads.redraws,
     )
     with world.timer.phase("perturbation"):
         clipped = perturber.start(config.twin)
     sums = None
     if setup.supply.has_intervals:
-        sums = PartialSums(setup.supply, roster, config.window.reuse_observations, config.redraws)
+        sums = PartialSums(setup.supply, roster, config.window.reuse_observations, spreads.redraws)
     cycle = Cycle(
         ensemble,
         setup.stops,

@@ -9,13 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.config.fields import split_reference
+from hpc_e4dvar.config.fields import FILE_KEYS, split_reference
 from hpc_e4dvar.coupling.bmi.instance import Values
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.references import References
-
-_FOR_FILES = ("input", "output", "format", "dtype", "header", "offset")
 
 
 def installed(library: Path) -> Path | None:
@@ -30,7 +28,7 @@ def installed(library: Path) -> Path | None:
 def check_fields(fields: Fields) -> None:
     """Refuse the keys of `[fields]` that a BMI model cannot use."""
     for pattern, section in fields.sections.items():
-        if key := next((key for key in _FOR_FILES if getattr(section, key) is not None), None):
+        if key := next((key for key in FILE_KEYS if getattr(section, key) is not None), None):
             raise InputError(f"fields.{pattern}.{key}: this is for external programs. Remove it.")
         if "*" in pattern and section.value is not None:
             raise InputError(f"fields.{pattern}.value: give each number a section of its own.")

@@ -9,6 +9,11 @@ from hpc_e4dvar.coupling.external.state import Exchange
 from hpc_e4dvar.errors import InputError, ModelFailure
 from hpc_e4dvar.formats.times import seconds_between
 
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+#: An earlier year, such as the year 1 of an idealised run, only counts time.
+_FIRST_REAL_YEAR = 1583
+_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+
 
 class Dates:
     """Steps of `step_seconds` from `start_time`, or else from the date in the first dated input."""
@@ -29,7 +34,9 @@ class Dates:
             self.calendar = next(iter(dated.values())).calendar
         if self.step_seconds:
             self.origins = {own: times.dates[-1] for own, times in dated.items()}
-        for origin in list(self.origins.values())[: self.start_time is None]:
+        if self.start_time:
+            return self._move_to(self.start_time)
+        for origin in list(self.origins.values())[:1]:
             try:
                 self.start_time = datetime.fromisoformat(origin.isoformat())
             except ValueError:
@@ -38,6 +45,34 @@ class Dates:
                     "observations go by step. Set model.start_time to give step 0 a real date."
                 ]
         return []
+
+    def _move_to(self, start: datetime) -> list[str]:
+        """Move the inputs' real dates together, so that the first is `start`. Others stay."""
+        real = {
+            own: date
+            for own, date in self.origins.items()
+            if date.calendar in _REAL_CALENDARS and date.year >= _FIRST_REAL_YEAR
+        }
+        notes = [
+            f"{own.example.name} keeps its own dates, from {date} on the {date.calendar} calendar, "
+            "since those are not real ones. model.start_time dates the results and observations."
+            for own, date in self.origins.items()
+            if own not in real and date.isoformat() != start.isoformat()
+        ]
+        first = next(iter(real.values()), None)
+        shift = first and first.replace(**{part: getattr(start, part) for part in _PARTS}) - first
+        for own, date in real.items() if shift else ():
+            if not isinstance(own.holder, Netcdf):
+                raise InputError(
+                    f"model.start_time: {own.example} is dated {date}, and only a netCDF input "
+                    "has its date set. Change the file's date, or remove the key."
+                )
+            self.origins[own] = date + shift
+            notes.append(
+                f"{own.example.name} is dated {date}, but by model.start_time the model finds "
+                f"{date + shift} there."
+            )
+        return list(dict.fromkeys(notes))
 
     def at(self, step: int, exchange: Exchange | None = None) -> Any:
         """The date of `step` in the files of `exchange`, or None if there is no clock."""

@@ -21,11 +21,25 @@ INPUT, OUTPUT = "input.nc", "output.nc"
 
 
 class Files:
-    """Fields are in `input` and `output`, or with the `hook`, unless they have their own."""
+    """Fields are in `input` and `output`, or with the `hook`, unless they have their own.
+
+    The outputs hold the `variables` and `diagnostics`, at every step if there is a `history`.
+    """
 
     def __init__(
-        self, template: Template, input: str, output: str, hook: Any, carry: Carry, fields: Fields
+        self,
+        template: Template,
+        input: str,
+        output: str,
+        hook: Any,
+        carry: Carry,
+        fields: Fields,
+        *,
+        variables: Sequence[str],
+        diagnostics: Sequence[str],
+        history: bool,
     ) -> None:
+        self._variables, self._diagnostics, self._history = variables, diagnostics, history
         self._template, self._hook, self._carry, self._fields = template, hook, carry, fields
         self.input, self._output = inside("model.input", input), inside("model.output", output)
 
@@ -75,9 +89,7 @@ class Files:
             paths[name] = self.example(self.names(name)[0], first, own)
         return self.exchanges(paths, key, written=True)
 
-    def exchanges(
-        self, paths: Mapping[str, Path], key: str, *, written: bool, stacked: bool = False
-    ) -> list[Exchange]:
+    def exchanges(self, paths: Mapping[str, Path], key: str, *, written: bool) -> list[Exchange]:
         """The exchanges of the fields that the examples `paths` hold, yet to be described."""
         groups: dict[tuple[str, ...], list[str]] = {}
         every = {name: self._keys(name, path, written) for name, path in paths.items()}
@@ -94,17 +106,57 @@ class Files:
             keys, path = every[names[0]], paths[names[0]]
             holder: Holder
             if kind == FOLDER:
-                holder = Layout(names, key, self._hook, stacked=stacked)
+                holder = Layout(names, key, self._hook, stacked=self._history and not written)
             elif kind == "netcdf":
                 own = [(every[name].path or name).rpartition("/")[2] for name in names]
                 holder = Netcdf(names, key, own, group)
             else:
-                refers = kind in ("table", "hdf5") and not keys.mesh
-                holder = Stored(store_for(names[0], keys, path), key, refers=refers)
+                holder = self._stored(names[0], kind, keys, key, is_input=written)
             found.append(exchange := Exchange(holder, input, output, path))
-            if keys.dtype != (given := self._fields.keys(names[0])).dtype:
-                exchange.reader = Stored(RawStore(names[0], given), key, refers=False)
+            if isinstance(holder, Stored) and names[0] in self._variables:
+                given = self._fields.keys(names[0])
+                kind = kind if keys.dtype == given.dtype else "raw"
+                exchange.reader = self._stored(names[0], kind, given, key, is_input=False)
         return found
+
+    def _stored(self, name: str, kind: str, keys: FieldSection, key: str, is_input: bool) -> Stored:
+        """What holds `name` in its input or else its output, which is of this `kind`."""
+        if self._history and keys.record and not is_input:
+            input, output = self.names(name)
+            is_restart = input in (output, self._carry.pairs.get(output))
+            if keys.record != -1 and (is_restart or name in self._diagnostics):
+                raise InputError(
+                    f"fields.{name}.record: with a history, {output} must have '{name}' at every "
+                    "step, and not in one record. Give the field an output of its own."
+                )
+            keys = keys.model_copy(update={"record": None})
+        others = self._beside(name, is_input)
+        offsets = [self._fields.keys(other).offset or 0 for other in others]
+        end = min((own for own in offsets if own > (keys.offset or 0)), default=None)
+        store = RawStore(name, keys, end) if kind == "raw" else FORMATS[kind][0](name, keys)
+        doubt = None if self._history else self._warn
+        if is_input or ((any(offsets) or keys.offset) and others and not self._history):
+            doubt = _refuse
+        return Stored(store, key, refers=kind in ("table", "hdf5") and not keys.mesh, doubt=doubt)
+
+    def _beside(self, name: str, is_input: bool) -> list[str]:
+        """The other fields in the input or else the output of `name`."""
+        files = {own: self.names(own)[not is_input] for own in self._variables}
+        if is_input:  # any other section is that of a parameter
+            sections = self._fields.sections.items()
+            named = {
+                name,
+                *(own for own, keys in sections if keys.value is None and "*" not in own),
+            }
+            files |= {own: self.names(own)[0] for own in named.difference(self._diagnostics)}
+        else:
+            files |= {own: self.names(own, written=False)[1] for own in self._diagnostics}
+        return [own for own, file in files.items() if own != name and file == files[name]]
+
+    def _warn(self, doubt: str) -> None:
+        text = f"{doubt} Meanwhile the last is taken."
+        if not any(own.endswith(text.partition(", which")[2]) for own in self._fields.warnings):
+            self._fields.warnings.append(text)
 
     def _keys(self, name: str, path: Path, written: bool) -> FieldSection:
         """The keys for the example `path`. Those of a raw output do not apply to a text input."""
@@ -115,3 +167,7 @@ class Files:
         plain = keys.model_copy(update=dict.fromkeys(("format", "dtype", "header", "offset")))
         is_text = path.suffix.lower() not in FORMATS["raw"][1] and format_of(path, plain) == "text"
         return plain if is_text else keys
+
+
+def _refuse(doubt: str) -> None:
+    raise InputError(doubt)

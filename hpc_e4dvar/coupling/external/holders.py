@@ -130,35 +130,53 @@ class Netcdf(Holder):
 
 
 class Stored(Holder):
-    """One field in a `store`. Bare references may name what else its file has, if it `refers`."""
+    """One field in a `store`. Bare references may name what else its file has, if it `refers`.
 
-    def __init__(self, store: Store, key: str, *, refers: bool) -> None:
+    Where one record is wanted of several that need not be times, `doubt` is told so.
+    """
+
+    def __init__(
+        self, store: Store, key: str, *, refers: bool, doubt: Callable[[str], None] | None
+    ) -> None:
         super().__init__([store.name], key)
-        self._store, self._refers = store, refers
+        self.store, self._refers = store, refers
+        self._doubt = doubt if "record" in store.KEYS else None
+
+    def extents(self, path: Path) -> np.ndarray | None:
+        """Where the field lies in `path`, as its store gives that."""
+        return self.store.extents(path, self._variables[0])
 
     def describe(self, path: Path, fields: Fields, parameters: bool) -> list[Variable]:
-        self._variables, self._packing = [self._store.describe(path)], self._store.packing(path)
+        self._variables, self._packing = [self.store.describe(path)], self.store.packing(path)
         own = path if self._refers else None
         return fields.describe(self._variables, own, -1, parameters=parameters, maskable=True)
 
     def read(self, path: Path, pick: Pick | None = None) -> list[np.ndarray]:
+        if pick is None and self._doubt:
+            if len(values := self.store.read(path, self._variables[0])) > 1:
+                self._doubt(
+                    f"'{self.store.name}' fits several records of {path.name}, which may be other "
+                    f"fields or earlier times. Say which it is with fields.{self.store.name}."
+                    "record: 1 for the first, or -1 for the last."
+                )
+            return [values[-1:]]
         if pick is None:
-            return [self._store.read(path, self._variables[0], slice(-1, None))]
-        values, times = self._store.read(path, self._variables[0]), self.times(path)
+            return [self.store.read(path, self._variables[0], slice(-1, None))]
+        values, times = self.store.read(path, self._variables[0]), self.times(path)
         return [values[pick(len(values), _dates(times))]]
 
     def write(self, path: Path, arrays: Sequence[np.ndarray]) -> list[int]:
         (values,) = arrays
         given = values[~left] if (left := np.isnan(values)).any() else values
         if not (beyond := self._packing.pack(given)[1]):
-            self._store.write(path, self._variables[0], values)
+            self.store.write(path, self._variables[0], values)
         return [beyond]
 
     def packings(self, path: Path) -> list[Packing]:
         return [self._packing]
 
     def times(self, path: Path) -> Times | None:
-        return self._store.dates(path)
+        return self.store.dates(path)
 
 
 class Layout(Holder):

@@ -29,11 +29,14 @@ class Launches(Runs):
     """The `runs` of `program`, which `go` launches.
 
     With a history, one launch runs ahead of the cycle, which is then shown its steps in turn.
+    If it has a fixed `length`, it takes just so many steps.
     """
 
-    def __init__(self, runs: Sequence[Run], values: np.ndarray, program: Program, go: Go) -> None:
+    def __init__(
+        self, runs: Sequence[Run], values: np.ndarray, program: Program, go: Go, length: int
+    ) -> None:
         super().__init__(runs, values)
-        self._program, self._go = program, go
+        self._program, self._go, self._length = program, go, length
         self._memories: list[Memory | None] = [None] * len(runs)
         self._remembered: dict[int, list[Memory | None]] = {}
         self.expect([0], ())
@@ -44,12 +47,15 @@ class Launches(Runs):
         self._remembered = {step: own for step, own in self._remembered.items() if step in returns}
 
     def advance(self, part: slice, step: int, stop: int, may_drop: bool) -> Failures:
+        while 0 < self._length < stop - step:
+            yield from self.advance(part, step, step := step + self._length, may_drop)
+        breaks = [step + self._length] if self._length else self._breaks
         for place in range(len(self.runs))[part]:
             run, state, ahead = self.runs[place], self.values[place], self._ahead[place]
             if stop not in ahead:
                 stops, memory = [stop], self._memories[place]
                 if self._program.history:
-                    stops = launch_stops(step, stop, self._stops, self._breaks)
+                    stops = launch_stops(step, stop, self._stops, breaks)
                 keep = any(own[place] is memory for own in self._remembered.values())
                 try:
                     with Inside("the model's advance()", step, stops[-1] - step):

@@ -30,6 +30,8 @@ class Members:
         self._members = members_in(paths, state[0].holder.names if state else [], "model", records)
         self._folders = {own: listing(own, "model.members")[0] for own in paths if own.is_dir()}
         self.count = len(self._members)
+        #: The names of all the files that their folders have.
+        self.names = set().union(*self._folders.values())
 
     def own(self, number: int) -> Mapping[str, Path]:
         """The files that member `number` has in place of the template's."""

@@ -16,10 +16,11 @@ from hpc_e4dvar.coupling.external.folders import Folder
 from hpc_e4dvar.coupling.external.holders import build_hook, joined
 from hpc_e4dvar.coupling.external.launches import Launches
 from hpc_e4dvar.coupling.external.members import Members
+from hpc_e4dvar.coupling.external.overlaps import refuse_overlaps
 from hpc_e4dvar.coupling.external.parameters import Parameters, constants
 from hpc_e4dvar.coupling.external.program import Launch, Program
 from hpc_e4dvar.coupling.external.state import Values, bounded
-from hpc_e4dvar.coupling.external.support import account, refuse
+from hpc_e4dvar.coupling.external.support import account, refuse, refuse_idle_copies
 from hpc_e4dvar.coupling.external.template import Template
 from hpc_e4dvar.coupling.registry import resolve_code
 from hpc_e4dvar.coupling.roster import Role, Run
@@ -98,7 +99,12 @@ class External(Coupling):
         self._program = program = Program(
             [str(word) for word in command],
             folder,
-            Files(folder, input, output, hook, carried, fields),
+            Files(
+                *(folder, input, output, hook, carried, fields),
+                variables=variables,
+                diagnostics=diagnostics,
+                history=has_history,
+            ),
             carried,
             Dates(start_time, step_seconds),
             fields,
@@ -112,6 +118,7 @@ class External(Coupling):
         )
         program.constants = constants(fields, self._names, program.words)
         self._parameters, self.remembers = Parameters(program), bool(carry)
+        self.fixed_length = program.fixed_length
 
         first = self._describe_state(variables, mask)
         program.check_command()
@@ -121,6 +128,7 @@ class External(Coupling):
             self._members = Members(patterns, records, program)
             self.member_count, self.initial_members = self._members.count, self._read_members
             first = self._members.mean()
+        refuse_idle_copies(program, self._members.names if self._members else ())
         first |= self._trial(diagnostics, first) if diagnostics else {}
         every = {n: own for e in program.state + program.diagnostics for n, own in e.fields.items()}
         described = [every[name].variable(written=name in variables) for name in self._names]
@@ -144,6 +152,7 @@ class External(Coupling):
         program.state = program.files.inputs(names, "model.variables", first)
         for exchange in program.state:
             exchange.describe(program.fields)
+        refuse_overlaps((own.holder, own.example) for own in program.state)
         fields = [own for exchange in program.state for own in exchange.fields.values()]
         if mask is not None:
             grid = Grid([own.described for own in fields])
@@ -172,9 +181,7 @@ class External(Coupling):
 
         def look(folder: Folder) -> Values:
             paths = {name: folder.output(output) for name, output in outputs.items()}
-            program.diagnostics = program.files.exchanges(
-                paths, "model.diagnostics", written=False, stacked=program.history
-            )
+            program.diagnostics = program.files.exchanges(paths, "model.diagnostics", written=False)
             for exchange in program.diagnostics:
                 exchange.describe(program.fields)
             return {name: own for e in program.diagnostics for name, own in e.first().items()}
@@ -218,7 +225,8 @@ class External(Coupling):
 
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs, decode: Decoder) -> Runs:
         refuse(self._program, needs)
-        return Launches(runs, values, self._program, partial(self._go, decode, needs.last_step))
+        go, length = partial(self._go, decode, needs.last_step), needs.window_steps
+        return Launches(runs, values, self._program, go, length if self.fixed_length else 0)
 
     def account(self, needs: Needs, stops: Sequence[int]) -> list[str]:
         return account(self._program, needs, stops)
@@ -243,7 +251,7 @@ class External(Coupling):
         launch.seen = self._split(memory.seen) if memory else None
         if self._members and run.role == Role.MEMBER:
             launch.own = self._members.own(run.number)
-        if not (program.restarts or program.words & {"steps", "end_step", "seconds", "end"}):
+        if not (program.restarts or program.told):
             launch.length = max(last_step, stops[-1])
         found, memory = program.launch(launch)
         levels = self._joined(found)

@@ -2,15 +2,20 @@
 
 import glob
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.netcdf.writes import COARSE_SHARE
 
 #: The driver's own placeholders. Any other is a field with a `value`.
 PLACEHOLDERS = ("step", "steps", "end_step", "seconds", "start", "end", "run", "template")
 _DATES = ("start", "end")
+#: A fixed number may be rounded by this share, about as single precision does.
+_SINGLE = 1e-6
 # A shell's ${step} is left to the shell, as are all braces around other words.
 _PLACEHOLDER = re.compile(
     r"(?<!\$)\{([^\s{}:]+)(?::(%[^{}\n]*|0?[<>^]?[-+]?\d*(?:\.\d+)?[deEfgGs]?))?\}"
@@ -47,6 +52,32 @@ def fill(text: str, values: Mapping[str, Any]) -> str:
             raise InputError(f"model: {found[0]} cannot show {value}. Change its format.") from None
 
     return _PLACEHOLDER.sub(replaced, text)
+
+
+def rounding_warnings(
+    texts: Collection[str], first: Mapping[str, Any], values: Mapping[str, Any]
+) -> Iterator[str]:
+    """For formats in `texts` that spoil the `first` numbers, or a member's `values` of them."""
+    for name, value in first.items():
+        if not isinstance(value, float):
+            continue
+        change = values[name] - value
+        # Points between the two show the format's step, however near a round number either is.
+        points = [value + change * share / 7 for share in range(8)]
+        limit = 2 * COARSE_SHARE * abs(change) or _SINGLE * abs(value)
+        for text, point in product(texts, points):
+            for placeholder, shown in _rounded(text, name, point):
+                if abs(shown - point) > limit:
+                    what = f"the perturbations of '{name}'" if change else f"{value} to {shown}"
+                    yield f"{placeholder} rounds {what}. Give it more digits, or write {{{name}}}."
+
+
+def _rounded(text: str, name: str, value: float) -> Iterator[tuple[str, float]]:
+    """Each placeholder for `name` to which `text` gives a format, with what `value` becomes."""
+    for found in _PLACEHOLDER.finditer(text):
+        if found[1] == name and found[2] and not found[2].startswith("%") and found[2][-1] != "d":
+            with suppress(ValueError):  # padding may leave no number
+                yield found[0], float(fill(found[0], {name: value}))
 
 
 def inside(key: str, name: str) -> str:

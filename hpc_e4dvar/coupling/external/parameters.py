@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_e4dvar.config.fields import FILE_KEYS
 from hpc_e4dvar.coupling.external.names import PLACEHOLDERS
+from hpc_e4dvar.coupling.external.overlaps import refuse_overlaps
 from hpc_e4dvar.coupling.external.program import Program
 from hpc_e4dvar.coupling.external.state import Values
 from hpc_e4dvar.errors import InputError
@@ -13,7 +15,7 @@ from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.grid.translation import transformed, untransformed
 from hpc_e4dvar.grid.variables import Variable
 
-_OF_FILES = ("input", "output", "path", "format", "dtype", "shape", "header", "offset")
+_OF_FILES = (*FILE_KEYS, "path", "shape")
 
 
 def constants(fields: Fields, listed: Collection[str], words: Collection[str]) -> dict[str, float]:
@@ -62,6 +64,7 @@ class Parameters:
             fix = f" Give it a `value` or an `input` in [fields.{name}]."
             raise InputError(f"{error}{fix * (not fields.keys(name).input)}") from None
         program.parameters.append(exchange)
+        refuse_overlaps((e.holder, e.example) for e in (*program.state, *program.parameters))
         # Its rows have no holes, so a masked value is estimated like any other, but never written.
         variable = replace(exchange.fields[name].variable(written=True), missing=None)
         return variable, exchange.first()[name].reshape(variable.shape)

@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,10 @@ from hpc_e4dvar.coupling.external.carry import Carry, Memory
 from hpc_e4dvar.coupling.external.dates import Dates
 from hpc_e4dvar.coupling.external.files import FOLDER, Files
 from hpc_e4dvar.coupling.external.folders import Folder, Furnisher
-from hpc_e4dvar.coupling.external.forgotten import forgotten, warning
+from hpc_e4dvar.coupling.external.forgotten import changed_between, forgotten, rewritten, warning
 from hpc_e4dvar.coupling.external.holders import Layout, call_hook
-from hpc_e4dvar.coupling.external.names import fill, used
+from hpc_e4dvar.coupling.external.names import fill, rounding_warnings, used
+from hpc_e4dvar.coupling.external.overlaps import refuse_overlaps
 from hpc_e4dvar.coupling.external.process import Runner, last_words
 from hpc_e4dvar.coupling.external.records import Wanted
 from hpc_e4dvar.coupling.external.state import Exchange, Values
@@ -76,6 +77,9 @@ class Program:
         self.awaited: list[str] = []
         #: The words in braces of its command and its texts.
         self.words = set().union(*map(used, (*self.command, *self.template.texts.values())))
+        #: Whether it is told how far to go. If not, a launch with a history takes one window.
+        self.told = bool(self.words & {"steps", "end_step", "seconds", "end"})
+        self.fixed_length = self.history and self.restarts and not self.told
         self._furnisher = Furnisher(self.template, self.files, self.carry, self.copied)
         self._runner: Runner | None = None
         self._removal: Thread | None = None
@@ -124,6 +128,9 @@ class Program:
         values = self.placeholders(launch.step, count, launch.run) | dict(launch.numbers)
         path, command = self.root / launch.run, [fill(word, values) for word in self.command]
         assert self._runner is not None
+        if (launch.run, launch.step) == ("member-000", 0):
+            texts = (*self.command, *self.template.texts.values())
+            self._remark(rounding_warnings(texts, self.placeholders(0, count, launch.run), values))
         for left in range(self.retries, -1, -1):
             with writing(path):
                 self._prepare(folder := Folder(path, values), launch, launch.keep or left > 0)
@@ -184,9 +191,11 @@ class Program:
             path, pick = folder.output(exchange.output), None
             if self.history:
                 start, seconds = self.dates.at(launch.step, exchange), self.dates.step_seconds
-                length, told = launch.length or after[-1], not launch.length
                 wanted = Wanted(
-                    after, length, self.initial_record, start, seconds, told, self.fields.warnings
+                    *(after, launch.length or after[-1], self.initial_record, start, seconds),
+                    told=self.told,
+                    ends=self.fixed_length and bool(self.carry.pairs),
+                    warnings=self.fields.warnings,
                 )
                 name = "what read() gives" if exchange.output == FOLDER else path.name
                 pick = partial(wanted.records, name, exchange in self.dates.origins)
@@ -194,21 +203,37 @@ class Program:
                 if exchange in self.dates.origins and not self.history:
                     self.dates.check(exchange, path, path.name, launch.step, launch.stops[-1])
                 found |= exchange.read(path, pick, output=True)
-        if not self._compared and self.restarts:
+        if not self._compared:
+            read = (*self.state, *self.diagnostics)
+            refuse_overlaps((own.reader, folder.output(own.output)) for own in read)
             self._compared = True
-            self._compare(folder, launch.run)
+            if self.restarts:
+                self._compare(folder, launch.run)
         return found
 
     def _compare(self, folder: Folder, run: str) -> None:
-        """Warn of what the first launch has changed in a restart file that is not carried."""
-        every = (*self.state, *self.parameters, *self.diagnostics)
-        listed = [self.fields.keys(name).path or name for own in every for name in own.fields]
+        """Warn of what the first launch has changed in files that are not carried."""
+        every, first = (*self.state, *self.parameters), self.placeholders(0, 1, run)
+        named = (name for own in (*every, *self.diagnostics) for name in own.fields)
+        listed = [self.fields.keys(name).path or name for name in named]
         for (input, output), own in {(e.input, e.output): e for e in self.state}.items():
-            first = self.placeholders(0, 1, run)
             if input == FOLDER or self.carry.covers(fill(input, first), first):
                 continue
-            if names := forgotten(own.example, folder.output(output), listed):
-                self.fields.warnings.append(warning(names, input, output))
+            path = folder.output(output)
+            beside = [e.holder for e in every if e.input == input]
+            beside += [e.holder for e in self.diagnostics if e.output == output]
+            names = forgotten(own.example, path, listed)
+            if not (names or self.history) and changed_between(own, path, beside):
+                names = ["other numbers"]
+            self._remark([warning(names, input, output)] if names else [])
+        exchanged = [e.input for e in every] + [e.output for e in (*self.state, *self.diagnostics)]
+        if FOLDER not in exchanged:  # a layout may use any file
+            patterns = [fill(name, folder.values) for name in (*exchanged, *self.carry.pairs)]
+            self._remark(rewritten(self.template, folder, patterns, self.carry))
+
+    def _remark(self, texts: Iterable[str]) -> None:
+        known = self.fields.warnings
+        known += [own for own in dict.fromkeys(texts) if own not in known]
 
     def _leave(self, folder: Folder) -> Memory | None:
         if not self.carry.pairs:

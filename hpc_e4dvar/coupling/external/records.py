@@ -21,7 +21,7 @@ class Wanted:
 
     Outputs hold all `length` steps of the launch, after the `initial` record if that is true.
     If it is None, their number tells. That is only a guess for a program that is not `told` its
-    length, which is then said in `warnings`.
+    length, which is then said in `warnings`. If the program `ends` there, no record is later.
     """
 
     after: Sequence[int]
@@ -30,6 +30,7 @@ class Wanted:
     start: Any
     step_seconds: float | None
     told: bool
+    ends: bool
     warnings: list[str]
 
     def records(self, name: str, sure: bool, count: int, dates: Sequence[Any] | None) -> list[int]:
@@ -38,6 +39,15 @@ class Wanted:
         Its `dates` decide if they reach the launch's end. They must if they are `sure` to be on the
         model's clock. Otherwise the program may count from a date of its own.
         """
+        places = self._places(name, sure, count, dates)
+        if self.ends and places[-1] < count - 1:
+            raise ModelFailure(
+                f"{name} goes on beyond the window's {self.length} steps, so the carried files "
+                "are of a later step. Give the program {steps}, or make its length window.steps."
+            )
+        return places
+
+    def _places(self, name: str, sure: bool, count: int, dates: Sequence[Any] | None) -> list[int]:
         if dates and len(dates) == count and self.step_seconds:
             if self.start is not None:
                 steps = [seconds_between(self.start, date) / self.step_seconds for date in dates]
@@ -63,6 +73,8 @@ class Wanted:
         if count == 1 and list(self.after) == [self.length]:
             return [0]
         fix = "Have it write one at every step"
+        if not self.told and count < self.length:
+            fix += ", and take that many steps, or give it {steps}"
         if count > self.length:
             fix = "If the rest are later steps, say with model.initial_record whether it has step 0"
         raise ModelFailure(

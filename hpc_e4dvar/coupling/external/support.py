@@ -1,7 +1,8 @@
 """What an external program's set-up can do for an experiment, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+from hpc_e4dvar.coupling.external.names import captures
 from hpc_e4dvar.coupling.external.program import Program
 from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.errors import InputError
@@ -15,6 +16,11 @@ def refuse(program: Program, needs: Needs) -> None:
             f"{needs.interrupts}: this changes the runs after every step, and with model.{setting} "
             "one launch takes a whole window. Remove one of the two keys."
         )
+    if needs.overlaps and program.fixed_length and program.carry.pairs:
+        raise InputError(
+            f"{needs.overlaps}: the carried files are needed within a window, and the program "
+            "cannot be told to stop there. Give it {steps}, or remove the key."
+        )
     if needs.varies and not program.restarts:
         raise InputError(
             f"{needs.varies}: with model.restart = false, a parameter has one value from step 0 "
@@ -26,6 +32,13 @@ def refuse(program: Program, needs: Needs) -> None:
             "a later window cannot start from the analysis of model.variables. Use one window, "
             "with method.iterations, or list them in model.diagnostics."
         )
+
+
+def refuse_idle_copies(program: Program, others: Collection[str]) -> None:
+    """Raise if a pattern in `copy` matches neither a template's file nor one of the `others`."""
+    for pattern in program.copied:
+        if all(captures(pattern, name) is None for name in (*program.template.files, *others)):
+            raise program.template.lacks("model.copy", pattern)
 
 
 def account(program: Program, needs: Needs, stops: Sequence[int]) -> list[str]:

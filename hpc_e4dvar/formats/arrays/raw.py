@@ -38,11 +38,14 @@ class _Framing:
 
 
 class RawStore(Store):
-    """Records of `dtype` after `offset` bytes, with `header` bytes before each record or layer."""
+    """Records of `dtype` after `offset` bytes, with `header` bytes before each record or layer.
 
-    KEYS = ("dtype", "shape", "header", "offset")
+    They stop at the byte `end`, if another field begins there.
+    """
 
-    def __init__(self, name: str, keys: FieldSection) -> None:
+    KEYS = ("dtype", "shape", "header", "offset", "record")
+
+    def __init__(self, name: str, keys: FieldSection, end: int | None = None) -> None:
         super().__init__(name, keys)
         try:
             self._dtype = np.dtype(keys.dtype or "O")
@@ -54,7 +57,7 @@ class RawStore(Store):
                 f'fields.{name}.dtype: {fault}. Write "<f8" for little-endian 8-byte floats, '
                 '">f4" for big-endian 4-byte ones, or "<i4" for integers.'
             )
-        self._offset = keys.offset or 0
+        self._offset, self._end = keys.offset or 0, end
 
     def describe(self, path: Path) -> Variable:
         variable = self._variable(self._shape(path) if self.shape is None else self.shape)
@@ -92,9 +95,37 @@ class RawStore(Store):
     def packing(self, path: Path) -> Packing:
         return plain_packing(self._dtype)
 
+    def extents(self, path: Path, variable: Variable) -> np.ndarray:
+        starts = self._starts(path, variable)
+        length = variable.size // starts.shape[1] * self._dtype.itemsize
+        return starts.reshape(-1, 1) + np.array([-(self.keys.header or 0), length])
+
+    def contents(self, path: Path) -> np.ndarray:
+        return np.memmap(path, np.uint8, "r")
+
+    def _length(self, path: Path) -> int:
+        """The bytes from the offset to the next field, or to the end of its Fortran record."""
+        end = min(size := check_file(path), self._end or size)
+        for width in _MARKERS if self._offset else ():
+            for start, stop in self._sequence(path, width, 0, size):
+                if start <= self._offset < stop:
+                    return min(end, stop) - self._offset
+                if start > self._offset:
+                    break
+        return end - self._offset
+
+    def _sequence(self, path: Path, width: int, at: int, end: int) -> Iterator[tuple[int, int]]:
+        """The start and stop of what each Fortran record holds, for as long as there are any."""
+        with open(path, "rb") as file:
+            while 0 < (inside := self._marker(file, at, width)) <= end - at - 2 * width:
+                if self._marker(file, stop := at + width + inside, width) != inside:
+                    return
+                yield at + width, stop
+                at = stop + width
+
     def _shape(self, path: Path) -> list[int]:
         """With no `shape`, the file is one record, unless Fortran's markers enclose several."""
-        length, item = check_file(path) - self._offset, self._dtype.itemsize
+        length, item = self._length(path), self._dtype.itemsize
         with open(path, "rb") as file:
             for width in _MARKERS:
                 header = self.keys.header or width
@@ -114,7 +145,15 @@ class RawStore(Store):
 
     def _starts(self, path: Path, variable: Variable) -> np.ndarray:
         """Where the numbers of each piece begin in the file, (records, pieces)."""
-        length, header = check_file(path) - self._offset, self.keys.header or 0
+        length, header, sequential = self._length(path), self.keys.header or 0, False
+        for width in _MARKERS if self.keys.record else ():
+            held = list(self._sequence(path, width, self._offset, self._offset + length))
+            sequential |= bool(held)
+            if (place := self._own(len(held))) is not None:
+                first, stop = held[place]
+                first += (header or width) - width
+                if stop - first == variable.size * self._dtype.itemsize:
+                    return np.array([[first]])
         plain = list(self._framings(variable.shape, header, 0))
         marked = [f for n in _MARKERS for f in self._framings(variable.shape, header or n, n)]
 
@@ -125,10 +164,13 @@ class RawStore(Store):
 
         with open(path, "rb") as file:
             found = [f for f in marked if fits(f) and self._is_fortran(file, f, length // f.stride)]
-        found = found[:1] or list(filter(fits, plain))
+        found = found[:1] or [own for own in plain if fits(own) and not sequential]
+        if not (found or sequential) and (self.keys.record or 0) > 0 and self.shape is not None:
+            found = [own for own in plain if own.length <= length]  # other things may follow
         if len(found) != 1:
             raise InputError(self._misfit(path, length, plain, bool(found)))
-        pieces = np.arange(length // found[0].stride).reshape(-1, found[0].pieces)
+        count = length // found[0].length
+        pieces = np.arange(count * found[0].pieces).reshape(count, -1)[self._chosen(path, count)]
         return self._offset + found[0].header + found[0].stride * pieces
 
     def _misfit(self, path: Path, length: int, plain: list[_Framing], both: bool) -> str:
@@ -136,7 +178,10 @@ class RawStore(Store):
         if len(plain) > 1:
             sizes += f", or {plain[1].length:,} with a header before each layer"
         after = f" after the offset of {self._offset:,}" * bool(self._offset)
-        fix = f"Check the file, and dtype, shape, header and offset in [fields.{self.name}]."
+        after += " before the next field" * bool(self._end)
+        fix = (
+            f"Check the file, and dtype, shape, header, offset and record in [fields.{self.name}]."
+        )
         if both:
             fix = "Both fit, so it is not known where the headers are. Write fewer records."
         return (

@@ -25,7 +25,7 @@ class Store(ABC):
     A file that cannot be read raises InputError, and one that cannot be written OSError.
     """
 
-    #: Those of `path`, `dtype`, `shape`, `header` and `offset` that the format has a use for.
+    #: Those of the keys that say how a field lies in its file that the format has a use for.
     KEYS: ClassVar[tuple[str, ...]]
 
     def __init__(self, name: str, keys: FieldSection) -> None:
@@ -45,7 +45,18 @@ class Store(ABC):
 
     @abstractmethod
     def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
-        """Change the last record to (size,) `values`, except where they are NaN, and no more."""
+        """Change the last record to (size,) `values`, except where they are NaN, and no more.
+
+        With the key `record`, here as in `read`, the field has only that one.
+        """
+
+    def extents(self, path: Path, variable: Variable) -> np.ndarray | None:
+        """The (pieces, 2) starts and stops of the field in `contents`, unless it goes by name."""
+        return None
+
+    def contents(self, path: Path) -> np.ndarray:
+        """All the bytes or all the numbers of a file whose fields have `extents`."""
+        raise NotImplementedError
 
     def dates(self, path: Path) -> Times | None:
         """The date of each record, if the file gives them."""
@@ -67,6 +78,21 @@ class Store(ABC):
                 f"record. Check the file, and fields.{self.name}.shape."
             )
         return found // size
+
+    def _chosen(self, path: Path, count: int) -> slice:
+        """Of `count` records, the one that the key `record` names, or else all."""
+        if (number := self.keys.record) is None:
+            return ALL
+        if abs(number) > count:
+            raise InputError(
+                f"{path}: fields.{self.name}.record is {number}, and there are only {count:,}."
+            )
+        return slice(first := (number - (number > 0)) % count, first + 1)
+
+    def _own(self, count: int) -> int | None:
+        """Where the key `record` points among `count` parts of a file, if it does."""
+        number = self.keys.record or 0
+        return number - (number > 0) if 0 < abs(number) <= count else None
 
     def _packed(self, path: Path, packing: Packing, values: np.ndarray) -> np.ndarray:
         """`values`, none of which is NaN, as they are stored."""

@@ -33,7 +33,7 @@ def read_column(path: Path, name: str) -> tuple["Sheet", str, np.ndarray]:
 class TableStore(Store):
     """The column `path`, with a row for each value. With `shape`, records follow one another."""
 
-    KEYS = ("path", "shape")
+    KEYS = ("path", "shape", "record")
 
     def describe(self, path: Path) -> Variable:
         sheet, column, values = read_column(path, self.inside)
@@ -43,15 +43,18 @@ class TableStore(Store):
 
     def read(self, path: Path, variable: Variable, records: slice = ALL) -> np.ndarray:
         values = read_column(path, self.inside)[2]
-        self._count(path, len(values), variable.size, "rows")
-        return np.where(np.isfinite(values), values, np.nan).reshape(-1, variable.size)[records]
+        values = self._records(path, values, variable)[records]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _records(self, path: Path, column: np.ndarray, variable: Variable) -> np.ndarray:
+        count = self._count(path, len(column), variable.size, "rows")
+        return column.reshape(count, -1)[self._chosen(path, count)]
 
     def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
         self._refuse_beyond(path, int(np.isinf(values).sum()), values)
         sheet, column, old = read_column(path, self.inside)
-        self._count(path, len(old), variable.size, "rows")
         new = old.copy()
-        np.copyto(new[-variable.size :], values, where=~np.isnan(values))
+        np.copyto(self._records(path, new, variable)[-1], values, where=~np.isnan(values))
         file, position = Lines(path), sheet.header.names.index(column)
         before, cells = list(file.lines), _cells(sheet.header.delimiter)
         rows = [list(cells.finditer(file.lines[line - 1])) for line in sheet.line]

@@ -1,6 +1,7 @@
 """A field as numbers in text, as C prints them and as Fortran's list-directed input takes them."""
 
 import re
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ _GAP = re.compile(
 )
 _COMMENT = re.compile(r"[#!%\x1a]|//|/\s*$")
 _HEADING = re.compile(r"""\s*(?:["'\[<&$(]*\s*[^\W\d]|[-=_]{3,}[-=_\s]*$|\*+\s*[^\W\d])""")
+_ORNAMENTS = " \t\"'[]<>()&$*:=-_"
 _EMPTY_ITEM = re.compile(r"(?:^|[,;])\s*[,;]\s*[^\s,;]")
 _DECIMAL_COMMA = re.compile(r"\d,\d+(?:[eE][-+]?\d+)?(?:\s*;|\s+[-+]?\d)|(?:;|\d\s)\s*[-+]?\d+,\d")
 _LONE_COMMA = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
@@ -36,29 +38,47 @@ _FACTOR = re.compile(r"\s*internal\s.*\bfactor\s+(\S+)", re.IGNORECASE)
 class TextStore(Store):
     """Numbers in the order of `shape`, on any number of lines, among comments and headings."""
 
-    KEYS = ("shape",)
+    KEYS = ("shape", "record")
 
     def describe(self, path: Path) -> Variable:
         text = _Text(path, self.name, self.shape is not None)
         variable = self._variable([max(1, len(text.values))], missing=text.missing)
-        self._count(path, len(text.values), variable.size, "numbers")
+        self._starts(path, text, variable.size)
         return variable
 
     def read(self, path: Path, variable: Variable, records: slice = ALL) -> np.ndarray:
-        values = self._text(path, variable).values.reshape(-1, variable.size)[records]
+        text, size = _Text(path, self.name, self.shape is not None), variable.size
+        values = text.values[self._starts(path, text, size)[records, None] + np.arange(size)]
         return np.where(np.isfinite(values), values, np.nan)
 
     def write(self, path: Path, variable: Variable, values: np.ndarray) -> None:
         self._refuse_beyond(path, int(np.isinf(values).sum()), values)
-        text = self._text(path, variable)
-        new = text.values.copy()
-        np.copyto(new[-variable.size :], values, where=~np.isnan(values))
+        text = _Text(path, self.name, self.shape is not None)
+        new, start = text.values.copy(), self._starts(path, text, variable.size)[-1]
+        np.copyto(new[start : start + variable.size], values, where=~np.isnan(values))
         text.change(new)
 
-    def _text(self, path: Path, variable: Variable) -> "_Text":
-        text = _Text(path, self.name, self.shape is not None)
-        self._count(path, len(text.values), variable.size, "numbers")
-        return text
+    def extents(self, path: Path, variable: Variable) -> np.ndarray:
+        starts = self._starts(path, _Text(path, self.name, self.shape is not None), variable.size)
+        return np.column_stack([starts, starts + variable.size])
+
+    def contents(self, path: Path) -> np.ndarray:
+        return _Text(path, self.name, self.shape is not None).values
+
+    def _starts(self, path: Path, text: "_Text", size: int) -> np.ndarray:
+        """Where each of the field's records begins among the numbers of `text`."""
+        blocks, total = text.blocks(), len(text.values)
+        named = [own for heading, own in blocks if heading == self.name.lower()]
+        if not self.keys.record and named and not any(len(own) % size for own in named):
+            return np.concatenate([own[::size] for own in named])
+        if (place := self._own(len(blocks))) is not None and len(blocks[place][1]) == size:
+            return np.array(blocks[place][1][:1])
+        if (place := self._own(total // size)) is not None:
+            start = place * size % total
+            if {start, start + size} <= text.line_edges():
+                return np.array([start])
+        count = self._count(path, total, size, "numbers")
+        return size * np.arange(count)[self._chosen(path, count)]
 
 
 class _Text:
@@ -69,6 +89,8 @@ class _Text:
         self.missing: float | None = None
         #: For each line with numbers: its index, the length before any comment, and their count.
         self._rows: list[tuple[int, int, int]] = []
+        #: By the count of numbers before it, the last heading there.
+        self._headings = {0: ""}
         values: list[float] = []
         between = None
         count = f"If it is a heading, set fields.{name}.shape, so that the numbers can be counted."
@@ -84,6 +106,8 @@ class _Text:
                 values += numbers
             elif numbers is None:
                 self._heed(index, body)
+                if heading := body.strip(_ORNAMENTS):
+                    self._headings[len(values)] = heading.lower()
                 words = body.replace(",", " ").replace(";", " ").split()[1:]
                 if not known and len(words) > 1 and all(map(_ITEM.fullmatch, words)):
                     raise self._error(index, f"a word stands before numbers. {count}")
@@ -94,6 +118,17 @@ class _Text:
             paired = [index for index, _, count in self._rows if count > 1]
             if len(self._rows) > 1 or not known:
                 raise self._comma(paired[0])
+
+    def blocks(self) -> list[tuple[str, range]]:
+        """Each heading, with the places of the numbers from there to the next."""
+        edges = pairwise([*self._headings, len(self.values)])
+        return [
+            (self._headings[start], range(start, stop)) for start, stop in edges if stop > start
+        ]
+
+    def line_edges(self) -> set[int]:
+        """The places among the numbers at which lines begin and end."""
+        return set(accumulate((count for _, _, count in self._rows), initial=0))
 
     def _numbers(self, index: int, body: str) -> list[float] | None:
         """The numbers on a line, or None if it is a heading."""

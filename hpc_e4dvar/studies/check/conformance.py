@@ -126,6 +126,11 @@ class _Comparisons:
 
     def chain(self) -> str:
         """A run that stops wherever a real one does."""
+        if (coupling := self._trials.model.coupling) and coupling.fixed_length:
+            return (
+                f"{WARNING}the program is not told its length, so its restarts cannot be compared "
+                "with an unbroken run. To have them tested, give it {steps}."
+            )
         chained, reached = self._chained(max(self._whole))[1], 0
         gaps: list[Gap] = []
         for step in self._whole:

@@ -77,12 +77,12 @@ def closing(page: Page, folder: Folder, variables: Sequence[Variable], parameter
     page.key("size", 20, "members, each a run of the model")
     page.key("correlation", 100, "the length of perturbations; in km on a sphere", off=True)
     page.table("ensemble", "spread")
-    page.note("Each variable's standard deviation at step 0. A diagnostic has 0.")
-    for own in variables:
+    page.note("Each variable's standard deviation at step 0.")
+    for own in (own for own in variables if not own.diagnostic):
         units = f", in {own.units}" * bool(own.units)
-        page.key(own.name, 0 if own.diagnostic else blank(f"a number{units}"))
+        page.key(own.name, blank(f"a number{units}"))
     if not variables:
-        page.key("NAME", blank("a line such as temp = 0.5 for each variable and diagnostic"))
+        page.key("NAME", blank("a line such as temp = 0.5 for each variable"))
 
     page.table("localization", off=True)
     page.key("radius", 500, "an observation's reach; needed by few members on many cells", off=True)
