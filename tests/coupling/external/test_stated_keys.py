@@ -24,6 +24,7 @@ from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.studies.check.command import first_course
 from hpc_e4dvar.studies.check.conformance import check_model
 
+pytestmark = pytest.mark.slow
 #: Each step adds g to u, and writes u and q = 2u.
 STORE = """BEGIN { getline u < "u.txt"; for (t = 1; t <= N; t++) { u += G
     printf "%.17g\\n", u > "us.txt"; printf "%.17g\\n", 2 * u > "q.txt" }
