@@ -124,6 +124,8 @@ def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path)
         for key, parameter in inspect.signature(find_class(config.model.name)).parameters.items():
             if f"model.{key}" in new and parameter.default is not parameter.empty:
                 old.setdefault(f"model.{key}", parameter.default)
+    for keys in (old, new) if config.model.name == "bmi" else ():
+        keys["model.isolate"] = bool(keys.get("model.isolate"))  # unset, it is false too
     for key in new | old:
         was, given = (_shown(keys.get(key)) for keys in (old, new))
         if was != given and not _is_free(key, config):

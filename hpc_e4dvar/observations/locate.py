@@ -111,8 +111,9 @@ def _moments(table: Table, clock: Clock | None) -> np.ndarray:
         raise InputError(f"{table.source}: there is no column 'step' or 'time'. Add one.")
     if clock is None:
         raise InputError(
-            f"{table.source}: the table gives times, but the model has no clock. Give the model "
-            "start_time and step_seconds, or replace the column 'time' with 'step'."
+            f"{table.source}: the table gives times, but the model has no clock. Replace the "
+            "column 'time' with 'step', or, if the model's steps are all equally long, give it "
+            "start_time and step_seconds."
         )
     seconds = elapsed_seconds(clock, table.time)
     # A date that the model's calendar lacks is outside its time.

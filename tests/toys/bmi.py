@@ -197,6 +197,55 @@ class Late(Catchment):
         self.values["storage"] += Late.count > 4
 
 
+class Diary(Catchment):
+    """Keeps files: a new one that it reads only in step 10, and one of the template's."""
+
+    def update(self):
+        super().update()
+        if self.age % 3 == 0:
+            Path("notes").mkdir(exist_ok=True)
+            with open("notes/days.txt", "a") as file:
+                file.write("day\n")
+        if self.age == 7:
+            Path("c.toml").write_text(Path("c.toml").read_text() + "#")
+        if self.age == 10:
+            self.values["storage"] += len(Path("notes/days.txt").read_text().split())
+            self.values["storage"] += Path("c.toml").read_text().count("#")
+
+
+class DiaryCopies(Diary, CopiesOnly):
+    pass
+
+
+class Silts(Catchment):
+    """Halves its own k, long after the trials."""
+
+    def update(self):
+        super().update()
+        if self.age == 8:
+            self.values["k"] /= 2
+
+
+class Reloads(Catchment):
+    def update(self):
+        super().update()
+        self.values["k"][:] = 0.3
+
+
+class Forgets(Catchment):
+    """Setting k empties its lag."""
+
+    def set_value(self, name, values):
+        super().set_value(name, values)
+        if name == "k":
+            self.lag = [0.0, 0.0, 0.0]
+
+
+class Metered(Dated):
+    def get_var_units(self, name):
+        return {"rain": "mm h-1"}[name]
+
+
 class Plate:
     """Heat on 3 × 4 nodes, as the type of grid that its configuration names."""
 

@@ -1,5 +1,6 @@
 """Reading and writing a BMI object's variables, through whichever methods it has."""
 
+import re
 from collections.abc import Mapping, MutableMapping
 from contextlib import suppress
 from functools import reduce
@@ -10,7 +11,7 @@ import numpy as np
 from hpc_e4dvar.errors import ModelFailure, locate_cause, suggest
 
 #: How C and Fortran name the types. NumPy knows the rest.
-_C_TYPES = {"float": "f4", "real": "f4", "real*8": "f8", "int": "i4", "integer": "i4"}
+_C_TYPES = {"float": "f4", "real": "f4", "int": "i4", "integer": "i4", "logical": "i4"}
 
 
 def ask(bmi: Any, method: str, *arguments: Any) -> Any:
@@ -23,8 +24,17 @@ def ask(bmi: Any, method: str, *arguments: Any) -> Any:
 
 def native_type(name: str) -> np.dtype:
     """The type that a compiled model calls `name`, which may go on, as in "DOUBLE (24)"."""
-    word = name.lower().split()[0]
-    return np.dtype(_C_TYPES.get(word, word))
+    text = " ".join(name.lower().split())
+    if sized := re.match(r"(real|integer)(?: ?\* ?|\((?=[48]\))| ?\(kind ?= ?)([48])\b", text):
+        return np.dtype(_C_TYPES[sized[1]][0] + sized[2])
+    word = text.partition(" ")[0]
+    with suppress(TypeError, ValueError, SyntaxError):
+        if (kind := np.dtype(_C_TYPES.get(word, word))).kind in "fiub":
+            return kind
+    raise ModelFailure(
+        f"get_var_type() gives '{name}', which is not a known type of number, such as double, "
+        "float, int or real*4"
+    )
 
 
 def _member(owner: Any, name: str) -> Any:

@@ -44,9 +44,14 @@ def describe(bmi: Any, name: str, path: str, shape: tuple[int, ...]) -> tuple[Va
             variable = placed
         except Exception as error:
             why = f"its {kind} grid cannot be used: {locate_cause(error)}"
+    return replace(variable, units=units_of(bmi, path)), why
+
+
+def units_of(bmi: Any, path: str) -> str:
+    """The units of the variable at `path`, if it has any."""
     units = ask(bmi, "get_var_units", path)
     known = isinstance(units, str) and units.strip().lower() not in _NO_UNITS
-    return replace(variable, units=units if known else ""), why
+    return units if known else ""
 
 
 class _Grid:

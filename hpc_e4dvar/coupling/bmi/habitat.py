@@ -1,15 +1,19 @@
 """Where one model's instances live: a copy of the template for each, and perhaps a process."""
 
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
+from typing import Any
 
+from hpc_e4dvar.coupling.bmi.folders import Files, Folder
 from hpc_e4dvar.coupling.bmi.instance import Instance, Recipe
-from hpc_e4dvar.coupling.bmi.workers import Nursery, Worker
-from hpc_e4dvar.coupling.external.names import PLACEHOLDERS, used
-from hpc_e4dvar.coupling.external.template import Template
+from hpc_e4dvar.coupling.bmi.workers import OWN_FILES, Nursery, Worker
+from hpc_e4dvar.coupling.external.names import PLACEHOLDERS, fill, used
+from hpc_e4dvar.coupling.external.template import Template, backdate
 from hpc_e4dvar.disk.files import writing
 from hpc_e4dvar.errors import InputError
 
@@ -38,7 +42,7 @@ class Habitat:
         self.recipe, self.isolated = recipe, False
         self._workspace, self._seconds = workspace, seconds
         self._nursery: Nursery | None = None
-        self._open: list[Live] = []
+        self._open: dict[Live, Folder] = {}
         if template and workspace and workspace.resolve().is_relative_to(template.resolve()):
             raise InputError(f"model.workspace: {workspace} is inside the template. Move it out.")
         if substitute and not template:
@@ -58,21 +62,39 @@ class Habitat:
         self._nursery = nursery = self._nursery or Nursery(self._workspace)
         with writing(nursery.root):
             folder = Path(mkdtemp(prefix=f"{run}-", dir=nursery.root))
+            values: dict[str, Any] = {"run": run, **self.numbers, **(numbers or {})}
             if template := self._template:
-                values = {"run": run, "template": str(template.folder), **self.numbers}
-                template.prepare(
-                    folder, template.files, values | {**(numbers or {})}, template.files
-                )
+                values = {"template": str(template.folder)} | values
+                template.prepare(folder, template.files, values, template.files)
+                for name in template.texts:
+                    backdate(folder / name)
+            made = Folder(folder, OWN_FILES, partial(self._original, values))
         live: Live = Instance(self.recipe, folder)
         if self.isolated:
             live = Worker(self.recipe, folder, nursery, self._seconds)
-        self._open.append(live)
+        self._open[live] = made
         return live
+
+    def _original(self, values: Mapping[str, Any], name: str) -> bytes:
+        assert self._template is not None
+        if name in self._template.texts:
+            return os.fsencode(fill(self._template.texts[name], values))
+        return self._template.files[name].read_bytes()
+
+    def files(self, live: Live) -> Files:
+        """What an instance has changed in its folder."""
+        with writing(live.folder):
+            return self._open[live].changes()
+
+    def restore(self, live: Live, files: Files) -> None:
+        """Give an instance's folder just the changes in `files`."""
+        with writing(live.folder):
+            self._open[live].restore(files)
 
     def discard(self, live: Live) -> None:
         """End an instance, and remove its folder."""
         if live in self._open:
-            self._open.remove(live)
+            del self._open[live]
             live.close()
             with suppress(OSError):  # the template forgets its copies
                 if self._template:

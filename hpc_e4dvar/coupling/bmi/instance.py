@@ -31,6 +31,7 @@ class Recipe:
     """How to make the model from its `source`, a class's name or a library, and how to drive it.
 
     `inputs` have one number for each step. Where `timing` is given, the model must keep to it.
+    `own` has the first guesses that were read from the model, which it must not change itself.
     """
 
     source: str | Path
@@ -39,6 +40,20 @@ class Recipe:
     sizes: Mapping[str, int]
     inputs: Values = field(default_factory=dict)
     timing: Timing | None = None
+    own: Values = field(default_factory=dict)
+
+
+def close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Where values are equal but for rounding to single precision."""
+    return np.isclose(one, other, 1e-6, 0, equal_nan=True)
+
+
+def changed_itself(path: str) -> str:
+    """What is wrong with an estimated parameter that does not keep its values."""
+    return (
+        f"the model has changed '{path}' itself, and an estimate of it would undo that in the "
+        "members alone. Estimate a factor on it with model.factors, or list it in model.variables."
+    )
 
 
 class Leg(NamedTuple):
@@ -66,6 +81,8 @@ class Instance:
         self._bmi: Any = None
         self._copies: dict[int, Any] = {}
         self._unreadable: set[str] = set()
+        #: What the recipe's `own` parameters were last set to.
+        self._given: Values = {}
         self._visits, self._progress = progress is None, [0] if progress is None else progress
 
     @property
@@ -157,7 +174,7 @@ class Instance:
                 access.set(bmi, path, series[step : step + 1])
             for path, values in leg.held.items():
                 if not self._holds(path, values):
-                    access.set(bmi, path, values)
+                    self._give(path, values)
             if leg.factors:
                 self._update_with(leg.factors)
             else:
@@ -179,6 +196,18 @@ class Instance:
             except ModelFailure:
                 self._unreadable.add(path)
         return False
+
+    def _give(self, path: str, values: np.ndarray) -> None:
+        if (first := self._recipe.own.get(path)) is not None:
+            # A model may load the same values again, as MODFLOW does in each stress period.
+            now, last = self.read([path]), self._given.get(path, first)
+            if now.tobytes() != last.tobytes() and not (
+                now.size == first.size and (close(now, last) | close(now, first)).all()
+            ):
+                raise ModelFailure(changed_itself(path))
+        self._access.set(self._bmi, path, values)
+        if first is not None:
+            self._given[path] = self.read([path])
 
     def _update_with(self, factors: Values) -> None:
         scaled = [(path, *self._scale(path, factor)) for path, factor in factors.items()]
@@ -209,23 +238,32 @@ class Instance:
             return self._bmi.describe(name, path, values.size), "", real
         return *grids.describe(self._bmi, name, path, values.shape), real
 
+    def units(self, path: str) -> str:
+        """The units of a variable, which need not be readable."""
+        return grids.units_of(self._bmi, path)
+
+    def obstacle(self, path: str, paths: Sequence[str]) -> str:
+        """Why `path` is known not to be heeded if these `paths` are set, or else nothing."""
+        return self._bmi.obstacle(path, paths) if isinstance(self._bmi, Modflow) else ""
+
     def offered(self) -> tuple[list[str], list[str]]:
         """The names of the model's inputs and outputs."""
         return self._access.offered(self._bmi)
 
-    def first_step(self) -> Timing:
-        """Take the first step, to learn the model's times."""
+    def first_step(self, changes: Values | None = None) -> Timing:
+        """Take the first step, after any `changes`, to learn the model's times."""
         before = time_of(self._bmi)
         stated = self._bmi.timing() if isinstance(self._bmi, Modflow) else None
-        self.advance(Leg(0, 1, {}, {}, {}))
+        self.advance(Leg(0, 1, changes or {}, {}, {}))
         return stated or timing_of(self._bmi, before)
 
     def freeze(self) -> bytes:
         """The model as a pickle."""
         return snapshots.freeze(self._bmi, self.folder)
 
-    def thaw(self, data: bytes) -> None:
-        """Become the model that was frozen."""
+    def thaw(self, data: bytes, held: Values) -> None:
+        """Become the model that was frozen, when it `held` these parameters."""
+        self._given = dict(held)
         self._bmi = snapshots.thaw(data, self.folder, self._class().__module__)
 
     def keep(self, step: int) -> int:
@@ -235,8 +273,9 @@ class Instance:
         self._copies[step] = snapshots.duplicate(self._bmi)
         return step
 
-    def go_back(self, step: int) -> None:
-        """Become the copy that was kept under `step`."""
+    def go_back(self, step: int, held: Values) -> None:
+        """Become the copy that was kept under `step`, when it `held` these parameters."""
+        self._given = dict(held)
         self._bmi = snapshots.duplicate(self._copies[step])
 
 

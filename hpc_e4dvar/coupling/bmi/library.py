@@ -18,6 +18,7 @@ import numpy as np
 from hpc_e4dvar.coupling.bmi.access import ask, native_type
 from hpc_e4dvar.errors import ModelFailure
 
+REGISTER = "register_bmi"
 _LONGEST_TEXT = 4096
 #: The members of `struct Bmi`, in order.
 _MEMBERS = """data initialize update update_until finalize get_component_name get_input_item_count
@@ -61,13 +62,15 @@ class Library:
             code[register](struct)  # a handle takes only the first
             self._self, members = [struct], zip(_MEMBERS[1:], struct[1:], strict=False)
             self._functions = {name: ctypes.CFUNCTYPE(c_int)(at) for name, at in members if at}
+        elif register != REGISTER:
+            raise ModelFailure(f"model.register names {register}(), which model.library lacks.")
         self._exports = not self._functions
         if not (self._function("initialize") and self._function("update")):
             raise ModelFailure(
                 f"model.library has neither {register}(), nor initialize() and update(). Name the "
                 "function that fills its Bmi struct in model.register."
             )
-        self._in_parts = bool(self._function("prepare_time_step"))
+        self._in_parts, self._begun = bool(self._function("prepare_time_step")), False
 
     def _function(self, name: str) -> Any:
         if name not in self._functions:
@@ -203,11 +206,13 @@ class Library:
 
     def begin_step(self) -> None:
         """Let an XMI model read its inputs for the step, so that they can then be changed."""
-        if self._in_parts:
+        if self._in_parts and not self._begun:
+            self._begun = True
             self.call("prepare_time_step", byref(c_double(ask(self, "get_time_step") or 0.0)))
 
     def update(self) -> None:
         """Finish the step that was begun."""
         if self._in_parts:
+            self._begun = False
             self.call("do_time_step")
         self.call("finalize_time_step" if self._in_parts else "update")

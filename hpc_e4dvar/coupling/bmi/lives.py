@@ -2,12 +2,13 @@
 
 import pickle
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from hpc_e4dvar.coupling.bmi.folders import Files
 from hpc_e4dvar.coupling.bmi.habitat import Habitat, Live, Numbers
 from hpc_e4dvar.coupling.bmi.instance import Leg, Values
 from hpc_e4dvar.coupling.bmi.settings import Settings
@@ -44,13 +45,15 @@ class Plan:
 class Memory:
     """All that brings a run back: a `snapshot`, or else its `log` from step 0.
 
-    A snapshot is a pickle, or the step under which the live instance keeps a copy.
+    A snapshot is a pickle, or the step under which the live instance keeps a copy. It goes with
+    the `files` that the model had changed by then.
     """
 
     numbers: Numbers
     held: Values
     log: Sequence[Leg] | None
     snapshot: bytes | int | None = None
+    files: Files = field(default_factory=dict)
 
 
 class Life:
@@ -113,10 +116,12 @@ class Life:
             assert self._live is not None
             return self._live
         if isinstance(due.snapshot, int) and self._live:
-            self._live.do("go_back", due.snapshot)
+            self._plan.habitat.restore(self._live, due.files)
+            self._live.do("go_back", due.snapshot, due.held)
         elif isinstance(due.snapshot, bytes):
             self._live = self._live or self._plan.habitat.open(self._name, due.numbers)
-            self._live.do("thaw", due.snapshot)
+            self._plan.habitat.restore(self._live, due.files)
+            self._live.do("thaw", due.snapshot, due.held)
         elif due.log is None:
             raise ModelFailure("its hidden state was lost when it failed before.")
         else:
@@ -134,7 +139,7 @@ class Life:
         keeps, due = self._plan.keeps, self.due
         if due:
             at_hand = step is not None or not isinstance(due.snapshot, int)
-            return due if at_hand else replace(due, snapshot=None)
+            return due if at_hand else replace(due, snapshot=None, files={})
         assert self._live is not None
         snapshot = None
         try:
@@ -148,7 +153,8 @@ class Life:
                 "= true."
             ) from cause
         log = list(self._log) if self._plan.logs else None
-        return Memory(self._numbers, self._held, log, snapshot)
+        files = {} if snapshot is None else self._plan.habitat.files(self._live)
+        return Memory(self._numbers, self._held, log, snapshot, files)
 
     def end(self) -> None:
         """Give up the live instance."""
@@ -217,12 +223,12 @@ class Lives(Runs):
         log = None if memory.log is None else [tuple(leg) for leg in memory.log]
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            stored = dict(memory.numbers), memory.held, log, memory.snapshot
+            stored = dict(memory.numbers), memory.held, log, memory.snapshot, memory.files
             (folder / _FILE).write_bytes(pickle.dumps(stored, protocol=4))
 
     def restore(self, place: int, folder: Path, step: int) -> None:
         with reading(folder / _FILE):
-            numbers, held, log, snapshot = pickle.loads((folder / _FILE).read_bytes())
+            numbers, held, log, snapshot, *files = pickle.loads((folder / _FILE).read_bytes())
         if log is None and snapshot is None:
             raise InputError(
                 "the checkpoint lacks the model's hidden state, since the model can neither be "
@@ -230,4 +236,4 @@ class Lives(Runs):
             )
         legs = None if log is None else [Leg(*leg) for leg in log]
         self.lives[place].end()
-        self.lives[place].due = Memory(numbers, held, legs, snapshot)
+        self.lives[place].due = Memory(numbers, held, legs, snapshot, *files)

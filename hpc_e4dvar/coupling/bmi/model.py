@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.coupling.bmi import keys, support
+from hpc_e4dvar.coupling.bmi import guards, keys, support
 from hpc_e4dvar.coupling.bmi.clock import chosen_clock
+from hpc_e4dvar.coupling.bmi.forcing import Forcing, read_inputs
 from hpc_e4dvar.coupling.bmi.grids import apart, counted
 from hpc_e4dvar.coupling.bmi.habitat import Habitat, Live
-from hpc_e4dvar.coupling.bmi.instance import Recipe
+from hpc_e4dvar.coupling.bmi.instance import Recipe, Values
+from hpc_e4dvar.coupling.bmi.library import REGISTER
 from hpc_e4dvar.coupling.bmi.lives import Life, Lives, Plan
 from hpc_e4dvar.coupling.bmi.settings import Settings
-from hpc_e4dvar.coupling.bmi.trial import Abilities, Trial
+from hpc_e4dvar.coupling.bmi.trial import STEPS, Abilities, Trial
 from hpc_e4dvar.coupling.registry import find_class, resolve_code
 from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Coupling, Decoder, Needs, Runs
@@ -53,8 +55,8 @@ class Bmi(Coupling):
         substitute: list[str] | None = None,
         inputs: dict[str, str] | None = None,
         factors: dict[str, str] | None = None,
-        register: str = "register_bmi",
-        isolate: bool = False,
+        register: str = REGISTER,
+        isolate: bool | None = None,
         replay: bool = False,
         start_time: datetime | None = None,
         step_seconds: float | None = None,
@@ -75,6 +77,13 @@ class Bmi(Coupling):
                 not any("/" in name or name.startswith(".") for name in self._names),
                 'give each a plain name, and its address as in [fields.head] path = "GWF/X"',
             ),
+            ("register", library or register == REGISTER, "only a library has one. Remove it"),
+            (
+                "isolate",
+                isolate is not False or not (library or time_limit),
+                f"model.{'library' if library else 'time_limit'} needs a process for each run, so "
+                "this cannot be false",
+            ),
             ("step_seconds", step_seconds is None or 0 < step_seconds < 1e12, "make it positive"),
             ("time_limit", time_limit is None or 0 < time_limit < 1e12, "make it positive"),
         ):
@@ -89,14 +98,13 @@ class Bmi(Coupling):
         self._constants = {n: s.value for n, s in fields.sections.items() if s.value is not None}
         if both := self._constants.keys() & self._names:
             raise InputError(f"fields.{min(both)}.value: only a parameter or constant has one.")
-        series = keys.read_inputs(inputs or {}, template, self.notes)
+        tables = read_inputs(inputs or {}, template, self.notes)
         known = [*self._names, *fields.sections]
         recipe = Recipe(
             library or class_ or "",
             None if config is None else str(config),
             register,
             {self._path(name): keys.stated_size(fields, name) for name in known},
-            {self._path(name): column for name, column in series.items()},
         )
         self._habitat = habitat = Habitat(
             recipe, template, substitute or [], self._constants, workspace, time_limit or 3600.0
@@ -110,9 +118,18 @@ class Bmi(Coupling):
         #: The lives of runs that no one holds any longer, such as a rehearsal's, are ended.
         self._started: dict[weakref.ref[Lives], list[Life]] = {}
         self._written = {name: self._path(name) for name in variables}
+        #: By path, the keys that set a variable which no parameter may then hold.
+        self._taken = dict.fromkeys(self._written.values(), "model.variables")
+        for name, table in tables.items():
+            if other := self._taken.get(self._path(name)):
+                raise InputError(f"{table.key}: {other} sets '{name}' too. Keep only one.")
+            self._taken[self._path(name)] = table.key
         hint = (
             "" if template or not config else " It has no model.template, so its folder is empty."
         )
+        with self._trying("at its start", hint):
+            series = self._series(tables, start_time, step_seconds) if tables else {}
+        habitat.recipe = recipe = replace(recipe, inputs=series)
         with self._trying("at its start", hint), habitat.trial() as live:
             own = [self._describe(live, "model.variables", name) for name in variables]
             early = {name: self._early(live, name) for name in self._names}
@@ -157,6 +174,18 @@ class Bmi(Coupling):
             if isinstance(error, ModelFailure):
                 raise InputError(f"model: the BMI model failed {when}: {error}{hint}") from error
             raise
+
+    def _series(
+        self, tables: dict[str, Forcing], start: datetime | None, seconds: float | None
+    ) -> Values:
+        """The inputs by path. Which rows serve is known only once the model has taken a step."""
+        by_path = {self._path(name): table for name, table in tables.items()}
+        with self._habitat.trial() as live:
+            units = {path: live.do("units", path) for path in by_path}
+            rows = {path: table.converted(units[path], []) for path, table in by_path.items()}
+            timing = live.do("first_step", {p: v[np.isfinite(v)][:1] for p, v in rows.items()})
+        clock = chosen_clock(timing, start, seconds, [])
+        return {path: own.series(units[path], *clock, self.notes) for path, own in by_path.items()}
 
     def _describe(self, live: Live, key: str, name: str, path: str | None = None) -> Variable:
         try:
@@ -209,8 +238,17 @@ class Bmi(Coupling):
     def _abilities(self) -> Abilities:
         paths, held = [self._path(name) for name in self._names], self._settings.guesses()
         with self._trying("in a trial of its first steps"):
-            trial = Trial(self._habitat, paths, self._written, held, self.last_step)
+            habitat, own = self._habitat, self._settings.own()
+            if setters := self._settings.keys(self._taken):
+                with habitat.trial() as live:
+                    stated = {path: value for path, value in held.items() if path not in own}
+                    guards.require_settable(live, setters, stated)
+            trial = Trial(habitat, paths, self._written, held, self.last_step)
             found = trial.abilities(self._replay)
+            if setters:
+                steps = range(min(STEPS, self.last_step or STEPS))
+                guards.require_harmless(habitat, setters, own, paths, steps, found.repeats)
+            habitat.recipe = replace(habitat.recipe, own=own)
         if self._settings.in_text():  # copies go with the instance, which each new value ends
             found = replace(found, copies=False)
         self.notes += support.warnings(found)

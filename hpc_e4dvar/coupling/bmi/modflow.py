@@ -5,7 +5,7 @@ All of these are in its memory, under the names that its source gives them.
 
 import ctypes
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.coupling.bmi.clock import Timing
+from hpc_e4dvar.coupling.bmi.conductance import CONDUCTIVITY, Barriers, follows, obstacle
 from hpc_e4dvar.coupling.bmi.grids import counted, padded
 from hpc_e4dvar.coupling.bmi.library import Library
 from hpc_e4dvar.errors import ModelFailure
@@ -47,14 +48,19 @@ def _start() -> datetime | None:
 
 
 class Modflow(Library):
-    """Arrays over the cells have the whole grid's layout, even where IDOMAIN removes some."""
+    """Arrays over the cells have the whole grid's layout, even where IDOMAIN removes some.
+
+    The unknowns that packages such as MAW add after the cells' are left out, as hidden state.
+    """
 
     def __init__(self, code: ctypes.CDLL, register: str, sizes: Mapping[str, int]) -> None:
         super().__init__(code, register, sizes)
         self._scalars: dict[str, np.ndarray] = {}
-        self._actives: dict[tuple[str, int], np.ndarray | None] = {}
+        self._layouts: dict[tuple[str, int], tuple[int, np.ndarray | None]] = {}
         self._ratios: dict[str, np.ndarray] = {}
         self._solutions: list[np.ndarray] = []
+        #: The models whose K has been set since the last step.
+        self._new_k: set[str] = set()
 
     def _memory(self, path: str) -> np.ndarray:
         return super().get_value_ptr(path)
@@ -64,47 +70,89 @@ class Modflow(Library):
             self._scalars[path] = self._memory(path)
         return self._scalars[path][0].item()
 
-    def _active(self, path: str, size: int) -> np.ndarray | None:
-        """The cells that an array of `size` values covers, if it leaves out some."""
-        grid = f"{path.partition('/')[0]}/DIS"
-        if (grid, size) not in self._actives:
-            self._actives[grid, size] = None
+    def _cells(self, path: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """The memory at `path`, and the cells that it covers if it leaves out some."""
+        own = self._memory(path)
+        if (layout := self._layouts.get((path, own.size))) is None:
+            (model, _, name), size, active = path.partition("/"), own.size, None
             with suppress(ModelFailure):
-                if size == self._number(f"{grid}/NODES") < self._number(f"{grid}/NODESUSER"):
-                    self._actives[grid, size] = self._memory(f"{grid}/NODEREDUCED") > 0
-        return self._actives[grid, size]
+                nodes = self._number(f"{model}/DIS/NODES")
+                if name in ("X", "XOLD", "RHS", "IBOUND"):
+                    size = min(size, nodes)
+                if size == nodes < self._number(f"{model}/DIS/NODESUSER"):
+                    active = self._memory(f"{model}/DIS/NODEREDUCED") > 0
+            layout = self._layouts[path, own.size] = size, active
+        return own[: layout[0]], layout[1]
 
     def get_value_ptr(self, path: str) -> np.ndarray:
-        own = self._memory(path := path.upper())
-        if (active := self._active(path, own.size)) is None:
+        own, active = self._cells(path.upper())
+        if active is None:
             return own
         whole = np.full(active.size, own.max())  # a value that suits any bound or transform
         whole[active] = own
         return whole
 
     def set_value(self, path: str, values: np.ndarray) -> None:
-        own = self._memory(path := path.upper())
-        active = self._active(path, own.size)
+        own, active = self._cells(path := path.upper())
         values = values if active is None else values[active]
-        package, _, name = path.rpartition("/")
-        if name in ("K11", "K22", "K33") and package.endswith("/NPF"):
+        if CONDUCTIVITY.fullmatch(path):
+            package, _, name = path.rpartition("/")
             for other in ("K22", "K33") if name == "K11" else ():
-                if self._number(f"{package}/I{other}OVERK") or not self._number(
-                    f"{package}/I{other}"
-                ):
+                if follows(self._memory, package, other):
                     follower = self._memory(f"{package}/{other}")
                     follower[:] = values * self._ratios.setdefault(package + other, follower / own)
-            # Conductances are worked out again only for the cells and the step that these name.
-            self._memory(f"{package}/NODEKCHANGE")[:] = 1
-            self._memory(f"{package}/KCHANGEPER")[:] = self._number("TDIS/KPER")
-            self._memory(f"{package}/KCHANGESTP")[:] = self._number("TDIS/KSTP")
+            self._new_k.add(path.partition("/")[0])
         own[:] = values
 
+    def obstacle(self, path: str, paths: Sequence[str]) -> str:
+        """Why `path`, one of the `paths` that are set, would not act as it does in the input."""
+        width = ctypes.c_int.in_dll(self._code, "BMI_LENVARADDRESS").value
+        text = ctypes.create_string_buffer(width * self._answer("get_input_item_count"))
+        self.call("get_input_var_names", text)
+        packed = np.frombuffer(text.raw, f"S{width}").tolist()
+        names = dict.fromkeys(own.partition(b"\0")[0].decode(errors="replace") for own in packed)
+        return obstacle(self._memory, names, path.upper(), [own.upper() for own in paths])
+
+    def _solve_with_new_k(self) -> None:
+        barriers = []
+        for model in self._new_k:
+            # Conductances are worked out again only for the cells and the step that these name.
+            self._memory(f"{model}/NPF/NODEKCHANGE")[:] = 1
+            self._memory(f"{model}/NPF/KCHANGEPER")[:] = self._number("TDIS/KPER")
+            self._memory(f"{model}/NPF/KCHANGESTP")[:] = self._number("TDIS/KSTP")
+            if self._number(f"{model}/INHFB") and not self._number(f"{model}/NPF/IXT3D"):
+                barriers.append((self._number(f"{model}/IDSOLN"), Barriers(self._memory, model)))
+        self._new_k.clear()
+        if not barriers:
+            self.call("do_time_step")
+            return
+        if self._answer("get_subcomponent_count") != len(self._solutions):
+            raise ModelFailure("K cannot be set with both HFB and a solution that is not IMS.")
+        # The step in its parts, since the barriers must go in between the first two.
+        for number in range(1, len(self._solutions) + 1):
+            self.call("prepare_solve", number)
+            for solution, own in barriers:
+                if solution == number:
+                    own.put_back()
+            converged = ctypes.c_int()
+            for _ in range(self._number(f"SLN_{number}/MXITER")):
+                self.call("solve", number, ctypes.byref(converged))
+                if converged.value:
+                    break
+            if not converged.value:
+                return
+            self.call("finalize_solve", number)
+
     def update(self) -> None:
-        self.call("do_time_step")
-        with suppress(ModelFailure):
-            for number in count(1) if not self._solutions else ():
-                self._solutions.append(self._memory(f"SLN_{number}/ICNVG"))
+        self._begun = False
+        if not self._solutions:
+            with suppress(ModelFailure):
+                for number in count(1):
+                    self._solutions.append(self._memory(f"SLN_{number}/ICNVG"))
+        if self._new_k:
+            self._solve_with_new_k()
+        else:
+            self.call("do_time_step")
         if not all(flag[0] for flag in self._solutions):
             period, step = self._number("TDIS/KPER"), self._number("TDIS/KSTP")
             raise ModelFailure(
@@ -139,7 +187,7 @@ class Modflow(Library):
         if whole and layers > 1:
             layer = Axis("layer", np.arange(layers) + 1, "", "vertical", positive="down")
             variable = replace(variable, axes=[layer, *variable.axes])
-        if (active := self._active(path, self._memory(path).size)) is not None:
+        if (active := self._cells(path)[1]) is not None:
             variable = replace(variable, mask=active.reshape(variable.shape))
         if re.fullmatch("[^/]+/X", path):
             with suppress(ModelFailure):  # only a flow model's X is a head

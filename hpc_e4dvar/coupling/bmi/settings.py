@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_e4dvar.coupling.bmi.habitat import Numbers
 from hpc_e4dvar.coupling.bmi.instance import Values
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.translation import transformed, untransformed
 from hpc_e4dvar.grid.variables import Variable
 
@@ -72,6 +73,21 @@ class Settings:
         """The first guess of all that is held, by path."""
         others = {*self._in_text, *self._factors}
         return {self._paths[name]: own for name, own in self._first.items() if name not in others}
+
+    def own(self) -> Values:
+        """Those of the guesses that were read from the model."""
+        return {self._paths[name]: own for name, own in self._first.items() if name in self._own}
+
+    def keys(self, taken: Mapping[str, str]) -> dict[str, str]:
+        """By path, the key that has it set. Raises if it is held twice, or is `taken`."""
+        held: dict[str, str] = {}
+        for name in [own for own in self._first if own not in {*self._in_text, *self._factors}]:
+            key = f"parameters.estimate ('{name}')" if name in self._own else f"fields.{name}.value"
+            if other := {**taken, **held}.get(path := self._paths[name]):
+                fix = ", or multiply it by a number in model.factors" * ("inputs" in other)
+                raise InputError(f"{key}: {other} sets '{path}' too. Keep only one{fix}.")
+            held[path] = key
+        return {path: f"model.factors.{name}" for name, path in self._factors.items()} | held
 
     def in_text(self) -> list[str]:
         """The estimated parameters that are placeholders."""

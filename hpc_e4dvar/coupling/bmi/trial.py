@@ -11,7 +11,7 @@ from hpc_e4dvar.coupling.bmi.habitat import Habitat, Live
 from hpc_e4dvar.coupling.bmi.instance import Leg, Values
 from hpc_e4dvar.errors import InputError, ModelFailure
 
-_STEPS, _NUDGE = 5, 1e-3
+STEPS, _NUDGE = 5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Trial:
         last: int | None,
     ) -> None:
         self._habitat, self._paths, self._written, self._held = habitat, paths, written, held
-        self._steps, self._nudge = range(min(_STEPS, last or _STEPS)), _NUDGE
+        self._steps, self._nudge = range(min(STEPS, last or STEPS)), _NUDGE
 
     def abilities(self, replay: bool) -> Abilities:
         """What the model can do. With `replay`, only that is tried. It may isolate the model."""
@@ -112,13 +112,16 @@ class Trial:
                 for step in first:
                     self._step(live, step)
                 state = live.do(action, *([0] if action == "keep" else []))
+                files = self._habitat.files(live)
                 expected = [self._step(live, step) for step in rest]
-                live.do("go_back" if action == "keep" else "thaw", state)
+                self._habitat.restore(live, files)
+                live.do("go_back" if action == "keep" else "thaw", state, {})
                 if [self._step(live, step) for step in rest] != expected:
                     return False
             if action == "keep":
                 return True
             with self._habitat.trial(initialize=False) as live:
-                live.do("thaw", state)
+                self._habitat.restore(live, files)
+                live.do("thaw", state, {})
                 return [self._step(live, step) for step in rest] == expected
         return False

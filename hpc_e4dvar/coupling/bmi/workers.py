@@ -27,6 +27,8 @@ _FINALIZE_SECONDS = 5.0
 _UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 #: The file in which a worker shows its step, which outlasts a crash.
 _PROGRESS = "hpc-e4dvar.step"
+#: The files in a run's folder that are the worker's, and not the model's.
+OWN_FILES = _PROGRESS, STDOUT, STDERR
 
 
 class Nursery:

@@ -72,7 +72,7 @@ def test_a_library_that_fails_crashes_stops_or_hangs_is_a_failed_member(case, tm
 @pytest.mark.parametrize(
     ("style", "model", "words"),
     [
-        ("STRUCT", {"register": "fill"}, "neither fill"),
+        ("STRUCT", {"register": "fill"}, r"names fill\(\), which model.library lacks"),
         ("GLOBAL", {"variables": ["stock"]}, "'stock' cannot be read: get_var_nbytes"),
         ("BARE", {}, "`shape` in .fields."),
     ],

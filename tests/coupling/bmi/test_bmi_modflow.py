@@ -25,7 +25,7 @@ def _modflow():
     require_modflow()
 
 
-def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, start=5, **grid):
+def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, start=5, add=(), **grid):
     """Write a pumped aquifer of six periods, with heads held at one corner."""
     from flopy import mf6
     from flopy.utils.gridutil import get_disv_kwargs
@@ -50,6 +50,8 @@ def aquifer(folder, k, *, pumping=1.0, vertices=False, npf=None, ims=None, start
     mf6.ModflowGwfchd(flow, stress_period_data=[(first, 5)])
     rates = {period: [(pump, -20 * pumping * (1 + period % 3))] for period in range(6)}
     mf6.ModflowGwfwel(flow, stress_period_data=rates, pname="wel")
+    for package in add:
+        package(mf6, flow)
     mf6.ModflowGwfoc(flow, head_filerecord="gw.hds", saverecord=[("HEAD", "ALL")])
     simulation.write_simulation()
     return folder
@@ -87,6 +89,35 @@ HOLED = np.ones(SHAPE, int)
 HOLED[0, 3, 1] = 0
 
 
+def barriers(mf6, flow):
+    """A wall that leaks, one that is a factor and one that is tight, which move in period 4."""
+
+    def wall(column):
+        rows = enumerate((1e-3, -0.1, 0.0))
+        return [((n, i, column), (n, i, column + 1), own) for i, own in rows for n in (0, 1)]
+
+    mf6.ModflowGwfhfb(flow, stress_period_data={0: wall(1), 3: wall(2)})
+
+
+def deep_well(equation):
+    screens = [(0, n, (n, 2, 1), -10 * n, -10 - 10 * n, 1.0, 0.5) for n in (0, 1)]
+    return lambda mf6, flow: mf6.ModflowGwfmaw(
+        flow,
+        packagedata=[(0, 0.2, -20, 5, equation, 2)],
+        connectiondata=screens,
+        perioddata={0: [(0, "rate", -10.0)]},
+    )
+
+
+def late_k(mf6, flow):
+    mf6.ModflowUtltvk(flow.npf, perioddata={5: [((1, 2, 3), "K", 1.0)]})
+
+
+def lake(mf6, flow):
+    bed = [(0, 0, (0, 1, 1), "vertical", 0.1, 0, 0, 0, 0)]
+    mf6.ModflowGwflak(flow, nlakes=1, noutlets=0, packagedata=[(0, 5.0, 1)], connectiondata=bed)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -95,6 +126,8 @@ HOLED[0, 3, 1] = 0
         {"vertices": True},
         {"npf": {"k33": 0.1, "k33overk": True}},
         {"npf": {"k33": 0.1}},
+        {"add": [barriers, deep_well("MEAN")], "idomain": HOLED},
+        {"add": [barriers, deep_well("MEAN")], "npf": {"icelltype": [1, 0]}},
     ],
 )
 def test_k_and_a_factor_on_the_pumps_act_as_if_they_were_in_the_files(tmp_path, options):
@@ -120,6 +153,22 @@ def test_k_and_a_factor_on_the_pumps_act_as_if_they_were_in_the_files(tmp_path, 
         assert (head.x[0], head.y[0], head.outline[2].shape) == (1050, 2175, (20, 4))
     else:
         assert [axis.points[0] for axis in head.axes] == [1, 2175, 1050]
+
+
+@pytest.mark.parametrize(
+    ("package", "path", "words"),
+    [
+        (deep_well("THIEM"), "GW/NPF/K11", "the wells of GW/MAW"),
+        (lake, "GW/NPF/K11", "the lakes of GW/LAK"),
+        (late_k, "GW/NPF/K11", "TVK"),
+        (barriers, "GW/NPF/K22", "follows K11"),
+        (barriers, "GW/DIS/AREA", "only when it reads it"),
+    ],
+)
+def test_what_modflow_would_not_heed_is_refused(tmp_path, package, path, words):
+    keys = case(aquifer(tmp_path / "template", 2.0, add=[package]), fields={"k": {"path": path}})
+    with built(keys) as model, pytest.raises(InputError, match=f"{words}.*external program"):
+        model.start(Roster(1).runs, model.initial_state()[None], Needs())
 
 
 def test_ln_k_is_estimated_from_wells(tmp_path):
