@@ -195,9 +195,13 @@ class Model:
             raise InputError(f"model: initial_state() is not finite or usable: it is {where}.")
         for name, parameter in self.parameters.items():
             variable = self.augmented.variables[name]
-            parts.append(
-                transformed(variable, np.broadcast_to(parameter.value, variable.shape).ravel())
-            )
+            try:
+                value = np.broadcast_to(parameter.value, variable.shape)
+            except ValueError:
+                raise InputError(
+                    f"model: the value of parameter '{name}' must fit its axes, {variable.shape}."
+                ) from None
+            parts.append(transformed(variable, value.ravel()))
             if not np.isfinite(parts[-1]).all():
                 raise InputError(f"model: parameter '{name}' cannot be used{needs(variable)}.")
         return np.concatenate(parts)
