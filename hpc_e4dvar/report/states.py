@@ -77,22 +77,25 @@ def add_states(page: Page, run: Run) -> None:
     if not fields:
         page.paragraph("The run stored no states. `output.every` says how often it does.")
     for number, field in enumerate(fields, 1):
-        title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}"
-        if chart := chart_of(run, field, run.stored(field, "analysis")):
-            caption = (
-                "Grey is land, or beyond the grid. Circles are the last window's observations."
-            )
-            page.figure(f"state-{number}", _maps(run, title, field, chart), caption)
+        if drawn := _in_space(run, field):
+            page.figure(f"state-{number}", *drawn)
             continue
-        view = view_of(field.axes, ALONG, ACROSS)
-        if not view.axes:
-            figure, (axes,) = panels(field.name, height=2.4)
-            _history(run, axes, field)
-            legend(figure)
-            page.figure(f"state-{number}", figure)
-            continue
-        last = _last(run, field, view.selection)
-        page.figure(f"state-{number}", _profile(title + _where(view), field, view, last))
+        figure, (axes,) = panels(field.name, height=2.4)
+        _history(run, axes, field)
+        legend(figure)
+        page.figure(f"state-{number}", figure)
+
+
+def _in_space(run: Run, field: Field) -> tuple[Any, str] | None:
+    """Maps or a profile of the last stored step, with a caption. None for a single value."""
+    title = f"{text(field.name, 40)} at step {run.variables['step'][-1]}"
+    if chart := chart_of(run, field, run.stored(field, "analysis")):
+        caption = "Grey is land, or beyond the grid. Circles are the last window's observations."
+        return _maps(run, title, field, chart), caption
+    if not (view := view_of(field.axes, ALONG, ACROSS)).axes:
+        return None
+    last = _last(run, field, view.selection)
+    return _profile(run, title + _where(view), field, view, last), ""
 
 
 def _last(run: Run, field: Field, selection: Any) -> Columns:
@@ -107,19 +110,24 @@ def _has_spread(spread: np.ndarray | None) -> bool:
     return spread is not None and bool((spread > 0).any())
 
 
-def _band(axes: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+def _band(axes: Axes, x: np.ndarray, centre: np.ndarray, spread: np.ndarray, stored: Any) -> None:
+    """Two spreads about `centre`, in the space in which the `stored` spread was taken."""
+    space, sides = attribute(stored, "long_name"), np.multiply.outer([-2, 2], spread)
+    if space.startswith("logit of "):  # whose ends the results do not hold
+        return
+    lower, upper = centre * np.exp(sides) if space.startswith("logarithm of ") else centre + sides
     label = "± 2 spreads"
     axes.fill_between(x, lower, upper, color=COLOURS["analysis"], alpha=0.2, lw=0, label=label)
 
 
-def _profile(title: str, field: Field, view: View, last: Columns) -> Any:
+def _profile(run: Run, title: str, field: Field, view: View, last: Columns) -> Any:
     figure, (axes,) = panels(title, height=2.6)
     x, spread = view.axes[0].points, last.pop("spread", None)
     for name, values in last.items():
         dashes, order = ("--", 3) if name == "truth" else ("-", 2)
         axes.plot(x, values, dashes, color=COLOURS[name], label=NAMES.get(name, name), zorder=order)
     if spread is not None and _has_spread(spread):
-        _band(axes, x, last["analysis"] - 2 * spread, last["analysis"] + 2 * spread)
+        _band(axes, x, last["analysis"], spread, run.stored(field, "spread"))
     axes.set(xlabel=charts.label(view.axes[0]), ylabel=text(field.units, 20))
     legend(figure)
     return figure
@@ -163,16 +171,12 @@ def _history(run: Run, axes: Axes, field: Field) -> None:
         look = ("--" if name == "truth" else "-") + "." * (len(x) < 30)
         axes.plot(x, values, look, color=COLOURS[name], label=NAMES.get(name, name))
     if spread is not None and _has_spread(spread):
-        centre = means["analysis"]
-        if attribute(run.stored(field, "spread"), "long_name").startswith("logarithm of "):
-            _band(axes, x, centre * np.exp(-2 * spread), centre * np.exp(2 * spread))
-        else:
-            _band(axes, x, centre - 2 * spread, centre + 2 * spread)
+        _band(axes, x, means["analysis"], spread, run.stored(field, "spread"))
     axes.set(xlabel=label, ylabel=text(field.units, 20))
 
 
 def add_parameters(page: Page, run: Run) -> None:
-    """The estimated parameters over time."""
+    """The estimated parameters over time, and those that are fields in space."""
     estimated = [f for f in run.fields if run.is_parameter(f)]
     fields = [field for field in estimated if run.stored(field, "analysis") is not None][:8]
     if not fields:
@@ -186,6 +190,9 @@ def add_parameters(page: Page, run: Run) -> None:
         axes.set_title(text(field.name) + ", mean of a sample of its points" * sampled)
     legend(figure)
     page.figure("parameters", figure, "The free run keeps the first guess.")
+    for number, field in enumerate([f for f in fields if f.shape][:MOST_FIELDS], 1):
+        if drawn := _in_space(run, field):
+            page.figure(f"parameter-{number}", *drawn)
 
 
 def add_modes(page: Page, run: Run) -> None:

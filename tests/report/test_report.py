@@ -27,7 +27,7 @@ class Globe:
         Axis("lat", [60, 20, -20, -60], kind="latitude"),
     )
     variables = [Variable({ODD!r}, axes, "$^$"), Variable("total")]
-    parameters = [Parameter("rate", 0.1, 0.5, log=True)]
+    parameters = [Parameter("rate", 0.1, 0.5, log=True), Parameter("idle", 1.0, 0.1, axes=axes)]
     notes = ["</p><script>alert(1)</script>"]
 
     def initial_state(self):
@@ -78,13 +78,13 @@ def all_rejected(tmp_path_factory):
 @pytest.mark.slow
 def test_a_run_shows_everything_and_its_names_stay_text(tmp_path):
     (tmp_path / "globe.py").write_text(GLOBE, encoding="utf-8")
-    keys = toy(parameters={"estimate": ["rate"]}) | {
+    keys = toy(parameters={"estimate": ["rate", "idle"]}) | {
         "model": {"name": f"{tmp_path}/globe.py:Globe"}
     }
     report = Report(hpc_e4dvar.run(keys, tmp_path / "run").directory)
     assert report.plots == {
         *("observations", "state-1", "state-2", "errors", "parameters", "spectrum"),
-        *("modes-1", "innovations", "ranks", "phases"),
+        *("parameter-1", "modes-1", "innovations", "ranks", "phases"),
     }
     assert ODD in report.text
     assert "<script>alert(1)</script>" in report.text
