@@ -14,7 +14,7 @@ from hpc_e4dvar import run
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(600)]
 errors = runpy.run_path(str(EXAMPLES.parent / "benchmarks" / "groundwater.py"))["errors"]
-COUPLINGS, WINDOWS = ("external", "bmi"), 6
+COUPLINGS, WINDOWS = ("external", "bmi"), 2
 
 
 @pytest.fixture(scope="module", params=["voronoi", "regular"])
@@ -46,7 +46,7 @@ def test_the_free_run_is_the_models_own_unbroken_run(case, coupling, tmp_path):
     folder = shutil.copytree(case / "model", tmp_path / "model")
     subprocess.run(["mf6"], cwd=folder, check=True, timeout=60)
     with HeadFile(folder / "heads.bin") as file:
-        own = file.get_alldata().reshape(-1, 1800)[: 5 * WINDOWS]
+        own = file.get_alldata().reshape(-1, 1800)[: 15 * WINDOWS]
     free = load(case / coupling)["head_free"][1:].values.reshape(-1, 1800)
     assert np.ptp(own, axis=0).max() > 1  # metres, as the pumps take turns
     np.testing.assert_allclose(free, own, 0, 1e-9)
