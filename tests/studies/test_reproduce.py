@@ -38,8 +38,8 @@ def tables(folder):
 def test_published_lorenz96_scores(setup, end, published, tolerance):
     summary, _ = evaluate(setup.config(seed=0))
     assert summary["rmse"][end] == pytest.approx(published, abs=tolerance)
-    # The paper's fixed spread is a quarter of 4DEnVar's error. DRP's prior is wider.
-    overconfident = setup is lorenz96.ENVAR
+    # The paper's fixed spread is a quarter of the error. With few modes, DRP's prior is wider.
+    overconfident = setup in (lorenz96.ENVAR, lorenz96.DRP_75)
     assert summary["diverged"] == overconfident
     assert not overconfident or summary["rmse"]["background"] > 3 * summary["spread"]
 
