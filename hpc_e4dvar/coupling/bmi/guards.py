@@ -21,17 +21,21 @@ def _read(live: Live, path: str) -> np.ndarray | None:
     return None
 
 
-def require_settable(live: Live, keys: Mapping[str, str], constants: Values) -> None:
-    """Refuse the paths that `keys` name, if the model would not heed them or their `constants`."""
-    live.do("begin_step")
+def require_heeded(live: Live, keys: Mapping[str, str]) -> None:
+    """Refuse the paths that `keys` name, if setting them is known not to work."""
     for path, key in keys.items():
-        before = _read(live, path)
-        if before is not None and (why := live.do("obstacle", path, list(keys))):
+        if why := live.do("obstacle", path, list(keys)):
             raise InputError(
                 f"{key}: '{path}' cannot be set while the model runs: {why} {_AT_START}"
             )
-        if path not in constants:
-            continue
+
+
+def require_settable(live: Live, keys: Mapping[str, str], constants: Values) -> None:
+    """Refuse the paths that `keys` name, if the model would not heed them or their `constants`."""
+    live.do("begin_step")
+    require_heeded(live, keys)
+    for path in constants:
+        key, before = keys[path], _read(live, path)
         inputs = live.do("offered")[0] if before is None else []
         try:
             live.do("write", {path: constants[path]})

@@ -132,6 +132,7 @@ class Bmi(Coupling):
         habitat.recipe = recipe = replace(recipe, inputs=series)
         with self._trying("at its start", hint), habitat.trial() as live:
             own = [self._describe(live, "model.variables", name) for name in variables]
+            guards.require_heeded(live, self._taken)
             early = {name: self._early(live, name) for name in self._names}
             timing = live.do("first_step")
             for name in diagnostics:

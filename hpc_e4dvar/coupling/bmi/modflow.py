@@ -111,7 +111,9 @@ class Modflow(Library):
         self.call("get_input_var_names", text)
         packed = np.frombuffer(text.raw, f"S{width}").tolist()
         names = dict.fromkeys(own.partition(b"\0")[0].decode(errors="replace") for own in packed)
-        return obstacle(self._memory, names, path.upper(), [own.upper() for own in paths])
+        if (path := path.upper()) not in names:
+            return ""
+        return obstacle(self._memory, names, path, [own.upper() for own in paths])
 
     def _solve_with_new_k(self) -> None:
         barriers = []

@@ -113,6 +113,22 @@ def late_k(mf6, flow):
     mf6.ModflowUtltvk(flow.npf, perioddata={5: [((1, 2, 3), "K", 1.0)]})
 
 
+def late_storage(mf6, flow):
+    mf6.ModflowUtltvs(flow.sto, perioddata={5: [((1, 2, 3), "SS", 1e-3)]})
+
+
+def neighbour(mf6, flow):
+    other = mf6.ModflowGwf(flow.simulation, modelname="east")
+    mf6.ModflowGwfdis(other, nrow=1, ncol=2, top=0, botm=-10, length_units="meters")
+    mf6.ModflowGwfic(other, strt=5)
+    mf6.ModflowGwfnpf(other)
+    mf6.ModflowGwfoc(other, head_filerecord="east.hds")
+    face = [((0, 0, 4), (0, 0, 0), 1, 50, 0.5, 50)]
+    between = {"exgtype": "GWF6-GWF6", "exgmnamea": "gw", "exgmnameb": "east"}
+    mf6.ModflowGwfgwf(flow.simulation, **between, nexg=1, exchangedata=face)
+    flow.simulation.register_ims_package(flow.simulation.ims, ["gw", "east"])
+
+
 def lake(mf6, flow):
     bed = [(0, 0, (0, 1, 1), "vertical", 0.1, 0, 0, 0, 0)]
     mf6.ModflowGwflak(flow, nlakes=1, noutlets=0, packagedata=[(0, 5.0, 1)], connectiondata=bed)
@@ -161,6 +177,8 @@ def test_k_and_a_factor_on_the_pumps_act_as_if_they_were_in_the_files(tmp_path, 
         (deep_well("THIEM"), "GW/NPF/K11", "the wells of GW/MAW"),
         (lake, "GW/NPF/K11", "the lakes of GW/LAK"),
         (late_k, "GW/NPF/K11", "TVK"),
+        (late_storage, "GW/STO/SS", "TVS"),
+        (neighbour, "GW/NPF/K11", "the exchange"),
         (barriers, "GW/NPF/K22", "follows K11"),
         (barriers, "GW/DIS/AREA", "only when it reads it"),
     ],
@@ -169,6 +187,12 @@ def test_what_modflow_would_not_heed_is_refused(tmp_path, package, path, words):
     keys = case(aquifer(tmp_path / "template", 2.0, add=[package]), fields={"k": {"path": path}})
     with built(keys) as model, pytest.raises(InputError, match=f"{words}.*external program"):
         model.start(Roster(1).runs, model.initial_state()[None], Needs())
+
+
+def test_nor_can_it_be_analysed(tmp_path):
+    keys = case(aquifer(tmp_path / "template", 2.0), fields={"head": {"path": "GW/DIS/TOP"}})
+    with pytest.raises(InputError, match=r"model\.variables: .* only when it reads it"):
+        built(keys)
 
 
 def test_ln_k_is_estimated_from_wells(tmp_path):
