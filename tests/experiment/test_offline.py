@@ -230,7 +230,7 @@ def test_era5_comes_closer_to_the_member_left_out(tmp_path, data):
     analyze_files(example / "config.toml", tmp_path / "out", overrides=changes)
     observations = load(tmp_path / "out", "observations.nc")
     unobserved = np.ones((61, 120), bool)
-    unobserved.flat[observations["index"][observations.fate == Fate.ASSIMILATED]] = False
+    unobserved.flat[observations["index"][observations.fate == Fate.ASSIMILATED].values] = False
     before, after = (
         np.sqrt(
             np.square(values(files, "z").mean(axis=0) - values([tenth], "z")[0])[

@@ -25,7 +25,7 @@ def test_the_results_open():
     assert result.format_version == observations.format_version == 2
     assert_array_equal(result.temp_truth[0], [[1, 2, 4], [3, 5, np.nan]])
     assert_array_equal(result.temp_truth.longitude[0], [179, -180, -179])
-    assert_array_equal(observations.latitude, result.latitude.values.flat[observations["index"]])
+    assert_array_equal(observations.latitude, result.latitude.values.take(observations["index"]))
     members = read_ensemble(STORED).values[:, -1]
     assert_allclose(members.mean(axis=0), result.temp_analysis[-1].values.ravel())
 
