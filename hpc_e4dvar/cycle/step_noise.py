@@ -37,7 +37,8 @@ class StepNoise:
         self._red, sizes = red, {**sizes, **red.sizes}
         self._ensemble, self._noise, self._sizes, self._true = ensemble, noise, sizes, true
         self._bounds, self._keeps = Bounds(ensemble.grid), iterates and any(sizes.values())
-        self._analysed = False
+        self._analysed, self._members = False, ensemble.numbers(Role.MEMBER)
+        self._places, self._truth = ensemble.places(*ANALYSED), ensemble.places(Role.TRUTH)
         #: How many of this rank's members' values the latest forecast clipped.
         self.clipped = 0
 
@@ -55,12 +56,12 @@ class StepNoise:
         fields = self._kept[:, level] if self._analysed else self._draw(step)
         if self._keeps:
             self._kept[:, level] = fields
-        self._red.decay(ensemble.of(*ANALYSED))
+        self._red.decay(analysed := ensemble.values[self._places])
         ensemble.values += fields
         if any(self._sizes.values()):
-            self.clipped += self._bounds.clip(ensemble.of(*ANALYSED))
+            self.clipped += self._bounds.clip(analysed)
         if any(self._true.values()):
-            self._bounds.clip(ensemble.of(Role.TRUTH))
+            self._bounds.clip(ensemble.values[self._truth])
 
     def analyse(self, update: Update) -> None:
         """Give the noise the `update` that the states got. Every rank calls this."""
@@ -72,9 +73,9 @@ class StepNoise:
     def _draw(self, step: int) -> np.ndarray:
         ensemble, noise = self._ensemble, self._noise
         fields = np.zeros(ensemble.values.shape)
-        if (members := ensemble.numbers(Role.MEMBER)) and any(self._sizes.values()):
+        if (members := self._members) and any(self._sizes.values()):
             fields[: len(members)] = noise.scaled(self._centred(members, step), self._sizes)
-        if ensemble.numbers(Role.TRUTH) and any(self._true.values()):
+        if any(self._true.values()) and ensemble.numbers(Role.TRUTH):
             fields[-1:] = noise.scaled(noise.draw(1, Purpose.TWIN_STEP_NOISE, step), self._true)
         return fields
 

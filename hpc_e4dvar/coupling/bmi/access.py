@@ -12,6 +12,7 @@ from hpc_e4dvar.errors import ModelFailure, locate_cause, suggest
 
 #: How C and Fortran name the types. NumPy knows the rest.
 _C_TYPES = {"float": "f4", "real": "f4", "int": "i4", "integer": "i4", "logical": "i4"}
+_SIZED = re.compile(r"(real|integer)(?: ?\* ?|\((?=[48]\))| ?\(kind ?= ?)([48])\b")
 
 
 def ask(bmi: Any, method: str, *arguments: Any) -> Any:
@@ -25,7 +26,7 @@ def ask(bmi: Any, method: str, *arguments: Any) -> Any:
 def native_type(name: str) -> np.dtype:
     """The type that a compiled model calls `name`, which may go on, as in "DOUBLE (24)"."""
     text = " ".join(name.lower().split())
-    if sized := re.match(r"(real|integer)(?: ?\* ?|\((?=[48]\))| ?\(kind ?= ?)([48])\b", text):
+    if sized := _SIZED.match(text):
         return np.dtype(_C_TYPES[sized[1]][0] + sized[2])
     word = text.partition(" ")[0]
     with suppress(TypeError, ValueError, SyntaxError):
@@ -125,8 +126,11 @@ class Access:
             if path[0] != "." or isinstance(self._find(bmi, path), np.ndarray):
                 raise ModelFailure(f"'{path}' holds whole numbers, so cannot take its new values.")
             kind = np.dtype(float)  # a Python number that only happened to be written as 1
-        given = np.empty(shape, kind)
-        given.reshape(-1)[:] = values
+        if values.shape == shape:
+            given = values.astype(kind)
+        else:
+            given = np.empty(shape, kind)
+            given.reshape(-1)[:] = values
         if path[0] == ".":
             _set_attribute(bmi, path, given)
             return

@@ -48,6 +48,15 @@ def close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.isclose(one, other, 1e-6, 0, equal_nan=True)
 
 
+def _same(own: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the model's `own` array has these flat `values`, as far as its type holds them."""
+    if own.dtype.kind == "f":
+        values = values.astype(own.dtype, copy=False)
+        if own.size == values.size:
+            return own.tobytes() == values.tobytes()
+    return bool((own.ravel() == values).all())
+
+
 def changed_itself(path: str) -> str:
     """What is wrong with an estimated parameter that does not keep its values."""
     return (
@@ -81,8 +90,8 @@ class Instance:
         self._bmi: Any = None
         self._copies: dict[int, Any] = {}
         self._unreadable: set[str] = set()
-        #: What the recipe's `own` parameters were last set to.
-        self._given: Values = {}
+        #: What the recipe's `own` parameters were last set to, as float64.
+        self._given: dict[str, bytes] = {}
         self._visits, self._progress = progress is None, [0] if progress is None else progress
 
     @property
@@ -173,41 +182,43 @@ class Instance:
             for path, series in inputs.items():
                 access.set(bmi, path, series[step : step + 1])
             for path, values in leg.held.items():
-                if not self._holds(path, values):
-                    self._give(path, values)
+                self._hold(path, values)
             if leg.factors:
                 self._update_with(leg.factors)
             else:
                 bmi.update()
             if step + 1 in wanted:
-                found.append(self.read(paths).data)
+                for path in paths:
+                    found.append(self._bytes(path))
                 if self._recipe.timing:
                     require_time(bmi, self._recipe.timing, step + 1)
         return b"".join(found)
 
-    def _holds(self, path: str, values: np.ndarray) -> bool:
-        if path not in self._unreadable:
-            try:
-                own = self._access.get(self._bmi, path).ravel()
-                if own.dtype.kind == "f" and own.size == values.size:
-                    return own.tobytes() == values.astype(own.dtype, copy=False).tobytes()
-                rounded = values.astype(own.dtype) if own.dtype.kind == "f" else values
-                return bool((own == rounded).all())
-            except ModelFailure:
-                self._unreadable.add(path)
-        return False
+    def _bytes(self, path: str) -> bytes:
+        return self._access.get(self._bmi, path).astype(float, copy=False).tobytes()
 
-    def _give(self, path: str, values: np.ndarray) -> None:
-        if (first := self._recipe.own.get(path)) is not None:
+    def _hold(self, path: str, values: np.ndarray) -> None:
+        """Set a variable, unless it has these `values` already."""
+        first, now = self._recipe.own.get(path), None
+        if first is not None or path not in self._unreadable:
+            try:
+                now = self._access.get(self._bmi, path)
+            except ModelFailure:
+                if first is not None:
+                    raise
+                self._unreadable.add(path)
+        if now is not None and _same(now, values):
+            return
+        if now is not None and first is not None:
             # A model may load the same values again, as MODFLOW does in each stress period.
-            now, last = self.read([path]), self._given.get(path, first)
-            if now.tobytes() != last.tobytes() and not (
-                now.size == first.size and (close(now, last) | close(now, first)).all()
-            ):
-                raise ModelFailure(changed_itself(path))
+            last = self._given.get(path) or first.tobytes()
+            if (data := now.astype(float, copy=False).tobytes()) != last:
+                now, before = np.frombuffer(data), np.frombuffer(last)
+                if now.size != first.size or not (close(now, before) | close(now, first)).all():
+                    raise ModelFailure(changed_itself(path))
         self._access.set(self._bmi, path, values)
         if first is not None:
-            self._given[path] = self.read([path])
+            self._given[path] = self._bytes(path)
 
     def _update_with(self, factors: Values) -> None:
         scaled = [(path, *self._scale(path, factor)) for path, factor in factors.items()]
@@ -263,7 +274,7 @@ class Instance:
 
     def thaw(self, data: bytes, held: Values) -> None:
         """Become the model that was frozen, when it `held` these parameters."""
-        self._given = dict(held)
+        self._given = {path: own.tobytes() for path, own in held.items()}
         self._bmi = snapshots.thaw(data, self.folder, self._class().__module__)
 
     def keep(self, step: int) -> int:
@@ -275,7 +286,7 @@ class Instance:
 
     def go_back(self, step: int, held: Values) -> None:
         """Become the copy that was kept under `step`, when it `held` these parameters."""
-        self._given = dict(held)
+        self._given = {path: own.tobytes() for path, own in held.items()}
         self._bmi = snapshots.duplicate(self._copies[step])
 
 

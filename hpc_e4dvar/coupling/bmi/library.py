@@ -79,9 +79,10 @@ class Library:
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function, and raise unless it succeeds."""
-        if (function := self._function(name)) is None:
+        if (function := self._functions.get(name) or self._function(name)) is None:
             raise NotImplementedError(f"the library has no {name}()")
-        if status := function(*self._self, *map(self._argument, arguments)):
+        given = [*self._self, *map(self._argument, arguments)] if arguments else self._self
+        if status := function(*given):
             text = ctypes.create_string_buffer(_LONGEST_TEXT)
             ask(self._code, "get_last_bmi_error", text)
             why = f": {text.value.decode(errors='replace').strip()}" if text.value else ""
@@ -190,19 +191,20 @@ class Library:
 
     def set_value(self, path: str, values: np.ndarray) -> None:
         """Many libraries set only their inputs, and share the rest through pointers."""
-        kind = self._type(path)
-        with suppress(NotImplementedError, ModelFailure):  # an input need not be readable
-            values = np.broadcast_to(values, self._length(path) // kind.itemsize)
-        given = np.ascontiguousarray(values, kind)
         own = None if self._self else self._pointer(path)
         if own is None:
+            kind = self._type(path)
+            with suppress(NotImplementedError, ModelFailure):  # an input need not be readable
+                if values.shape != (size := self._length(path) // kind.itemsize,):
+                    values = np.broadcast_to(values, size)
+            given = np.ascontiguousarray(values, kind)
             try:
                 self.call(self._typed("set_value", path), path, c_void_p(given.ctypes.data))
                 return
             except (NotImplementedError, ModelFailure):
                 if (own := self._pointer(path)) is None:
                     raise
-        own[:] = given
+        own[:] = values
 
     def begin_step(self) -> None:
         """Let an XMI model read its inputs for the step, so that they can then be changed."""

@@ -10,6 +10,7 @@ import importlib
 import json
 import mmap
 import os
+import select
 import shutil
 import signal
 import socket
@@ -38,9 +39,13 @@ def _work(descriptor: int) -> None:
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644), number)
     with open(progress, "r+b") as file:
         instance = Instance(recipe, folder, memoryview(mmap.mmap(file.fileno(), 8)).cast("q"))
-    tidied = time.monotonic()
+    tidied, requests = time.monotonic(), select.poll()
+    requests.register(descriptor, select.POLLIN)
     while True:
+        requests.poll()  # a read that waits is also woken, in vain, when the rank takes our reply
         request = wire.receive(descriptor)
+        if request[0] == "advance":
+            request = "advance", wire.as_leg(request[1]), *request[2:]
         if (now := time.monotonic()) > tidied + _TIDY_SECONDS:  # only the last words are of use
             tidied = now
             for number in (1, 2):

@@ -1,44 +1,46 @@
 """Messages between a rank and a worker. Each is a length and a pickle.
 
 There may be one for every step of a fast model, and multiprocessing's take several times as long.
+A process that has just woken finds the caches cold, so it pays for all the code that it touches.
 """
 
-import io
 import os
 import pickle
 from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.coupling.bmi.instance import Leg
+
 _HEAD = 8
 
 
-class _Packer(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is np.ndarray and value.ndim == 1 and value.dtype == float:
-            return _unpacked, (bytearray(value.tobytes()),)
-        return NotImplemented
+def plain(leg: Leg) -> tuple[Any, ...]:
+    """`leg` in built-in types, for which pickle need not look up any module."""
+    parts = [{path: own.astype(float).tobytes() for path, own in part.items()} for part in leg[2:]]
+    return leg.step, leg.steps, *parts
 
 
-def _unpacked(data: bytearray) -> np.ndarray:
-    return np.frombuffer(data)
+def as_leg(sent: tuple[Any, ...]) -> Leg:
+    """The leg that was made `plain`. Its arrays are read-only."""
+    for part in sent[2:]:
+        for path, data in part.items():
+            part[path] = np.frombuffer(data)
+    return Leg(*sent)
 
 
 def send(descriptor: int, content: Any) -> None:
     """Write `content` to a socket."""
-    file = io.BytesIO()
-    file.seek(_HEAD)
-    _Packer(file, protocol=5).dump(content)
-    rest = file.getbuffer()
-    rest[:_HEAD] = len(rest).to_bytes(_HEAD, "little")
-    while rest:
-        rest = rest[os.write(descriptor, rest) :]
+    data = pickle.dumps(content, 5)
+    data, done = len(data).to_bytes(_HEAD, "little") + data, 0
+    while done < len(data):
+        done += os.write(descriptor, memoryview(data)[done:] if done else data)
 
 
 def receive(descriptor: int) -> Any:
     """What the other end has sent. Raises EOFError if that has closed."""
     length = int.from_bytes(_read(descriptor, _HEAD), "little")
-    return pickle.loads(_read(descriptor, length - _HEAD))
+    return pickle.loads(_read(descriptor, length))
 
 
 def _read(descriptor: int, length: int) -> bytes:

@@ -98,7 +98,7 @@ class Worker:
         with writing(folder):
             (folder / _PROGRESS).write_bytes(bytes(8))
         finder = [registry.__name__] * isinstance(recipe.source, str)
-        self._id, self._link = nursery.start([wire.__name__, Recipe.__module__, *finder])
+        self._id, self._link = nursery.start([wire.__name__, *finder])
         wire.send(self._link.fileno(), (recipe, folder, (STDOUT, STDERR), _PROGRESS))
         self._poll = poll()
         self._poll.register(self._link, POLLIN)
@@ -115,6 +115,8 @@ class Worker:
         """As `Instance.do`."""
         if (descriptor := self._link.fileno()) < 0:
             raise ModelFailure("its process has ended.")
+        if request[0] == "advance":
+            request = "advance", wire.plain(request[1]), *request[2:]
         try:
             self._busy = True
             wire.send(descriptor, request)
