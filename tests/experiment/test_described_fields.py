@@ -1,5 +1,7 @@
 """`[fields]`, members as records and model calendars, in whole analyses and runs."""
 
+import sys
+
 import numpy as np
 import pytest
 import tomli_w
@@ -125,7 +127,7 @@ def test_a_noleap_model_has_no_29_february(tmp_path):
     rows = [("2024-02-29", 0, 1, 1), ("2024-03-01", 1, 1, 1)]
     keys = external(tmp_path, rows, "time,x,value,error", step_seconds=86400)
     script = "import netCDF4 as n; f = n.Dataset('input.nc', 'r+'); f['time'][0] += 1; f.close()"
-    keys["model"] |= {"command": ["python", "-c", script], "output": "input.nc"}
+    keys["model"] |= {"command": [sys.executable, "-c", script], "output": "input.nc"}
     keys["ensemble"]["size"] = 2
     result = hpc_e4dvar.run(keys, tmp_path / "out")
     counts = result.summary["observations"]
