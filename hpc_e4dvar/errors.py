@@ -26,6 +26,10 @@ class DivergenceError(RunError):
     """A run has blown up, or is no longer finite."""
 
 
+class Hung(RunError):
+    """A call of the user's code did not return in time. No member is dropped for that."""
+
+
 class StoppedEarly(Error):
     """The run stopped at a window's end, and can be resumed."""
 

@@ -15,7 +15,7 @@ from itertools import count as counter
 from types import FrameType
 
 from hpc_e4dvar.boundary import hooks, sentry
-from hpc_e4dvar.errors import RunError
+from hpc_e4dvar.errors import Hung, RunError
 
 _serial, _thread = counter(1).__next__, threading.get_ident
 _NO_CALL = "", -1, 0
@@ -61,7 +61,7 @@ class Inside:
 def as_failure(error: BaseException, call: tuple[str, int, int] = _NO_CALL) -> BaseException:
     """A RunError in place of sys.exit() or a hang in users' code. Other errors stay as they are."""
     if isinstance(error, _Interrupted):
-        return RunError(str(error))
+        return Hung(str(error))
     if isinstance(error, SystemExit) and (
         where := sentry.whereabouts(*call, _frames(traceback.walk_tb(error.__traceback__))[::-1])
     ):

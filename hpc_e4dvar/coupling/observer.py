@@ -9,7 +9,7 @@ import numpy as np
 from hpc_e4dvar.coupling.calls import called
 from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.coupling.roster import Run
-from hpc_e4dvar.errors import Error, InputError, RunError
+from hpc_e4dvar.errors import Error, Hung, InputError, RunError
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Observer:
         """`values` for `runs`. Those for which it fails are handed to `drop`, and get zeros."""
         try:
             values = self.values(states, step, index, copy=False)
+        except Hung:
+            raise
         except RunError as error:
             if len(runs) > 1:
                 halves = slice(len(runs) // 2), slice(len(runs) // 2, None)

@@ -117,10 +117,13 @@ def test_sys_exit_is_an_error_of_the_library(monkeypatch, place):
 
 @pytest.mark.slow
 def test_a_hang_in_python_raises_after_the_time_limit(monkeypatch):
+    naps, sleep = [], time.sleep
     with monkeypatch.context() as patch:
         patch.setenv("FATAL", "observe:sleep")
+        patch.setattr(time, "sleep", lambda seconds: (naps.append(seconds), sleep(seconds)))
         with pytest.raises(RunError, match=r"rank 0 is still in observe.* step 1 .* time limit"):
             run("c.toml", "out", time_limit=0.01)
+    assert naps.count(600) == 1  # it is not called again to find the member
     assert run("c.toml", "out", resume=True).summary["complete"]
 
 
