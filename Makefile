@@ -22,8 +22,10 @@ test: install
 test-quick: install
 	"$(BIN)/python" -m pytest $(QUICK) $(TESTS)
 
+# 64 ranks would starve a test beside them, so they come last and alone, if TESTS includes them.
 test-long: install
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m long $(TESTS)
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m long -k 'not 64_ranks' $(TESTS)
+	"$(BIN)/python" -m pytest -m long -k 64_ranks $(TESTS) || [ $$? = 5 ]
 
 test-openmpi: $(VENV)-openmpi/.dev
 	"$(OPEN_BIN)/python" -m mpi4py --mpi-library | grep -F -e -openmpi/
