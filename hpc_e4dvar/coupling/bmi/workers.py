@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -17,10 +16,15 @@ from typing import Any
 from hpc_e4dvar.coupling import registry
 from hpc_e4dvar.coupling.bmi import wire
 from hpc_e4dvar.coupling.bmi.instance import Recipe
-from hpc_e4dvar.coupling.external.process import STDERR, STDOUT, child_environment, last_words
-from hpc_e4dvar.disk.advice import why_unwritten
+from hpc_e4dvar.coupling.external.process import (
+    STDERR,
+    STDOUT,
+    child_environment,
+    last_words,
+    new_root,
+)
 from hpc_e4dvar.disk.files import writing
-from hpc_e4dvar.errors import InputError, ModelFailure, RunError
+from hpc_e4dvar.errors import ModelFailure, RunError
 from hpc_e4dvar.parallel.launch import thread_settings
 
 _FINALIZE_SECONDS = 5.0
@@ -35,14 +39,7 @@ class Nursery:
     """Starts and ends workers. `root` is a new folder in `workspace` that goes when we do."""
 
     def __init__(self, workspace: Path | None) -> None:
-        try:
-            if workspace:
-                workspace.mkdir(parents=True, exist_ok=True)
-            self.root = Path(tempfile.mkdtemp(prefix="hpc-e4dvar-", dir=workspace)).resolve()
-        except OSError as error:
-            place = Path(workspace or error.filename or ".")
-            why = why_unwritten(error, place)
-            raise InputError(f"model.workspace: {place} cannot hold the runs: {why}") from None
+        self.root = new_root(workspace).resolve()
         self._socket, theirs = socket.socketpair()
         script = [sys.executable, "-P", "-u", str(Path(__file__).with_name("nursery.py"))]
         with theirs:

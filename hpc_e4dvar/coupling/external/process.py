@@ -44,6 +44,20 @@ def child_environment(environment: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in users.items() if not _LAUNCHER.fullmatch(name)}
 
 
+def new_root(workspace: Path | None) -> Path:
+    """A new folder for one rank's runs, in `workspace` or else the system's temporary folder."""
+    try:
+        if workspace:
+            workspace.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix="hpc-e4dvar-", dir=workspace))
+    except OSError as error:
+        place = Path(workspace or error.filename or ".")
+        raise InputError(
+            f"model.workspace: {place} cannot hold the members' folders: "
+            f"{why_unwritten(error, place)}"
+        ) from None
+
+
 class Interrupted(StoppedEarly):
     """A signal to stop reached the command too, so its files cannot be trusted."""
 
@@ -52,16 +66,7 @@ class Runner:
     """Runs commands one at a time. `root` is a new folder in `workspace` that goes when we do."""
 
     def __init__(self, workspace: Path | None) -> None:
-        try:
-            if workspace:
-                workspace.mkdir(parents=True, exist_ok=True)
-            self.root = Path(tempfile.mkdtemp(prefix="hpc-e4dvar-", dir=workspace)).absolute()
-        except OSError as error:
-            place = Path(workspace or error.filename or ".")
-            raise InputError(
-                f"model.workspace: {place} cannot hold the members' folders: "
-                f"{why_unwritten(error, place)}"
-            ) from None
+        self.root = new_root(workspace).absolute()
         blocked = signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)  # until the guard can note them
         try:
             self._guard = subprocess.Popen(
