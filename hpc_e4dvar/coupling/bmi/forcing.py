@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from hpc_e4dvar.formats.text.sheet import Sheet
 
 _COUNT = re.compile(r"[-+]?\d{1,7}(?:[.,]\d*)?")
+#: What tables commonly hold in place of a missing value, whether or not they say so.
+_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -59,12 +61,25 @@ class Forcing:
         if not (known := np.isfinite(values)).all():
             row = first + known.argmin() + 1
             raise InputError(f"{self.key}: '{self.column}' has no number in row {row}.")
+        stated = self.values[first:]
+        is_code = np.isin(stated.astype(np.float32), np.array(_CODES, np.float32))
+        if len(rest := stated[~is_code]) and (far := stated < rest.min() - np.ptp(rest)).any():
+            raise InputError(
+                f"{self.key}: '{self.column}' is {stated[far][0]:g} in row "
+                f"{first + far.argmax() + 1}, far below its other values, which looks like a code "
+                "for a missing one. Fill the gap, or change its last digit if it is a real value."
+            )
         return values
 
     def _first_row(
         self, times: np.ndarray, start: datetime | None, seconds: float | None, notes: list[str]
     ) -> int:
         first, begins = 0, f"{self.key}: its table begins at {times[0].astype('M8[s]')}"
+        if (back := times[1:] < times[:-1]).any():
+            raise InputError(
+                f"{self.key}: row {back.argmax() + 2} is earlier than the one before. Sort the "
+                "table by time."
+            )
         if start and seconds:
             start = start.astimezone(UTC).replace(tzinfo=None) if start.tzinfo else start
             steps = (times - np.datetime64(start, "us")) / _SECOND / seconds

@@ -55,6 +55,9 @@ def test_a_tables_units_and_dates_are_used(case, tmp_path, table):
         ("step,p\n0,1\n1,1\n3,1\n", "does not rise evenly at line 4"),
         (dated("2019-12-01", 24, range(60)), "86400 s after .* a step takes 21600 s"),
         (dated("2020-01-03", 6, range(12)), "no row for the model's start"),
+        (dated("2020-01-03", -6, range(9)), "row 2 is earlier than the one before"),
+        ("p (mm/day)\n1\n-9999\n3\n", "is -9999 in row 2, far below"),
+        ("p\n0\n30\n-99.9\n", "is -99.9 in row 3, far below"),
     ],
 )
 def test_a_table_that_does_not_fit_the_steps_is_refused(case, tmp_path, table, words):
