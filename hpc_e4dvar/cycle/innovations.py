@@ -107,6 +107,7 @@ class Innovations:
         own = self.observations
         names = ("step", "index", "value", "error", "fate", "source", "line")
         columns = {name: getattr(own, name) for name in names} | self.columns
+        columns["anchor"] = anchors(own)
         if not isinstance(self._supply, TwinSupply):  # whose observations lie on rows
             columns |= place_columns(own) | interval_columns(own)
         if (fresh := own.step >= first).all():

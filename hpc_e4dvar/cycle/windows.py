@@ -60,6 +60,11 @@ class Schedule:
         end = number * self._shift + self._steps
         return end if self._last_step is None else min(end, self._last_step)
 
+    def stored(self, windows: int) -> range:
+        """The steps at which the first so many `windows` store the state."""
+        every = self._every
+        return range(self._steps % every, self._end(windows - 1) + 1, every) if every else range(0)
+
     def __getitem__(self, number: int) -> Window:
         start, end = number * self._shift, self._end(number)
         fresh = range(self._end(number - 1) + 1 if number else 0, end + 1)

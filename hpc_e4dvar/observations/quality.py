@@ -45,12 +45,18 @@ def onset(ratios: np.ndarray, end: int) -> int:
     return int(windows[calm.max(initial=-1) + 1])
 
 
-def innovation_sums(innovation: np.ndarray, variance: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The fields of `Pool`, for innovations of a background with this `variance`."""
+def innovation_terms(
+    innovation: np.ndarray, variance: np.ndarray, error: np.ndarray
+) -> list[np.ndarray]:
+    """What each innovation adds to the fields of `Pool` after `count`."""
     weight = 1 / (variance + error * error)
     excess = innovation * innovation * weight - 1
-    gross = np.count_nonzero(excess > GROSS**2)
-    return np.array([len(excess), excess.sum(), excess @ excess, variance @ weight, gross])
+    return [excess, excess * excess, variance * weight, excess > GROSS**2]
+
+
+def innovation_sums(innovation: np.ndarray, variance: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The fields of `Pool`, for innovations of a background with this `variance`."""
+    return np.array([len(error), *map(np.sum, innovation_terms(innovation, variance, error))])
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,10 @@ class Supply(ABC):
         raise NotImplementedError
 
     @abstractmethod
+    def count(self, last: int) -> int:
+        """How many observations this rank will `take` from step 0 to step `last`."""
+
+    @abstractmethod
     def _own(self, span: range) -> Located:
         """This rank's observations in `span`, sorted by step and index."""
 
@@ -111,6 +115,11 @@ class TwinSupply(Supply):
 
     def steps(self, span: range, *, withheld: bool = False) -> list[int]:
         return [step for step in span if step % self._twin.every in self._twin.offsets]
+
+    def count(self, last: int) -> int:
+        every = self._twin.every
+        steps = sum(len(range(first, last + 1, every)) for first in self.steps(range(every)))
+        return steps * len(self._index)
 
     def _own(self, span: range) -> Located:
         steps = np.array(self.steps(span), np.int64)
@@ -274,6 +283,9 @@ class TableSupply(Supply):
     def steps(self, span: range, *, withheld: bool) -> list[int]:
         steps = self._steps if withheld else self._assimilated
         return steps[slice(*np.searchsorted(steps, [span.start, span.stop]))].tolist()
+
+    def count(self, last: int) -> int:
+        return int(np.searchsorted(self._mine.step, last, side="right"))
 
     def _own(self, span: range) -> Located:
         return self._mine.take(slice(*np.searchsorted(self._mine.step, [span.start, span.stop])))

@@ -103,6 +103,10 @@ class MpiWorld(World):
             self._leading[count] = part
         return self._leading[count]
 
+    def regroup(self) -> None:
+        # The old one is never freed, so that no later communicator can get its stray messages.
+        self._comm = self._duplicate(self._alarm)
+
     def close(self) -> None:
         for part in filter(None, self._leading.values()):
             part.close()

@@ -87,5 +87,8 @@ class World:
             result = first[0] if first else action()
         return result
 
+    def regroup(self) -> None:
+        """Make ready to talk again after a shared failure, which may have left messages astray."""
+
     def close(self) -> None:
         """Give back what MPI holds."""
