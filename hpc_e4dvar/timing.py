@@ -2,10 +2,10 @@
 
 import resource
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
+from typing import Self
 
 PHASES = (
     "setup",
@@ -31,28 +31,29 @@ class Timer:
 
     def __init__(self) -> None:
         self._seconds = dict.fromkeys(PHASES, 0.0)
-        self._current = "other"
+        self._open, self._next = ["other"], "other"
         self._since = perf_counter()
 
-    def _switch(self, name: str) -> str:
-        now, previous = perf_counter(), self._current
-        self._seconds[previous] += now - self._since
-        self._current, self._since = name, now
-        return previous
+    def phase(self, name: str) -> Self:
+        """For a `with` statement, which books the time inside it to `name`."""
+        self._next = name
+        return self
 
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Book the time inside to `name`."""
-        outer = self._switch(name)
-        try:
-            yield
-        finally:
-            self._switch(outer)
+    def __enter__(self) -> None:
+        now = perf_counter()
+        self._seconds[self._open[-1]] += now - self._since
+        self._since = now
+        self._open.append(self._next)
+
+    def __exit__(self, *_: object) -> None:
+        now = perf_counter()
+        self._seconds[self._open.pop()] += now - self._since
+        self._since = now
 
     def seconds(self) -> dict[str, float]:
         """The time so far in each phase."""
-        self._switch(self._current)
-        return dict(self._seconds)
+        with self.phase("other"):
+            return dict(self._seconds)
 
 
 def peak_memory() -> int:

@@ -1,6 +1,7 @@
 """The truncation of a spectrum, and the reduced space in which a method solves."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Truncation:
 class Moments:
     """The summed Gram matrices of `members` perturbed runs, and of a control run if there is one.
 
-    `state` is that of the snapshots' frame, (runs, runs). `observed` is that of the whitened
+    `state` is that of the snapshots' frame, (runs, runs), or NaN if the method asks for none.
+    `observed` is that of the whitened
     observation stack, (runs + 1, runs + 1), over `count` observations. See `frames`.
     Where that is too coarse, there is also a `factor` F whose FᵀF it is. See `information`.
     """
@@ -51,9 +53,7 @@ class Moments:
 
     def centre(self) -> np.ndarray:
         """(runs,) weights that give the background: the control run, or else the mean."""
-        if self.runs > self.members:
-            return np.eye(self.runs)[-1]
-        return np.full(self.runs, 1 / self.runs)
+        return every_member(self.members, self.runs).centre
 
     def departures(self) -> np.ndarray:
         """(members, runs) weights that give each member minus the background."""
@@ -66,18 +66,22 @@ class Moments:
 
     def innovation(self, centre: np.ndarray) -> np.ndarray:
         """The weights on the stack that give the observations minus the `centre`'s simulation."""
-        return np.append(-on_frame(centre, 0.0), 1.0)
+        weights = np.zeros(len(centre) + 1)
+        np.negative(centre[:-1], out=weights[:-2])
+        weights[-1] = 1.0
+        return weights
 
     def squares(self, weights: np.ndarray) -> float:
         """The squared length of a combination of the stack's rows."""
         if self.factor is not None:
             return float(np.square(self.factor @ weights).sum())
-        return max(float(weights @ self.observed @ weights), 0.0)
+        return max(float(weights.dot(self.observed).dot(weights)), 0.0)
 
     def surprising(self, squares: float) -> bool:
         """Whether dᵀR⁻¹d = `squares` is above its mean by more than chance, or cannot tell."""
         differences = self.observed[: self.members - 1, : self.members - 1]
-        variance = (differences.trace() - differences.sum() / self.members) / (self.members - 1)
+        squared, total = float(differences.trace()), float(differences.sum())
+        variance = (squared - total / self.members) / (self.members - 1)
         expected = self.count + variance
         chance = 3 * expected * (2 / max(self.count, 1)) ** 0.5
         return bool(squares > expected + chance or variance > 100 * self.count)
@@ -118,13 +122,23 @@ class Basis:
         return self.encode if self.dropped is None else np.vstack([self.dropped, self.encode])
 
 
+@lru_cache(1)
+def every_member(members: int, runs: int) -> Basis:
+    """The basis of all departures. It is the same in every window, so it is read-only."""
+    centre = np.eye(1, runs, runs - 1)[0] if runs > members else np.full(runs, 1 / runs)
+    root = np.sqrt(members - 1)
+    arrays = centre, (np.eye(members, runs) - centre) / root, np.eye(runs, members) * root
+    for array in arrays:
+        array.flags.writeable = False
+    return Basis(*arrays, n_modes=runs - 1)
+
+
 def span(moments: Moments, vectors: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """`encode` and `decode` for the ensemble's covariance along orthonormal `vectors`, or all."""
-    root = np.sqrt(moments.members - 1)
-    lift = np.eye(moments.runs, moments.members)
+    whole = every_member(moments.members, moments.runs)
     if vectors is None:
-        return moments.departures() / root, lift * root
-    return vectors.T @ moments.departures() / root, lift @ vectors * root
+        return whole.encode, whole.decode
+    return vectors.T @ whole.encode, whole.decode @ vectors
 
 
 def departure_gram(moments: Moments, gram: np.ndarray) -> np.ndarray:

@@ -6,22 +6,30 @@ keeps its digits, and no pass over memory is spent on the mean. Centring happens
 in the small matrices.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 TILE_VALUES = 1 << 17
 #: Keeps the members of a frame from lying a power of two apart, where they would share cache sets.
 _PADDING = 8
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-@contextmanager
-def _unbuffered() -> Iterator[None]:
+def _unbuffered(function: _Function) -> _Function:
     """NumPy copies rows that are shorter than its buffer, which doubles the cost of a frame."""
-    with np.errstate():  # which also restores the buffer's size
-        np.setbufsize(512)
-        yield
+
+    @wraps(function)
+    def call(values: np.ndarray, *others: Any) -> Any:
+        if values.size < 8192:  # changing the buffer would take longer than filling it once
+            return function(values, *others)
+        with np.errstate():  # which also restores the buffer's size
+            np.setbufsize(512)
+            return function(values, *others)
+
+    return cast(_Function, call)
 
 
 def frame(members: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -57,7 +65,7 @@ def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
             yield tile, part, frame(tile, buffer[:, : tile[0].size].reshape(tile.shape))
 
 
-@_unbuffered()
+@_unbuffered
 def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
     """FFᵀ for the frame F of (members, levels, rows), each row multiplied by `scale`."""
     gram = np.zeros((len(block), len(block)))
@@ -69,7 +77,7 @@ def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray
     return gram
 
 
-@_unbuffered()
+@_unbuffered
 def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """SSᵀ, where S is the frame of (members, observations) `predicted` and one more row.
 
@@ -88,7 +96,7 @@ def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray
     return gram
 
 
-@_unbuffered()
+@_unbuffered
 def transform(block: np.ndarray, matrix: np.ndarray) -> None:
     """Replace (members, levels, rows) by `matrix` times its frame."""
     for tile, _, framed in _tiles(block):
@@ -99,7 +107,7 @@ def transform(block: np.ndarray, matrix: np.ndarray) -> None:
             tile[...] = (matrix @ flat).reshape(tile.shape)
 
 
-@_unbuffered()
+@_unbuffered
 def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`weights`, (..., members), times the frame of (members, ...) values."""
     flat = weights @ frame(members).reshape(len(members), -1)
@@ -108,16 +116,24 @@ def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def mean(members: np.ndarray) -> np.ndarray:
     """The mean over the first axis."""
-    return combine(members, on_frame(np.full(len(members), 1 / len(members)), 1.0))
+    return combine(members, on_frame(_equal_weights(len(members)), 1.0))
 
 
-@_unbuffered()
+@_unbuffered
 def moments(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation over the first axis."""
     count = len(members)
     differences = np.subtract(members, members[-1], order="C").reshape(count, -1)
-    shift = np.ones(count) @ differences / count
-    squares = np.einsum("ij,ij->j", differences, differences) - count * shift**2
-    spread = np.sqrt(np.maximum(squares, 0.0) / (count - 1))
-    shape = members.shape[1:]
-    return members[-1] + shift.reshape(shape), spread.reshape(shape)
+    shift, shape = _equal_weights(count).dot(differences), members.shape[1:]
+    return members[-1] + shift.reshape(shape), _spread(differences, shift, count).reshape(shape)
+
+
+def _spread(differences: np.ndarray, shift: np.ndarray, count: int) -> np.ndarray:
+    """Of `count` members, from their `differences` from the last one and the mean of those."""
+    variance = np.einsum("ij,ij->j", differences, differences) / count - shift * shift
+    return np.sqrt(np.maximum(variance, 0.0) * (count / (count - 1)))
+
+
+@lru_cache(4)
+def _equal_weights(count: int) -> np.ndarray:
+    return np.full(count, 1 / count)

@@ -1,5 +1,7 @@
 """Keeping an ensemble's spread honest: adaptive inflation, relaxation and rotation."""
 
+from functools import lru_cache
+
 import numpy as np
 
 #: How firmly adaptive inflation is held near 1. The finite-size filter's own value is 1.
@@ -35,9 +37,12 @@ def relaxation_factor(prior: np.ndarray, posterior: np.ndarray, share: float) ->
 def random_rotation(members: int, random: np.random.Generator) -> np.ndarray:
     """A uniformly drawn orthogonal (members, members) matrix that leaves the mean alone."""
     q, r = np.linalg.qr(random.standard_normal((members - 1, members - 1)))
-    rotation = np.eye(members)
-    rotation[1:, 1:] = q * np.sign(np.diag(r))
-    # This reflection swaps the first axis with the direction of the mean.
-    normal = np.full(members, members**-0.5) - np.eye(members)[0]
-    reflection = np.eye(members) - 2 * np.outer(normal, normal) / (normal @ normal)
-    return reflection @ rotation @ reflection
+    axes = _departure_axes(members)
+    return axes.dot(q * np.sign(r.diagonal())).dot(axes.T) + 1 / members
+
+
+@lru_cache(1)
+def _departure_axes(members: int) -> np.ndarray:
+    """The other columns of the reflection that swaps the first axis with the mean's direction."""
+    normal = np.full(members, members**-0.5) - np.eye(1, members)[0]
+    return (np.eye(members) - 2 * np.outer(normal, normal) / (normal @ normal))[:, 1:].copy()

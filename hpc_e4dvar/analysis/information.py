@@ -17,7 +17,7 @@ from hpc_e4dvar.analysis.frames import frame
 GRAM_CONDITION = 2.0**20
 #: Exact sums keep 120 bits below their largest entry. Beyond this, too few lie below 1.
 GRAM_RANGE = 2.0**70
-_EPSILON = np.finfo(float).eps
+_EPSILON = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     values, vectors = np.linalg.eigh(matrix)
     values, vectors = values[::-1].copy(), vectors[:, ::-1]
-    values[values <= len(values) * _EPSILON * max(values[0], 0.0)] = 0.0
+    values[values <= len(values) * _EPSILON * max(float(values[0]), 0.0)] = 0.0
     return values, _signed(vectors)
 
 
@@ -47,10 +47,9 @@ def _signed(vectors: np.ndarray) -> np.ndarray:
 
 def from_gram(gram: np.ndarray, response: np.ndarray, innovation: np.ndarray) -> Information:
     """From the stack's Gram matrix, and weights that give Z from its frame and d from all of it."""
-    products = response @ gram[:-1]
-    values, vectors = spectrum(products[:, :-1] @ response.T)
-    projected = np.where(values > 0, vectors.T @ (products @ innovation), 0.0)
-    return Information(values, vectors, projected)
+    products = response.dot(gram[:-1])
+    values, vectors = spectrum(products[:, :-1].dot(response.T))
+    return Information(values, vectors, products.dot(innovation).dot(vectors) * (values > 0))
 
 
 def from_factor(factor: np.ndarray, response: np.ndarray, innovation: np.ndarray) -> Information:
@@ -83,8 +82,8 @@ def least_squares(rows: np.ndarray) -> np.ndarray:
 
 def may_need_factor(gram: np.ndarray, inflation: float) -> bool:
     """A quick test on the stack's Gram matrix that ordinary problems fail, alike on all ranks."""
-    squares = gram.diagonal()
-    return bool(inflation * squares[:-2].max() > GRAM_CONDITION or squares.max() > GRAM_RANGE)
+    squares = gram.diagonal().tolist()
+    return bool(inflation * max(squares[:-2]) > GRAM_CONDITION or max(squares) > GRAM_RANGE)
 
 
 def needs_factor(gram: np.ndarray, inflation: float) -> bool:

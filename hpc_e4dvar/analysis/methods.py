@@ -1,13 +1,13 @@
 """The methods. Each ensemble method is a choice of basis, prior and ensemble update."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any, Literal
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, span
+from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, every_member, span
 from hpc_e4dvar.analysis.frames import on_frame
 from hpc_e4dvar.analysis.information import Information, spectrum
 from hpc_e4dvar.errors import suggest
@@ -83,7 +83,7 @@ def _unused(seen: Information, kept: np.ndarray, members: int) -> float:
 
 def full_basis(moments: Moments, truncation: Truncation) -> Basis:
     """Every member's departure."""
-    return Basis(moments.centre(), *span(moments, None), n_modes=moments.runs - 1)
+    return every_member(moments.members, moments.runs)
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,9 @@ class Method:
     update: Literal["transform", "redraw"] = "transform"
 
     def reduce(self, moments: Moments, truncation: Truncation) -> Basis:
-        """Its reduced space. Unless it asks for `snapshots`, their Gram matrix is NaN."""
+        """Its reduced space."""
         function: Any = resolve_name(self.basis) if isinstance(self.basis, str) else self.basis
-        return function(
-            moments if self.snapshots else replace(moments, state=moments.state * np.nan),
-            truncation,
-        )
+        return function(moments, truncation)
 
     def truncation(self, energy: float | None, modes: int | None) -> Truncation:
         """The user's truncation, or with neither `energy` nor `modes` this method's own."""

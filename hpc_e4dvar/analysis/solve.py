@@ -1,5 +1,6 @@
 """The minimum of the cost in a reduced space, and the ensemble that goes with it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -76,26 +77,28 @@ def solve(
     rho = inflation or adaptive_inflation(seen.values, seen.projected, moments.members)
     variance = 1 / (1 / rho + seen.values)
     vectors, roots = seen.vectors, np.sqrt(variance)
-    beta = vectors @ (variance * seen.projected)
+    beta = vectors.dot(variance * seen.projected)
     residual = moments.innovation(centre)
     before = moments.squares(residual)
-    residual[:-1] -= beta @ on_frame(whole, 0.0)
-    after = moments.squares(residual) + float(beta @ beta) / rho
+    residual[:-2] -= beta.dot(whole)[:-1]
+    after = moments.squares(residual) + float(beta.dot(beta)) / rho
     if basis.dropped is not None:
         kept = slice(len(basis.dropped), None)
         vectors, roots, _ = np.linalg.svd(vectors[kept] * roots, full_matrices=False)
         beta = beta[kept]
 
     moved = beta if previous is None or previous.beta is None else beta - previous.beta
-    step = float(np.sqrt(np.mean(np.square(vectors.T @ moved / roots))))
+    moved = moved.dot(vectors) / roots
+    step = math.sqrt(moved.dot(moved) / len(moved))
     if noise is None:
         shrunk = roots if is_last(step) else np.maximum(roots, RERUN_SPREAD)
-        change = basis.decode @ vectors * (shrunk - 1)
+        change = basis.decode.dot(vectors) * (shrunk - 1)
     else:
         # ZR⁻¹ε is N(0, G), so the observations' perturbations are drawn in the reduced space.
         change = basis.decode @ vectors * (variance / np.sqrt(rho) - 1)
         change += (noise - noise.mean(axis=0)) @ vectors * (np.sqrt(seen.values) * variance)
-    total = np.eye(moments.runs) + (beta + change @ vectors.T) @ basis.encode
+    total = (beta + change.dot(vectors.T)).dot(basis.encode)
+    total.reshape(-1)[:: moments.runs + 1] += 1.0
 
     values = seen.values * (moments.members - 1) if basis.eigenvalues is None else basis.eigenvalues
     return Solution(

@@ -1,5 +1,7 @@
 """One window's observations beside the forecast of them."""
 
+import math
+
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import moments
@@ -13,6 +15,9 @@ from hpc_e4dvar.observations.intervals import interval_columns
 from hpc_e4dvar.observations.quality import fails_background_check
 from hpc_e4dvar.observations.supply import Supply, TwinSupply
 from hpc_e4dvar.storage.observed_places import place_columns
+
+#: NumPy compares an array with an enumeration's member several times as slowly.
+_ASSIMILATED = int(Fate.ASSIMILATED)
 
 
 class Innovations:
@@ -31,10 +36,12 @@ class Innovations:
     ) -> None:
         self._supply, self._roster, self._keys, self._positions = supply, roster, keys, positions
         self.observations = own = supply.take(steps)
-        self._parts, block_of = {}, anchors(own) // supply.rows.block
-        for rows in supply.rows.blocks():
-            number = rows.start // supply.rows.block
-            self._parts[rows.start] = rows, slice(*np.searchsorted(block_of, [number, number + 1]))
+        blocks = supply.rows.blocks()
+        # They are sorted by block, so a search for a block's edge needs no more order than that.
+        cuts = [0, *anchors(own).searchsorted([rows.stop for rows in blocks]).tolist()]
+        self._parts = {
+            rows.start: (rows, slice(cuts[n], cuts[n + 1])) for n, rows in enumerate(blocks)
+        }
         self.columns: dict[str, np.ndarray] = {}
         self.blocks: dict[int, ObservedBlock] = {}
 
@@ -44,18 +51,22 @@ class Innovations:
         if not self._parts:
             return []
         if not self.columns:
-            self.screen(predicted, *self.statistics(predicted))
-        if np.isnan(predicted.sum()):  # some run has a hole there
+            found = self.statistics(predicted)
+            self.screen(predicted, found[0], found[1])
+        value, flat = own.value, predicted.reshape(-1)
+        if math.isnan(flat.dot(flat)):  # some run has a hole there
             lacking = np.isnan(predicted[: self._roster.analysed]).any(axis=0) | np.isnan(own.value)
             own.fate[lacking & (own.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_DOMAIN
             predicted = np.where(lacking, 0.0, predicted)
             self.columns["rank"][lacking] = -1
-        scale = np.where(own.fate == Fate.ASSIMILATED, 1 / own.error, 0.0)
+        if not math.isfinite(value.dot(value)):
+            value = np.nan_to_num(value)
+        scale = np.where(own.fate == _ASSIMILATED, 1 / own.error, 0.0)
         places = own_places(own)
         for rows, part in self._parts.values():
             if part.start < part.stop:
                 analysed = predicted[: self._roster.analysed, part]
-                block = ObservedBlock(analysed, np.nan_to_num(own.value[part]), scale[part])
+                block = ObservedBlock(analysed, value[part], scale[part])
                 if isinstance(own, Grouped):
                     block = self._decorrelated(block, own.group[part])
                 block.anchors = anchors(own)[part] - rows.start
@@ -75,7 +86,7 @@ class Innovations:
         """(2, observations): the members' mean and spread in `predicted`."""
         found = np.empty((2, len(self.observations)))
         for _, part in self._parts.values():
-            found[:, part] = moments(predicted[: self._roster.members, part])
+            found[0, part], found[1, part] = moments(predicted[: self._roster.members, part])
         return found
 
     def screen(self, predicted: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
@@ -94,7 +105,7 @@ class Innovations:
             "background": background,
             "spread": spread,
             "analysis": background.copy(),
-            "rank": (predicted[: roster.members] < own.value).sum(axis=0, dtype=np.int16),
+            "rank": np.add.reduce(predicted[: roster.members] < own.value, 0, np.int16),
         }
 
     def set_analysis(self, rows: slice, values: np.ndarray) -> None:

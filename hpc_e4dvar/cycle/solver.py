@@ -58,18 +58,21 @@ class Solver:
         """The sums over all ranks' shares, on those ranks that hold rows."""
         if (team := self._team) is None:
             return None
-        runs = share.gram.digits.shape[-1]
-        fit, count = ExactSum((runs + 1, runs + 1)), ExactSum((1,))
+        runs = share.gram.shape[-1]
+        fit, count = ExactSum((runs + 1, runs + 1)), 0
         with team.timer.phase("gram"):
             for block in share.observed:
                 fit.add(observation_gram(block.predicted, block.value, block.scale))
-            count.add(np.array([float(sum(np.count_nonzero(b.scale) for b in share.observed))]))
-        state, stack, used = allreduce(team, [share.gram, fit, count])
-        if share.repair is not None:
-            state = frame(share.repair) @ state @ frame(share.repair).T
-        with team.timer.phase("gram"):
+                count += np.count_nonzero(block.scale)
+            with team.timer.phase("allreduce"):
+                state, stack = allreduce(team, [share.gram, fit])
+                (count,) = team.sum(np.array([count], np.int64)).tolist()
+            if not self.method.snapshots:
+                state.fill(np.nan)
+            elif share.repair is not None:
+                state = frame(share.repair) @ state @ frame(share.repair).T
             factor = self._factor(team, stack, share.observed)
-        return Moments(self.members, state, stack, int(used[0]), factor)
+        return Moments(self.members, state, stack, count, factor)
 
     def solve(
         self, moments: Moments | None, share: Share, window: int, previous: Update | None
@@ -139,7 +142,8 @@ class Solver:
     def _on_root(
         self, moments: Moments, window: int, previous: Update | None
     ) -> tuple[Basis, Solution]:
-        if not (np.isfinite(moments.state).all() and np.isfinite(moments.observed).all()):
+        grams = [moments.observed] + [moments.state] * self.method.snapshots
+        if not all(np.isfinite(gram).all() for gram in grams):
             raise DivergenceError(
                 f"window {window}: the members are too large to square, so the ensemble has "
                 "diverged. Try a smaller ensemble.spread or inflation, or a shorter window."
@@ -159,7 +163,9 @@ class Solver:
                 return final or step <= self.tolerance
 
             solution = solve(self.method, moments, basis, self.inflation, noise, before, is_last)
-        if self.iterations == 1:  # the other ranks need no more than the transform
+        if (
+            self.iterations == 1 and self.world.size > 1
+        ):  # the other ranks need no more than the transform
             nothing = np.empty((0, moments.runs))
             basis = replace(basis, encode=nothing, decode=nothing.T, dropped=None)
             return basis, replace(solution, total=None)

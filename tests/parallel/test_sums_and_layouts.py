@@ -45,3 +45,12 @@ def test_shares_differ_by_at_most_one(count, ranks):
     shares = np.diff(even_shares(count, ranks))
     assert shares.sum() == count
     assert np.ptp(shares) <= 1
+
+
+@given(st.lists(st.floats(-1e300, 1e300), min_size=1, max_size=6))
+def test_a_lone_term_has_the_same_bits_whether_or_not_it_was_cut_into_digits(entries):
+    lone, cut = ExactSum((len(entries),)), ExactSum((len(entries),))
+    lone.add(np.array(entries))
+    cut.add(np.array(entries))
+    cut.digits()  # as when it goes to another rank
+    assert lone.value().tobytes() == cut.value().tobytes()
