@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import simpson, solve_ivp
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.models.lorenz96.model import WIDTH, Lorenz96
+from hpc_e4dvar.models.lorenz96.model import Lorenz96
+from hpc_e4dvar.models.lorenz96.stepping import WIDTH
 
 
 def tendency(x, forcing):

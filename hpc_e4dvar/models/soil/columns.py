@@ -4,11 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
+from hpc_e4dvar.models.shares import Share
 from hpc_e4dvar.models.soil.layers import DEPTHS, DRIEST, LAYERS, STEP_SECONDS
 from hpc_e4dvar.models.soil.richards import step_columns
 from hpc_e4dvar.models.soil.textures import AIR_DRY_SUCTION, FIELD_CAPACITY_SUCTION, Texture
@@ -32,15 +34,25 @@ class Budget:
 
 
 class Columns(Stepwise):
-    """Independent soil columns on horizontal `axes`. A subclass supplies the forcing."""
+    """Independent soil columns on horizontal `axes`. A subclass supplies the forcing.
+
+    Each rank of `comm` holds whole columns, and all states and forcing are of those alone.
+    """
 
     step_seconds = STEP_SECONDS
 
     def __init__(
-        self, texture: Texture, *, drains: bool, axes: Sequence[Axis] = (), vapour: float = 0.0
+        self,
+        texture: Texture,
+        *,
+        drains: bool,
+        axes: Sequence[Axis] = (),
+        vapour: float = 0.0,
+        comm: Any = None,
     ) -> None:
-        self._columns = math.prod(len(axis.points) for axis in axes)
-        self.size = self._columns * LAYERS
+        columns = math.prod(len(axis.points) for axis in axes)
+        self._share = share = Share(columns, comm)
+        self.size, self.rows = columns * LAYERS, slice(share.start * LAYERS, share.stop * LAYERS)
         self.variables = [
             Variable(
                 VARIABLE,
@@ -71,10 +83,10 @@ class Columns(Stepwise):
         count: int,
         parameters: Mapping[str, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Take (members, size) states valid at `step` forward by `count` steps, in place.
+        """Take (members, rows) states valid at `step` forward by `count` steps, in place.
 
-        `parameters` may give `ks` and `b` for each member and column. Moisture outside the
-        bounds is first moved onto them.
+        `parameters` may give `ks` and `b` for each member and each column of the whole grid.
+        Moisture outside the bounds is first moved onto them.
         """
         return self._integrate(states, step, count, parameters, np.empty((0, 0, 0)))
 
@@ -86,7 +98,7 @@ class Columns(Stepwise):
         parameters: Mapping[str, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, Budget]:
         """`advance`, also returning where the water went."""
-        losses = np.zeros((len(states), self._columns, 3))
+        losses = np.zeros((len(states), self._share.count, 3))
         states = self._integrate(states, step, count, parameters, losses)
         rain = np.zeros(losses.shape[:2])
         for now in range(step, step + count):
@@ -103,14 +115,18 @@ class Columns(Stepwise):
     ) -> np.ndarray:
         given = np.require(states, float, "W")
         states = np.require(given, float, ["C", "A"])
-        if states.ndim != 2 or states.shape[1] != self.size:
-            raise InputError(f"Soil states must be (members, {self.size}), not {states.shape}.")
+        share, held = self._share, self._share.count * LAYERS
+        if states.ndim != 2 or states.shape[1] != held:
+            raise InputError(f"Soil states must be (members, {held}), not {states.shape}.")
+        if not held:
+            return given
         constants = dict(self._defaults)
         for name, values in (parameters or {}).items():
-            constants[name] = np.require(values, float, ["C", "A", "W"]).reshape(
-                len(states), self._columns
-            )
-        ks, b, rain = constants["ks"], constants["b"], np.empty(self._columns)
+            own = np.reshape(values, (len(states), self.size // LAYERS))[
+                :, share.start : share.stop
+            ]
+            constants[name] = np.require(own, float, ["C", "A", "W"])
+        ks, b, rain = constants["ks"], constants["b"], np.empty(share.count)
         for now in range(step, step + count):
             rain[:], demand = self.forcing(now)
             step_columns(states, ks, b, rain, demand, self._soil, self._drains, losses)

@@ -6,6 +6,7 @@ The paper shows its infiltration and initial profiles only as pictures, so these
 import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ class SoilGrid(Columns):
     """`Soil` on many columns, with rain and an initial state that vary smoothly between them.
 
     `columns` is [ny, nx], or a count that is factorised as near to a square as it allows. Each
-    error is multiplied by its own smooth field, which lies between −1 and 1.
+    error is multiplied by its own smooth field, which lies between −1 and 1. The ranks of `comm`
+    share the columns, and need no halo.
     """
 
     start_time = START_TIME
@@ -63,16 +65,21 @@ class SoilGrid(Columns):
         columns: int | Sequence[int] = 1024,
         initial_error: float = 0.0,
         infiltration_error: float = 0.0,
+        comm: Any = None,
     ) -> None:
         _check_errors(initial_error, infiltration_error)
         self._y, self._x = (np.arange(length, dtype=float) for length in _grid_shape(columns))
         axes = (Axis("y", self._y, units="1"), Axis("x", self._x, units="1"))
-        super().__init__(TWIN_TEXTURE, drains=False, axes=axes)
+        super().__init__(TWIN_TEXTURE, drains=False, axes=axes, comm=comm)
+        # This rank's columns lie in a band of y, and start and end part of the way along x.
+        first, skipped = divmod(self._share.start, len(self._x))
+        self._band = slice(first, -(-self._share.stop // len(self._x)))
+        self._within = slice(skipped, skipped + self._share.count)
         self._initial_error = initial_error
         self._rain_factor = 1 + infiltration_error * self._smooth_field(43, 37, phase=2.0)
 
     def initial_state(self) -> np.ndarray:
-        """The profiles at step 0, (ny·nx·10,)."""
+        """The profiles at step 0, (columns·10,)."""
         error = self._initial_error * self._smooth_field(31, 41, phase=1.0)
         state = np.outer(error, ERROR_PROFILE)
         state += TRUE_PROFILE
@@ -80,19 +87,23 @@ class SoilGrid(Columns):
         return state.ravel()
 
     def forcing(self, step: int) -> tuple[np.ndarray, float]:
-        """Infiltration in m/s, (ny·nx,), in bands that drift along x, and no evaporation."""
+        """Infiltration in m/s, (columns,), in bands that drift along x, and no evaporation."""
         along_y = _showers(step) * (1 + 0.4 * _wave(self._y, 67))
         along_x = 1 + 0.6 * _wave(self._x - 0.5 * step, 53)
-        rain = np.outer(along_y, along_x).ravel()
+        rain = self._product(along_y, along_x)
         rain *= self._rain_factor
         return rain, 0.0
 
     def _smooth_field(self, y_length: float, x_length: float, phase: float) -> np.ndarray:
-        """(ny·nx,) values between −1 and 1: waves of the given lengths in cells, and longer."""
-        y, x = self._y[:, None], self._x
-        short = _wave(y, y_length, phase + 0.7) * _wave(x, x_length, phase + 0.3)
-        long = _wave(y, 1.7 * x_length, phase + 1.1) * _wave(x, 2.3 * y_length, phase)
-        return (0.6 * short + 0.4 * long).ravel()
+        """(columns,) values between −1 and 1: waves of the given lengths in cells, and longer."""
+        y, x = self._y, self._x
+        short = self._product(_wave(y, y_length, phase + 0.7), _wave(x, x_length, phase + 0.3))
+        long = self._product(_wave(y, 1.7 * x_length, phase + 1.1), _wave(x, 2.3 * y_length, phase))
+        return 0.6 * short + 0.4 * long
+
+    def _product(self, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+        """(columns,): the product of a (ny,) and an (nx,) factor in this rank's columns."""
+        return np.outer(along_y[self._band], along_x).ravel()[self._within]
 
 
 def _wave(position: np.ndarray, length: float, phase: float = 0.0) -> np.ndarray:
