@@ -96,7 +96,7 @@ class Forecaster:
             analysed,
             self._metric,
             stops.summed,
-            operator,
+            None if self._observer else operator,
             kept,
             store,
             ensemble.translation or None,
@@ -109,7 +109,12 @@ class Forecaster:
         step = window.start
         for first in range(0, len(stops.all), self._batch):
             steps = stops.all[first : first + self._batch]
-            held, step = self._integrate(integrator, step, steps, operator, returns), steps[-1]
+            if self._observer:
+                with timer.phase("observations"), operator.watching(steps):
+                    held = self._integrate(integrator, step, steps, operator, returns)
+            else:
+                held = self._integrate(integrator, step, steps, operator, returns)
+            step = steps[-1]
             with timer.phase("forecast"):
                 lookout.see_levels(held, steps)
             levels.take(held, steps)

@@ -1,12 +1,16 @@
 """Simulating one window's observations on the ranks that own them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.parallel.transpose import Transposer
+from hpc_e4dvar.parallel.transpose import CHUNK_VALUES, Transposer
+
+#: More than a run has steps.
+_STEPS = np.int64(1 << 40)
 
 
 class Terms(NamedTuple):
@@ -32,6 +36,13 @@ class Terms(NamedTuple):
 
 class Operator:
     """Sees each level go by, as members and then as row blocks, and ends with the predictions."""
+
+    def watching(self, steps: list[int]) -> AbstractContextManager[None]:
+        """A block in which `see_members` is called for the ascending `steps`.
+
+        Every rank enters it. Ranks talk only at its ends, so `World.together` goes inside it.
+        """
+        return nullcontext()
 
     def see_members(self, states: np.ndarray, step: int) -> None:
         """Look at this rank's (runs, size) states."""
@@ -61,22 +72,21 @@ class Interpolation(Operator):
             self._requests = world.exchange(outgoing)
             step = np.concatenate([step[:0], *(request[1] for request in self._requests)])
             row = np.concatenate([row[:0], *(request[2] for request in self._requests)])
-        self._order = None
+        # In order of row block and step. Terms on single rows come so.
+        keys, self._order = row // self._block * _STEPS + step, None
         if terms.rows.shape[1] > 1 or straddles:
-            self._order = np.lexsort((step, row // self._block))
-            step, row = step[self._order], row[self._order]
-        self._step, self._row, self._block_of = step, row, row // self._block
+            self._order = keys.argsort(kind="stable")
+            keys, step, row = keys[self._order], step[self._order], row[self._order]
+        self._keys, self._step, self._row = keys, step, row
         self._values = np.empty((transposer.members.total, len(row)))
 
     def see_rows(self, block: np.ndarray, rows: slice, steps: list[int]) -> None:
-        number = rows.start // self._block
-        first, last = np.searchsorted(self._block_of, [number, number + 1])
-        part = slice(*first + np.searchsorted(self._step[first:last], [steps[0], steps[-1] + 1]))
-        level, row = np.searchsorted(steps, self._step[part]), self._row[part] - rows.start
-        if len(steps) == 1:
-            self._values[:, part] = block[:, 0].take(row, axis=1)
-        else:
-            self._values[:, part] = block[:, level, row]
+        key = rows.start // self._block * _STEPS
+        first, last = self._keys.searchsorted((key + steps[0], key + steps[-1] + 1)).tolist()
+        if first < last:
+            level = np.array(steps).searchsorted(self._step[first:last]) if len(steps) > 1 else 0
+            # Not `take`, which would first copy the whole block.
+            self._values[:, first:last] = block[:, level, self._row[first:last] - rows.start]
 
     def predictions(self) -> np.ndarray:
         values = self._values if self._order is None else _unsorted(self._values, self._order)
@@ -97,25 +107,69 @@ def _unsorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 class UserOperator(Operator):
-    """A user's `observe`. It needs whole members, so every rank learns every row."""
+    """A user's `observe`, which needs whole members, and so is called on the ranks with runs.
+
+    Those learn the distinct rows that are observed at the steps in hand, and hold no more values
+    than their states have there. `observe` gets all of a step's rows at once, in ascending order,
+    whatever the ranks.
+    """
 
     def __init__(self, transposer: Transposer, terms: Terms, observe: Callable) -> None:
-        self._world, self._terms, self._observe = transposer.world, terms, observe
-        own = terms.steps.ravel(), terms.rows.ravel()
-        steps, rows = zip(*self._world.allgather(own), strict=True)
-        self._step, self._row = np.concatenate(steps), np.concatenate(rows)
-        self._ends = np.cumsum([len(part) for part in rows])
-        self._values = np.empty((len(transposer.members.own), len(self._row)))
+        self._world, self._members = transposer.world, transposer.members
+        self._terms, self._observe, self._size = terms, observe, transposer.rows.size
+        # A key is step · size + row. Sorted terms `_firsts[k]` up to `_firsts[k + 1]` have key k.
+        keys = (terms.steps.astype(np.int64) * self._size + terms.rows).ravel()
+        self._order = keys.argsort(kind="stable")
+        self._firsts = np.append(np.flatnonzero(_fresh(keys := keys[self._order])), len(keys))
+        self._keys = keys[self._firsts[:-1]]
+        self._values = np.empty((self._members.total, len(keys)))
+
+    @contextmanager
+    def watching(self, steps: list[int]) -> Iterator[None]:
+        world, size = self._world, self._size
+        first, last = self._keys.searchsorted([steps[0] * size, (steps[-1] + 1) * size]).tolist()
+        own = (world.rank, self._keys[first:last]) if first < last else None
+        requests = world.exchange([own if count else None for count in self._members.counts])
+        keys = np.sort(np.concatenate([self._keys[:0], *(k for _, k in requests)]), kind="stable")
+        self._asked = keys[_fresh(keys)]
+        self._seen: np.ndarray | None = None
+        most = max(len(keys) * len(self._members.own), (last - first) * self._members.total)
+        yield
+        values, self._seen = self._seen, None
+        pieces = int(world.max(np.array([-(-most // CHUNK_VALUES)], np.int64))[0])
+        for piece in range(pieces):
+            outgoing: list[np.ndarray | None] = [None] * world.size
+            for rank, wanted in requests:
+                assert values is not None
+                part = wanted[len(wanted) * piece // pieces : len(wanted) * (piece + 1) // pieces]
+                outgoing[rank] = values.take(self._asked.searchsorted(part), axis=1)
+            if replies := world.exchange(outgoing):
+                low, high = (first + (last - first) * k // pieces for k in (piece, piece + 1))
+                edges = self._firsts[low : high + 1]
+                terms = self._order[edges[0] : edges[-1]]
+                self._values[:, terms] = np.vstack(replies).repeat(np.diff(edges), axis=1)
 
     def see_members(self, states: np.ndarray, step: int) -> None:
-        which = np.flatnonzero(self._step == step)
-        if len(which) and len(states):
-            index, inverse = np.unique(self._row[which], return_inverse=True)
-            self._values[:, which] = self._observe(states, step, index)[:, inverse]
+        first, last = self._asked.searchsorted([step * self._size, (step + 1) * self._size])
+        if first < last:
+            index = self._asked[first:last] - step * self._size
+            values = self._observe(states, step, index)
+            if last - first == len(self._asked):
+                self._seen = np.ascontiguousarray(values)
+                return
+            if self._seen is None:
+                self._seen = np.zeros((len(states), len(self._asked)))
+            self._seen[:, first:last] = values
 
     def predictions(self) -> np.ndarray:
-        shares = np.split(self._values, self._ends[:-1], axis=1)
-        return self._terms.summed(np.vstack(self._world.exchange(shares)))
+        return self._terms.summed(self._values)
+
+
+def _fresh(keys: np.ndarray) -> np.ndarray:
+    """Which of the sorted `keys` differ from the one before."""
+    fresh = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=fresh[1:])
+    return fresh
 
 
 def choose_operator(

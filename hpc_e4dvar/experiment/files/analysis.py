@@ -100,8 +100,8 @@ class FileWindow:
         with self._world.timer.phase("observations"):
             observe = partial(self._observer.each, runs, _refuse) if self._observer else None
             operator = choose_operator(transposer, self._terms, self.supply.straddles, observe)
-            with self._world.together():
-                for level in steps if observe else ():
+            for level in steps if observe else ():
+                with operator.watching([level]), self._world.together():
                     states = np.nan_to_num(
                         translation.back(values[:, level], slice(0, values.shape[2]))
                     )
