@@ -115,6 +115,8 @@ class Forecaster:
             else:
                 held = self._integrate(integrator, step, steps, operator, returns)
             step = steps[-1]
+            if stops.idle and steps == [window.start]:
+                continue
             with timer.phase("forecast"):
                 lookout.see_levels(held, steps)
             levels.take(held, steps)

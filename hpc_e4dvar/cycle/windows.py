@@ -1,17 +1,16 @@
 """The windows of a run, and the steps at which a forecast stops."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from hpc_e4dvar.analysis.methods import METHODS
-from hpc_e4dvar.config.sections import MethodSection, WindowSection
+from hpc_e4dvar.config.sections import MethodSection, OutputSection, WindowSection
 from hpc_e4dvar.errors import InputError
 
 #: States of up to this many values are stored at every step, larger ones at each window's end.
 SMALL_STATE = 10_000
 
 
-@dataclass(frozen=True)
-class Window:
+class Window(NamedTuple):
     """Steps `start` to `end`. The next window starts from the analysis at `next_start`.
 
     Observations of the steps in `observed` are assimilated. No earlier window has reached the
@@ -75,31 +74,44 @@ class Schedule:
         return Window(number, start, end, min(start + self._shift, end), observed, fresh, stored)
 
 
-@dataclass(frozen=True)
-class Stops:
+class Stops(NamedTuple):
     """The steps at which a forecast stops: `all` of them, and for what. Each list is ascending.
 
     Modes span the `snapshots`, which are `summed` if the method needs their Gram matrix. Levels are
-    `kept` if their analysis is needed.
+    `kept` if their analysis is needed. Of the first `scored` of those, which are none or one, a
+    score needs only the estimate. The start is `idle` if nothing at all is taken from it.
     """
 
     all: list[int]
     snapshots: list[int]
     summed: list[int]
     kept: list[int]
+    scored: int
+    idle: bool
 
 
-def plan_stops(
-    window: Window,
-    keys: MethodSection,
-    stores_modes: bool,
-    observed: list[int],
-    assimilated: list[int],
-) -> Stops:
-    """For observations at the steps `observed`, of which some are `assimilated`."""
-    every = range(min(window.observed.start, window.start + 1), window.end + 1)
-    snapshots = assimilated if keys.snapshots == "observed" else list(every)
-    summed = snapshots if METHODS[keys.name].snapshots else []
-    kept = {window.start, window.next_start, window.end, *window.stored}
-    kept.update(snapshots if stores_modes else ())
-    return Stops(sorted({*kept, *summed, *observed}), snapshots, summed, sorted(kept))
+class Planner:
+    """Plans the stops for a method's `keys` and the `output`. A `twin` scores both ends."""
+
+    def __init__(
+        self, keys: MethodSection, output: OutputSection, overlaps: bool, twin: bool
+    ) -> None:
+        method = METHODS[keys.name]
+        self._keys, self._sums, self._modes = keys, method.snapshots, output.modes
+        self._analyses_start = overlaps or output.ensemble or method.adjoint or keys.iterations > 1
+        self._twin = twin
+
+    def stops(self, window: Window, observed: list[int], assimilated: list[int]) -> Stops:
+        """For observations at the steps `observed`, of which some are `assimilated`."""
+        start = window.start
+        every = range(min(window.observed.start, start + 1), window.end + 1)
+        snapshots = assimilated if self._keys.snapshots == "observed" else list(every)
+        summed = snapshots if self._sums else []
+        kept = {window.next_start, window.end, *window.stored, *(snapshots if self._modes else ())}
+        scored = self._twin and not (self._analyses_start or start in kept)
+        if scored or self._analyses_start:
+            kept.add(start)
+        used = {*kept, *summed, *observed}
+        return Stops(
+            sorted({start, *used}), snapshots, summed, sorted(kept), int(scored), start not in used
+        )

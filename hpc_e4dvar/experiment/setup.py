@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
@@ -10,7 +11,7 @@ from hpc_e4dvar.config.sections import LocalizationSection, ObservationsSection
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.observer import Observer, configured_observer
 from hpc_e4dvar.coupling.roster import Roster
-from hpc_e4dvar.cycle.windows import Schedule, Stops, Window, plan_stops
+from hpc_e4dvar.cycle.windows import Planner, Schedule, Stops, Window
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.stopping import stopping_at_once
 from hpc_e4dvar.formats.readers import read_sources
@@ -50,7 +51,17 @@ class Setup:
         used = sorted(
             {*supply.steps(fresh, withheld=False), *supply.spanned(fresh, withheld=False)}
         )
-        return plan_stops(window, self.config.method, self.config.output.modes, observed, used)
+        return self._planner.stops(window, observed, used)
+
+    @cached_property
+    def _planner(self) -> Planner:
+        return planner_of(self.config)
+
+
+def planner_of(config: Config) -> Planner:
+    """What decides which levels of a window are needed."""
+    overlaps = config.shift < config.window.steps
+    return Planner(config.method, config.output, overlaps, config.twin is not None)
 
 
 def roster_of(config: Config) -> Roster:

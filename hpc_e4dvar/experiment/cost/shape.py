@@ -8,8 +8,8 @@ from typing import Self
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.model import declared_size
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
-from hpc_e4dvar.cycle.windows import Schedule, plan_stops
-from hpc_e4dvar.experiment.setup import roster_of
+from hpc_e4dvar.cycle.windows import Schedule
+from hpc_e4dvar.experiment.setup import planner_of, roster_of
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.transpose import CHUNK_VALUES
 
@@ -80,7 +80,7 @@ class Shape:
             observed = [step for step in observed if step % twin.every in twin.offsets]
             places = len(set(twin.indices)) if twin.indices else -(-self.size // twin.stride)
             count = len(observed) * places
-        stops = plan_stops(window, config.method, config.output.modes, observed, observed)
+        stops = planner_of(config).stops(window, observed, observed)
         levels = map(len, (stops.all, stops.summed, stops.kept, window.stored))
         return type(self)(config, self.size, self.runs, count, *levels)
 
