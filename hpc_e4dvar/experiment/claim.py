@@ -3,8 +3,8 @@
 import os
 import socket
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from hpc_e4dvar.disk.files import writing
@@ -18,27 +18,33 @@ PATIENCE = 5.0
 def shared(world: World, claim: Callable[[], Path]) -> Path:
     """The folder that rank 0 gets from `claim`, once every rank has seen a new file in it."""
     folder = world.on_root(claim)
-    if world.size == 1:
-        return folder
+    if world.size > 1:
+        with ExitStack() as stack:
+            require_seen(world, world.on_root(lambda: stack.enter_context(marked(folder))))
+    return folder
 
-    def mark() -> Path:
-        with writing(path := folder / f".shared-{os.urandom(8).hex()}"):
-            path.touch()
-        return path
 
-    probe = world.on_root(mark)
+@contextmanager
+def marked(folder: Path) -> Iterator[Path]:
+    """A new file in `folder`, for the ranks to look for."""
+    with writing(mark := folder / f".shared-{os.urandom(8).hex()}"):
+        mark.touch()
     try:
-        with world.together():
-            blind = world.allgather(None if _appears(probe) else socket.gethostname())
+        yield mark
     finally:
-        if world.is_root:
-            probe.unlink(missing_ok=True)
+        mark.unlink(missing_ok=True)
+
+
+def require_seen(world: World, mark: Path) -> None:
+    """Refuse the folder of `mark` unless every rank finds that file. Collective."""
+    with world.together():
+        blind = world.allgather(None if _appears(mark) else socket.gethostname())
     if ranks := [rank for rank, host in enumerate(blind) if host is not None]:
         raise InputError(
-            f"rank {ranks[0]}, on {blind[ranks[0]]}, does not see the folder {folder.absolute()} "
-            "that rank 0 sees. All ranks write there, so give -o one on a shared file system."
+            f"rank {ranks[0]}, on {blind[ranks[0]]}, does not see the folder "
+            f"{mark.parent.absolute()} that was made for the results. All ranks write there, so "
+            "give -o one on a shared file system."
         )
-    return folder
 
 
 def _appears(path: Path) -> bool:

@@ -10,12 +10,12 @@ from launching import command, finish, start_python
 from setups import toy, write_table
 
 from hpc_e4dvar.cli.main import main
-from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.experiment.run import evaluate
+from hpc_e4dvar.storage.folder import locked
 from hpc_e4dvar.storage.study import read_study
 from hpc_e4dvar.studies.sweep import outcomes as sweep_runs
-from hpc_e4dvar.studies.sweep.folder import held
+from hpc_e4dvar.studies.sweep.folder import make_way
 from hpc_e4dvar.studies.sweep.points import parse_variations
 
 MODEL = """
@@ -212,15 +212,22 @@ def test_what_a_sweep_did_not_write_is_kept(sweep, folder):
 
 
 def test_a_study_that_stored_nothing_gives_way(sweep, folder):
-    with held(folder, {"command": "another"}):
-        pass
+    folder.mkdir()
+    make_way(folder, {"command": "another"})
     assert sweep() == 0
 
 
-def test_only_parts_share_a_folder(folder):
-    with held(folder, {}, shared=True), held(folder, {}, shared=True):  # noqa: SIM117
-        with pytest.raises(InputError, match="in use"), held(folder, {}, overwrite=True):
-            pass
+def test_only_parts_share_a_folder(sweep, folder, capsys):
+    with locked(folder, shared=True):
+        assert sweep("--part", "0/2") == 0
+        assert sweep("--overwrite") == 2
+    assert "in use" in capsys.readouterr().err
+
+
+def test_a_run_that_left_no_file_counts_as_failed(sweep, monkeypatch, capsys):
+    monkeypatch.setattr(sweep_runs, "_store", lambda *_: None)
+    assert sweep() == 1
+    assert "it left no file" in capsys.readouterr().err
 
 
 def test_the_last_part_writes_the_tables(sweep, folder, made):

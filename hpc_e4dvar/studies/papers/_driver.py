@@ -4,15 +4,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.parallel.connect import connect
-from hpc_e4dvar.storage.folder import next_free
 from hpc_e4dvar.storage.study import table_text
 from hpc_e4dvar.studies.papers import paper_names
-from hpc_e4dvar.studies.sweep.folder import held, publish
+from hpc_e4dvar.studies.sweep.folder import hold, make_way, publish
 from hpc_e4dvar.studies.sweep.points import label
 from hpc_e4dvar.version import VERSION
 
@@ -44,13 +42,8 @@ def reproduce(
     if overrides:
         plan["set"] = label(overrides)
     with connect() as world, ExitStack() as stack:
-
-        def claim() -> Path:
-            folder = Path(output).expanduser() if output else next_free(f"reproduce-{name}")
-            stack.enter_context(held(folder, plan, overwrite=overwrite))
-            return folder
-
-        folder = world.on_root(claim)
+        folder = hold(world, stack, output, f"reproduce-{name}")
+        world.on_root(lambda: make_way(folder, plan, overwrite=overwrite))
         say(f"Writing to {folder}")
         study = paper(world, folder, quick, **options)
         world.on_root(lambda: publish(folder, study))

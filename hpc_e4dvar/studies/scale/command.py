@@ -3,12 +3,14 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.disk.files import write_text, writing
 from hpc_e4dvar.errors import InputError, RunError
+from hpc_e4dvar.experiment.claim import marked
 from hpc_e4dvar.experiment.cost.shape import shape_of
 from hpc_e4dvar.experiment.cost.time import Network, Point
 from hpc_e4dvar.experiment.load import Source, dump_config, load_config
@@ -40,6 +42,9 @@ def scale(
     words = find_launcher(launcher)
     folder = next_free("scaling") if output is None else Path(output).expanduser()
     with locked(folder):
+        # Any other failure recurs at its own point, after the smaller ones have been measured.
+        with marked(folder) as mark, suppress(RunError):
+            launch(words, max(counts), mark)
         inputs = [*configs[counts[0]].observations.files]
         inputs += [] if isinstance(source, Mapping) else [Path(source)]
         clear(folder, overwrite, inputs, ("study.json", RUNS, *(f"{t}.csv" for t in TABLES)))

@@ -46,10 +46,10 @@ def find_launcher(text: str | None) -> list[str]:
     return [program, *words[1:]]
 
 
-def launch(launcher: list[str], ranks: int, config: Path, folder: Path) -> None:
-    """Run `config` on `ranks` ranks, into `folder`. The ranks print their own errors."""
+def launch(launcher: list[str], ranks: int, *paths: Path) -> None:
+    """Run `point` with these `paths` on `ranks` ranks. The ranks print their own errors."""
     words = [*launcher, "-n", str(ranks), sys.executable, "-m", "hpc_e4dvar.studies.scale.point"]
-    words += [str(config.absolute()), str(folder.absolute())]
+    words += [str(path.absolute()) for path in paths]
     try:
         process = subprocess.Popen(words, stdin=subprocess.DEVNULL)
     except OSError as error:

@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.parallel.connect import connect
-from hpc_e4dvar.storage.folder import next_free
 from hpc_e4dvar.storage.study import table_text
-from hpc_e4dvar.studies.sweep.folder import held, publish
-from hpc_e4dvar.studies.sweep.outcomes import complete, stored, validate
+from hpc_e4dvar.studies.sweep.folder import hold, make_way, publish
+from hpc_e4dvar.studies.sweep.outcomes import LOST, complete, stored, validate
 from hpc_e4dvar.studies.sweep.points import Point, expand, input_files, label, plan
 from hpc_e4dvar.studies.sweep.tables import MEANS, SINGLES, TABLES, headlines, tabulate
 
@@ -41,10 +39,9 @@ def sweep(
     with connect() as world, ExitStack() as stack:
         points = world.on_root(lambda: expand(source, overrides, varied, seeds))
         validate(world, {label(point.values): point.configs[0] for point in points})
-
-        def claim() -> Path:
-            folder = Path(output).expanduser() if output else next_free("sweep")
-            hold = held(
+        folder = hold(world, stack, output, "sweep", shared=part is not None)
+        world.on_root(
+            lambda: make_way(
                 folder,
                 plan(points, varied),
                 overwrite=overwrite,
@@ -52,10 +49,7 @@ def sweep(
                 tables=TABLES,
                 inputs=input_files(points),
             )
-            stack.enter_context(hold)
-            return folder
-
-        folder = shared(world, claim)
+        )
         say(f"Writing to {folder}")
         configs = [config for point in points for config in point.configs]
         complete(world, folder, configs, part=part or (0, 1))
@@ -66,15 +60,10 @@ def _conclude(
     folder: Path, source: str, points: list[Point], partial: bool, say: Callable[[str], None]
 ) -> None:
     found = [[stored(folder, config) for config in point.configs] for point in points]
-    if missing := sum(own.count(None) for own in found):
-        if not partial:
-            raise RunError(
-                f"{folder} lacks {missing} runs that were made. Every rank must see this folder, "
-                "so choose one on a shared file system."
-            )
+    if partial and (missing := sum(own.count(None) for own in found)):
         say(f"This part is done. Runs left: {missing}. The last part to end writes the tables.")
         return
-    study = tabulate(source, points, [[outcome for outcome in own if outcome] for own in found])
+    study = tabulate(source, points, [[outcome or LOST for outcome in own] for own in found])
     publish(folder, study)
     say(table_text(headlines(study, list(points[0].values))))
     say(f"\nThe means are in {folder / MEANS}.csv, and single runs in {folder / SINGLES}.csv.")

@@ -4,14 +4,16 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from hpc_e4dvar.disk.files import FORMAT_VERSION, require_known, write_text, writing
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.storage.folder import clear, locked
+from hpc_e4dvar.experiment import claim
+from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.storage.folder import clear, locked, next_free
 from hpc_e4dvar.storage.study import Study, read_study, write_study
 
 #: Holds the plan, and a file for each finished run.
@@ -20,8 +22,22 @@ _PLAN = "plan.json"
 _SCRATCH = ".scratch-"
 
 
-@contextmanager
-def held(
+def hold(
+    world: World, stack: ExitStack, output: str | None, stem: str, shared: bool = False
+) -> Path:
+    """The folder `output`, or a new one named after `stem`, which every rank sees. Collective.
+
+    It is held until `stack` closes, alone or `shared` with the study's other parts.
+    """
+
+    def lock() -> Path:
+        folder = Path(output).expanduser() if output else next_free(stem)
+        return stack.enter_context(locked(folder, shared=shared)).folder
+
+    return claim.shared(world, lock)
+
+
+def make_way(
     folder: Path,
     plan: Mapping[str, Any],
     *,
@@ -29,28 +45,26 @@ def held(
     shared: bool = False,
     tables: Sequence[str] = (),
     inputs: Sequence[Path] = (),
-) -> Iterator[None]:
-    """Hold `folder` for the study that `plan` describes, alone or `shared` with its other parts.
+) -> None:
+    """Ready the held `folder` for the study that `plan` describes. One rank calls this.
 
     What the same plan left there stays, unless `overwrite`. Other results are refused.
     """
     wanted = json.loads(json.dumps({"format_version": FORMAT_VERSION, **plan}))
-    with locked(folder, shared=shared):
-        if (folder / "summary.json").exists() or (folder / "checkpoint").exists():
-            raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
-        names = sorted({*tables, *_earlier_tables(folder)})
-        files = ["study.json", *(f"{name}.csv" for name in names)]
-        earlier = _stored_plan(folder)
-        if earlier is None:
-            clear(folder, overwrite, inputs, files)
-        elif overwrite or (earlier != wanted and not shared and _nothing_done(folder)):
-            clear(folder, overwrite, inputs, files)
-            clear(folder, True, inputs, [RUNS])
-        _register(folder, wanted)
-        if not shared:
-            for left in [*folder.glob(f"{_SCRATCH}*")]:
-                shutil.rmtree(left, ignore_errors=True)
-        yield
+    if (folder / "summary.json").exists() or (folder / "checkpoint").exists():
+        raise InputError(f"{folder} holds a single run. Choose another folder with -o.")
+    names = sorted({*tables, *_earlier_tables(folder)})
+    files = ["study.json", *(f"{name}.csv" for name in names)]
+    earlier = _stored_plan(folder)
+    if earlier is None:
+        clear(folder, overwrite, inputs, files)
+    elif overwrite or (earlier != wanted and not shared and _nothing_done(folder)):
+        clear(folder, overwrite, inputs, files)
+        clear(folder, True, inputs, [RUNS])
+    _register(folder, wanted)
+    if not shared:
+        for left in [*folder.glob(f"{_SCRATCH}*")]:
+            shutil.rmtree(left, ignore_errors=True)
 
 
 def scratch(folder: Path) -> Path:

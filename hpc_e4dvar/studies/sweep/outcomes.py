@@ -37,6 +37,10 @@ class Outcome:
     kept: dict[str, list[float]] = field(default_factory=dict)
 
 
+#: Stands for a run that was made, but is not in the folder.
+LOST = Outcome("failed", "it left no file.")
+
+
 def run_name(config: Config) -> str:
     """A name that only equal configurations share."""
     return hashlib.sha256(dump_config(config).encode(errors="replace")).hexdigest()[:20]
@@ -108,9 +112,7 @@ def outcomes(
     complete(world, folder, configs, keep)
 
     def collect() -> list[Outcome]:
-        found = [
-            stored(folder, config) or Outcome("failed", "it left no file.") for config in configs
-        ]
+        found = [stored(folder, config) or LOST for config in configs]
         for config, outcome in zip(configs, found, strict=True):
             if outcome.status == "failed":
                 raise RunError(f"run {run_name(config)} in {folder} failed: {outcome.message}")
