@@ -19,7 +19,7 @@ from hpc_e4dvar.coupling.external.forgotten import changed_between, forgotten, r
 from hpc_e4dvar.coupling.external.holders import Layout, call_hook
 from hpc_e4dvar.coupling.external.names import fill, rounding_warnings, used
 from hpc_e4dvar.coupling.external.overlaps import refuse_overlaps
-from hpc_e4dvar.coupling.external.process import Runner, last_words
+from hpc_e4dvar.coupling.external.process import Interrupted, Runner, last_words
 from hpc_e4dvar.coupling.external.records import Wanted
 from hpc_e4dvar.coupling.external.state import Exchange, Values
 from hpc_e4dvar.coupling.external.template import LARGE, Template
@@ -131,10 +131,18 @@ class Program:
         if (launch.run, launch.step) == ("member-000", 0):
             texts = (*self.command, *self.template.texts.values())
             self._remark(rounding_warnings(texts, self.placeholders(0, count, launch.run), values))
-        for left in range(self.retries, -1, -1):
+        left = self.retries
+        while left >= 0:
+            keep = launch.keep or left > 0
             with writing(path):
-                self._prepare(folder := Folder(path, values), launch, launch.keep or left > 0)
-            cause = self._runner.run(command, path, self.time_limit)
+                self._prepare(folder := Folder(path, values), launch, keep)
+            try:
+                cause = self._runner.run(command, path, self.time_limit)
+            except Interrupted:
+                if launch.memory and launch.memory.files and not keep:
+                    raise  # the program had the only copy of its restart files
+                continue  # the rank got the signal too, and stops at the window's end
+            left -= 1
             self.template.inspect()
             if cause is None:
                 try:

@@ -20,7 +20,7 @@ from setups import write_table
 import hpc_e4dvar
 from hpc_e4dvar.coupling.external import External
 from hpc_e4dvar.coupling.external.process import child_environment
-from hpc_e4dvar.errors import InputError, ModelFailure, RunError
+from hpc_e4dvar.errors import InputError, ModelFailure, RunError, StoppedEarly
 
 STAY = "cp input.nc output.nc"
 #: Leaves a child, and a grandchild in a session of its own that ignores SIGTERM, and lists them.
@@ -154,6 +154,25 @@ def test_each_attempt_starts_from_the_template_which_never_changes(tmp_path, key
     assert {path: path.read_bytes() for path in template.iterdir()} == before
     model.close()
     assert not list((tmp_path / "work").iterdir())
+
+
+def test_a_launch_that_a_signal_interrupts_is_made_again(tmp_path, keys):
+    first = "{ touch junk; kill -USR1 $PPID; sleep 30; }"
+    script = f'[ -e junk ] && exit 9; echo x >> "$1"; [ $(wc -l < "$1") = 1 ] && {first}; {STAY}'
+    assert advanced(External(**keys(script))).tolist() == [2, 3, 4]
+    assert logged(tmp_path) == ["x", "x"]
+
+
+@pytest.mark.slow
+def test_it_is_made_again_only_from_the_files_that_it_was_given(tmp_path, keys):
+    first = '{ cat kept >> "$1"; [ $(wc -l < "$1") = 2 ] && kill -USR1 $PPID && sleep 30; }'
+    script = f"echo {{step}} >> kept; [ {{run}}:{{step}} = member-001:1 ] && {first}; {STAY}"
+    model = keys(script, carry={"kept": "kept"})
+    with pytest.raises(StoppedEarly, match="SIGUSR1 reached the model"):
+        hpc_e4dvar.run(config(model, tmp_path), tmp_path / "moved")
+    Path(model["command"][-1]).unlink()
+    hpc_e4dvar.run(config(model | {"retries": 1}, tmp_path), tmp_path / "copied")
+    assert logged(tmp_path) == ["0", "1"] * 2
 
 
 def test_arguments_stay_text_and_two_runs_have_their_own_folders(tmp_path, keys):
