@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 TESTS = Path(__file__).parent
@@ -23,9 +24,25 @@ OPEN_MPI = {
 }
 
 
-def start_python(*words, ranks=None, cwd=None, env=None):
-    """Python with these arguments, under mpirun if `ranks` is given."""
-    launcher = [MPIRUN, "-n", ranks] if ranks else []
+def need_namespaces(what, programs=()):
+    """Skip unless MPICH can run in private namespaces, or fail where they are required."""
+    path, programs = f"{os.environ['PATH']}:/usr/sbin:/sbin", (*programs, "ip", "unshare")
+    trial = ["unshare", "--net", "--uts", "--ipc", "--pid", "--fork", "--mount-proc", "true"]
+    if missing := [name for name in programs if not shutil.which(name, path=path)]:
+        lack = ", ".join(missing)
+    elif os.geteuid() or subprocess.run(trial, capture_output=True, timeout=30).returncode:
+        lack = "root, with leave to make namespaces"
+    elif not MPIRUN or b"HYDRA" not in subprocess.check_output([MPIRUN, "--version"], timeout=30):
+        lack = "MPICH"
+    else:
+        return
+    required = os.environ.get("HPC_E4DVAR_REQUIRE_CLUSTER")
+    (pytest.fail if required else pytest.skip)(f"{what} needs {lack}")
+
+
+def start_python(*words, ranks=None, cwd=None, env=None, launcher=()):
+    """Python with these arguments, under mpirun if `ranks` is given, or else under `launcher`."""
+    launcher = [MPIRUN, "-n", ranks] if ranks else launcher
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(TESTS)]))  # for `toys`
     return subprocess.Popen(
         [str(word) for word in (*launcher, sys.executable, *words)],

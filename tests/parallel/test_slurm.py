@@ -12,7 +12,7 @@ from pathlib import Path
 
 import netCDF4
 import pytest
-from launching import MPIRUN, TESTS, assert_same_bits
+from launching import MPIRUN, TESTS, assert_same_bits, need_namespaces
 from restarting import ring, write_config
 
 import hpc_e4dvar
@@ -20,7 +20,7 @@ import hpc_e4dvar
 pytestmark = pytest.mark.long
 
 SCRIPT = TESTS / "parallel/slurm_cluster.sh"
-PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "unshare", "nsenter", "ip")
+PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "nsenter")
 #: A name that a careless script would split, expand or run.
 AWKWARD = "my results; $(touch oops) *"
 #: The identity, which notes where it ran. While the file `hold` exists it waits for a signal, and
@@ -41,20 +41,14 @@ NESTED = {
     "overlap": ([shutil.which("srun"), "--overlap", "-N1", "-n1"], 1),
     "script": (["sh", "-c", 'srun "$0" "$1"'], 1),
 }
+#: Stands in for Python. Rank 1 outstays a clean stop, until srun kills it.
+LINGERER = """#!/bin/sh
+"$REAL_PYTHON" "$@"
+status=$?
+[ "$status:$SLURM_PROCID" != 75:1 ] || sleep 100
+exit $status
+"""
 SIGNALLED = {"USR1": [], "TERM": [], "USR1-srun": ["srun"]}
-
-
-def obstacle():
-    """Why there can be no private Slurm here, if there cannot."""
-    path = f"{os.environ['PATH']}:/usr/sbin:/sbin"
-    if missing := [name for name in PROGRAMS if not shutil.which(name, path=path)]:
-        return f"a private Slurm needs {', '.join(missing)}"
-    words = ["unshare", "--net", "--uts", "--pid", "--fork", "--mount-proc", "true"]
-    if os.geteuid() or subprocess.run(words, capture_output=True, timeout=30).returncode:
-        return "a private Slurm needs root, with leave to make namespaces"
-    if b"HYDRA" not in subprocess.check_output([MPIRUN, "--version"], timeout=30):
-        return "the private Slurm is set up for MPICH"
-    return None
 
 
 class Cluster:
@@ -109,12 +103,19 @@ def submit_all(cluster):
     requeue = *nodes, "--time", "1", "jobs/requeue.sbatch", "ring.toml", "-o"
     submit("requeue", *requeue, "requeue", env={"RING_PAUSE": "20"})
     submit("stopped", *requeue, "stopped", env=mpirun | {"RING_SIGNAL": "SIGUSR1"})
+    (home / "lingerer").write_text(LINGERER)
+    (home / "lingerer").chmod(0o755)
+    (home / "impatient.sh").write_text("python=./lingerer\nlauncher=(srun --wait=3 --mpi=pmi2)\n")
+    lingering = {"HPC_E4DVAR_SITE": str(home / "impatient.sh"), "REAL_PYTHON": sys.executable}
+    submit("killed", *requeue, "killed", env=lingering | {"RING_SIGNAL": "SIGUSR1"})
     dirty_heap = {"MALLOC_PERTURB_": "1"}
     submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD, env=dirty_heap)
     sweep = "--vary", "ensemble.size=4,6", "--seeds", "2", "-o", "sweep"
     submit("sweep", "--array", "1-2", "jobs/sweep.sbatch", "ring.toml", *sweep)
     submit("strong", *nodes, "jobs/strong.sbatch", "ring.toml", "-o", "strong")
     submit("weak", *nodes, "jobs/weak.sbatch", "ring.toml", "-o", "weak", env=mpirun)
+    (home / "bad").mkdir()
+    (home / "bad/summary.json").write_text('{"complete": false}')  # from an earlier stop
     submit("bad", "--ntasks", "1", "jobs/requeue.sbatch", "no.toml", "-o", "bad")
     hpc_e4dvar.run(home / "ring.toml", home / "reference")
     spread = "--nodes", "2", "--ntasks-per-node", "2"
@@ -155,10 +156,7 @@ def submit_program(cluster, name, launcher, *options):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    if reason := obstacle():
-        if os.environ.get("HPC_E4DVAR_REQUIRE_SLURM"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+    need_namespaces("a private Slurm", PROGRAMS)
     with tempfile.TemporaryDirectory(prefix="slurm") as folder:  # sockets need short paths
         try:
             subprocess.run(["bash", SCRIPT, "start", folder], check=True, timeout=120)
@@ -205,7 +203,8 @@ def test_srun_without_a_process_manager_is_refused_with_the_fix(cluster):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("stopped", "SIGUSR1"), ("requeue", "Slurm job's end")]
+    ("name", "cause"),
+    [("stopped", "SIGUSR1"), ("requeue", "Slurm job's end"), ("killed", "task 1: Killed")],
 )
 def test_a_run_requeues_itself_until_it_is_done(cluster, name, cause):
     assert cause in cluster.completed(name)
@@ -246,6 +245,7 @@ def test_a_signal_to_every_process_gives_a_clean_stop(cluster, name):
     _, log = cluster.outcome(name)
     job = cluster.call("scontrol", "show", "job", cluster.jobs[name]).stdout
     assert "ExitCode=75:0" in job, log
+    assert "1 of 2 windows are saved" in log
     submit_program(cluster, name, SIGNALLED[name])
     cluster.completed(name)
     assert_same_bits(cluster.home / "program", cluster.home / name)
