@@ -14,6 +14,7 @@ from hpc_e4dvar.config.sections import (
     ModelSection,
     ObservationsSection,
     OutputSection,
+    ParallelSection,
     ParametersSection,
     Section,
     TwinSection,
@@ -37,6 +38,7 @@ class Config(Section):
     fields: dict[str, FieldSection] = Field(default_factory=dict)
     twin: TwinSection | None = None
     output: OutputSection = Field(default_factory=OutputSection)
+    parallel: ParallelSection = Field(default_factory=ParallelSection)
 
     @property
     def shift(self) -> int:
@@ -151,6 +153,11 @@ def _variational_rules(config: Config) -> list[tuple[object, str]]:
     reduced, weights = METHODS[name].truncates, keys.snapshot_weights
     return [
         *rules,
+        (
+            config.parallel.ranks_per_member > 1,
+            f"parallel.ranks_per_member: method '{name}' runs its adjoint on whole states. "
+            "Remove the key, or use an ensemble method such as pod.",
+        ),
         (
             config.parameters.estimate,
             f"parameters.estimate: method '{name}' has no derivatives by parameters. Empty the "

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from hpc_e4dvar.analysis.basis import Truncation
 from hpc_e4dvar.analysis.methods import METHODS, conflict
 from hpc_e4dvar.config.sources import Sources
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.parallel.layout import MAX_MEMBERS
 
 MAX_STEPS = 10**6
@@ -183,6 +184,20 @@ class TwinSection(Section):
     bias: Number = 0.0
     initial_error: Amount = 0.0
     step_noise: Amount | dict[str, Amount] = 0.0
+
+
+class ParallelSection(Section):
+    """How the work is shared among the ranks. It never changes a result."""
+
+    ranks_per_member: Natural = 1
+
+    def require_divides(self, ranks: int) -> None:
+        """Refuse a number of `ranks` that cannot be shared out in this way."""
+        if ranks % (span := self.ranks_per_member):
+            raise InputError(
+                f"parallel.ranks_per_member: {span} does not divide the number of ranks, {ranks}. "
+                f"Use a multiple of {span} ranks, or change the key."
+            )
 
 
 class OutputSection(Section):

@@ -165,6 +165,8 @@ def _check_axis(axis: Axis, namesake: Axis) -> None:
     _check_name(axis.name)
     if axis.name in RESERVED:
         raise InputError(f"model: result files need the axis name '{axis.name}'. Choose another.")
+    if namesake is axis and isinstance(axis.values, range) and axis.values:
+        return
     points = axis.points
     gaps = np.diff(points) if points.ndim == 1 and len(points) else np.zeros(1)
     if not ((gaps > 0).all() or (gaps < 0).all()):

@@ -24,9 +24,10 @@ from hpc_e4dvar.coupling.declarations import (
     coupled_parameters,
 )
 from hpc_e4dvar.coupling.observer import Observer
-from hpc_e4dvar.coupling.registry import build_model, find_class, wants_fields
+from hpc_e4dvar.coupling.registry import build_model, comm_of, find_class, wants_fields
 from hpc_e4dvar.coupling.roster import Run
 from hpc_e4dvar.coupling.runs import Batch, Coupling, Needs, Runs
+from hpc_e4dvar.coupling.spanning import Order, SharedBatch, SharedObserver
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.table import Fate, Table
@@ -36,6 +37,8 @@ from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import Translation, needs, transformed, untransformed
 from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
+from hpc_e4dvar.parallel.layout import Holding
+from hpc_e4dvar.parallel.world import World
 
 _FUNCTIONS = (
     "initial_members",
@@ -53,6 +56,9 @@ class Model:
 
     `grid` is the model's own state of `size` rows. `augmented` adds rows for the parameters,
     transformed where they ask for that. A function that the model lacks is None.
+
+    Its members span the ranks of `team`, which all make each call. States are this rank's
+    `holding` of them.
     """
 
     def __init__(
@@ -61,9 +67,11 @@ class Model:
         estimate: Sequence[str] = (),
         spreads: Mapping[str, float] | None = None,
         fields: Fields | None = None,
+        team: World | None = None,
     ) -> None:
         self._given, self.title, offer = given, type(given).__name__, self._offer
         self._fields = fields or Fields()
+        self._takes_comm = team is not None
         #: What it or its files state that cannot be used.
         self.warnings = self._fields.warnings
         self.coupling = given if isinstance(given, Coupling) else None
@@ -86,7 +94,10 @@ class Model:
         self.parameters = chosen_parameters(declared, estimate, spreads or {})
         self._described = [replace(variable, weight=0.0) for variable, _ in coupled]
         self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
-        self.translation = Translation(self.grid)
+        self._order = order = self._rows(team := team or World())
+        self.holding = Holding(team, order.rows, self.size, self.augmented.size)
+        self.translation = Translation(self.grid, order.rows)
+        self._first_state: np.ndarray | None = None
         self.clock = checked_clock(offer("start_time"), offer("step_seconds"))
         if self.clock and isinstance(named := offer("calendar"), str):
             self.clock = on_calendar(self.clock, named, self.warnings)
@@ -95,9 +106,24 @@ class Model:
         self.member_count: int | None = offer("member_count") if offer("initial_members") else None
         if offer("initial_members") and not self.member_count:
             raise InputError("model: initial_members() needs `member_count`, how many there are.")
-        self.correlate: Callable | None = offer("correlate")
+        self.correlate: Callable | None = order.wrapped(offer("correlate"))
         self.correlate_adjoint: Callable | None = offer("correlate_adjoint")
         self.differentiable = bool(offer("adjoint") or offer("jax_step"))
+        if self.differentiable and order.places is not None:
+            self.differentiable = False
+            self.warnings.append("The model's derivatives are unused, as its `rows` do not ascend.")
+
+    def _rows(self, team: World) -> Order:
+        rows = self._offer("rows")
+        if team.size > 1 and rows is None:
+            raise InputError(
+                f"model: {self.title} has no 'rows'. With parallel.ranks_per_member, it must say "
+                "which rows of the state this rank holds."
+            )
+        # Any other model may mean something else by the word.
+        if team.size == 1 and (rows is None or np.isscalar(rows) or not self._takes_comm):
+            rows = slice(None)
+        return Order(rows, self.size, team.size)
 
     def _offer(self, name: str) -> Any:
         """An attribute, or None. Where a function is meant, any other is the model's own affair."""
@@ -112,6 +138,7 @@ class Model:
         estimate: Sequence[str] = (),
         spreads: Mapping[str, float] | None = None,
         sections: Mapping[str, FieldSection] | None = None,
+        team: World | None = None,
     ) -> Self:
         """The model of the resolved `name`. One that is written in JAX gets 64-bit floats."""
         constructor, fields = find_class(name), Fields(sections)
@@ -124,13 +151,13 @@ class Model:
                 )
         if wants_fields(constructor):
             arguments = {**arguments, "fields": fields}
-        return cls(build_model(name, arguments), estimate, spreads, fields)
+        given = build_model(name, arguments, team)
+        team = (team or World()) if comm_of(constructor) else None
+        return cls(given, estimate, spreads, fields, team)
 
     def _grids(self, declared: Any, coordinates: Any) -> tuple[Grid, Grid]:
         named = declared is not None
-        own = (
-            list(declared) if named else [Variable("state", [Axis("index", np.arange(self.size))])]
-        )
+        own = list(declared) if named else [Variable("state", [Axis("index", range(self.size))])]
         everything = own + (
             self._described or [as_variable(p, own) for p in self.parameters.values()]
         )
@@ -167,6 +194,8 @@ class Model:
             return None
         if not callable(observe):
             raise InputError("the model: `observe` must be a function of (states, step, index).")
+        if self.holding.spans or self._order.places is not None:
+            return SharedObserver("observe", observe, holding=self.holding, order=self._order)
         return Observer("observe", observe, self._offer("observe_adjoint"))
 
     @property
@@ -188,11 +217,20 @@ class Model:
             raise InputError(f"model: own_observations() gives no table: {error}") from error
 
     def initial_state(self) -> np.ndarray:
-        """The first guess, with the parameters' rows."""
-        parts = [self._first("initial_state", (self.size,))]
-        if (bad := np.isinf(self.translation.forward(parts[0]))).any():
-            where = self.fault(parts[0], int(bad.argmax()))
+        """The first guess, with the parameters' rows. Only a team's first call is collective."""
+        if self._first_state is not None:
+            return self._first_state.copy()
+        state = self._first("initial_state", (self.holding.count,))
+        if (bad := np.isinf(self.translation.forward(state))).any():
+            where = self.fault(state, int(bad.argmax()))
             raise InputError(f"model: initial_state() is not finite or usable: it is {where}.")
+        state = np.concatenate([state, *self.first_parameters().values()])
+        self._first_state = state.copy() if self.holding.spans else None
+        return state
+
+    def first_parameters(self) -> dict[str, np.ndarray]:
+        """The rows of each estimated parameter in the first guess."""
+        parts = {}
         for name, parameter in self.parameters.items():
             variable = self.augmented.variables[name]
             try:
@@ -201,37 +239,41 @@ class Model:
                 raise InputError(
                     f"model: the value of parameter '{name}' must fit its axes, {variable.shape}."
                 ) from None
-            parts.append(transformed(variable, value.ravel()))
-            if not np.isfinite(parts[-1]).all():
+            parts[name] = transformed(variable, value.ravel())
+            if not np.isfinite(parts[name]).all():
                 raise InputError(f"model: parameter '{name}' cannot be used{needs(variable)}.")
-        return np.concatenate(parts)
+        return parts
 
     def initial_members(self, numbers: range) -> np.ndarray:
-        """(len(numbers), size): those of its own members."""
-        return self._first("initial_members", (len(numbers), self.size), numbers)
+        """(len(numbers), rows): those of its own members."""
+        return self._first("initial_members", (len(numbers), self.holding.count), numbers)
 
     def _first(self, name: str, shape: tuple[int, ...], *arguments: Any) -> np.ndarray:
         try:
-            return called(f"the model's {name}", self._offer(name), shape, *arguments)
+            values = called(f"the model's {name}", self._offer(name), shape, *arguments)
         except RunError as error:  # nothing has run yet
             raise InputError(str(error)) from error.__cause__
+        return self._order.ascending(values)
 
     def shift(self, states: np.ndarray, change: np.ndarray | float) -> None:
         """Add `change` to `states` as they are analysed, within bounds and outside any holes."""
         values = self.translation.forward(states) + change
-        Bounds(self.augmented).clip(values)
+        Bounds(self.augmented, self.holding.numbers).clip(values)
         self.translation.write(states, values)
 
     def start(self, runs: Sequence[Run], values: np.ndarray, needs: Needs) -> Runs:
         """The `runs` at step 0, whose (runs, augmented rows) `values` are filled in afterwards."""
         if self.coupling:
             return self.coupling.start(runs, values, needs, self.decode)
+        if self.holding.spans:
+            return SharedBatch(runs, values, self.advance, self.holding.team)
         return Batch(runs, values, self.advance)
 
     def advance(self, states: np.ndarray, step: int, count: int) -> None:
         """Take (runs, rows) forward in place. Parameters with no rows keep their first guess."""
-        own, keywords = states[:, : self.size], {}
-        if states.shape[1] > self.size:
+        held, order, keywords = states[:, : self.holding.count], self._order, {}
+        own = held if order.places is None else order.declared(held)
+        if states.shape[1] > held.shape[1]:
             keywords["parameters"] = self.decode(states)
         with Inside("the model's advance()", step, count):
             try:
@@ -244,12 +286,15 @@ class Model:
                 got = "None" if result is None else f"shape {np.shape(result)}"
                 raise InputError(f"model: advance() returned {got}. Return the {own.shape} states.")
             own[...] = unmasked(result)
+        if own is not held:
+            held[...] = order.ascending(own)
 
     def decode(self, states: np.ndarray) -> dict[str, np.ndarray]:
         """The estimated parameters of (runs, rows) `states`, as (runs, *shape) in their units."""
         found = {}
         for name in self.parameters:
-            variable, values = self.augmented.variables[name], states[:, self.augmented.rows[name]]
+            variable = self.augmented.variables[name]
+            values = states[:, self.holding.within(self.augmented.rows[name])]
             found[name] = untransformed(variable, values.copy()).reshape(-1, *variable.shape)
         return found
 
@@ -258,10 +303,11 @@ class Model:
         named = self.grid.named or row >= self.size
         return f"{self.augmented.place(row)} (row {row})" if named else f"row {row}"
 
-    def fault(self, state: np.ndarray, row: int) -> str:
-        """The unsound value in `row` of `state`, and its place, for a message."""
+    def fault(self, state: np.ndarray, place: int) -> str:
+        """The unsound value at `place` in `state`, and where that lies, for a message."""
+        row, value = self.holding.number(place), state[place]
         why = needs(self.augmented.variables[self.augmented.variable_at(row)])
-        return f"{state[row]:g} in {self.place(row)}{why if np.isfinite(state[row]) else ''}"
+        return f"{value:g} in {self.place(row)}{why if np.isfinite(value) else ''}"
 
     def close(self) -> None:
         """Let it clean up."""

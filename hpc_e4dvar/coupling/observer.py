@@ -38,23 +38,32 @@ class Observer:
         index: np.ndarray,
     ) -> np.ndarray:
         """`values` for `runs`. Those for which it fails are handed to `drop`, and get zeros."""
-        try:
-            values = self.values(states, step, index, copy=False)
-        except Hung:
-            raise
-        except RunError as error:
+        if isinstance(values := self._attempt(states, step, index), RunError):
             if len(runs) > 1:
                 halves = slice(len(runs) // 2), slice(len(runs) // 2, None)
                 return np.vstack([self.each(runs[h], drop, states[h], step, index) for h in halves])
             when = f" failed at step {step} for {runs[0].label}: "
-            drop(runs[0], RunError(str(error).replace(" failed: ", when, 1)))
+            drop(runs[0], RunError(str(values).replace(" failed: ", when, 1)))
             return np.zeros((1, len(index)))
-        good = np.isfinite(values)
-        for bad in np.flatnonzero(~good.all(axis=1)).tolist():
-            where = f"for {runs[bad].label} at step {step}, in row {index[good[bad].argmin()]}"
+        for bad, row in self._unsound(values, index):
+            where = f"for {runs[bad].label} at step {step}, in row {row}"
             drop(runs[bad], RunError(f"{self.name}() is not finite {where}."))
             values[bad] = 0
         return values
+
+    def _attempt(self, states: np.ndarray, step: int, index: np.ndarray) -> np.ndarray | RunError:
+        try:
+            return self.values(states, step, index, copy=False)
+        except Hung:
+            raise
+        except RunError as error:
+            return error
+
+    def _unsound(self, values: np.ndarray, index: np.ndarray) -> list[tuple[int, int]]:
+        """The place of each run with values that are not finite, and the first such row."""
+        good = np.isfinite(values)
+        bad = np.flatnonzero(~good.all(axis=1)).tolist()
+        return [(place, int(index[good[place].argmin()])) for place in bad]
 
 
 def configured_observer(name: str | None) -> Observer | None:

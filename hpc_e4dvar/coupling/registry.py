@@ -16,6 +16,7 @@ from hpc_e4dvar.boundary.calls import Inside, arm
 from hpc_e4dvar.coupling.runs import Coupling
 from hpc_e4dvar.errors import Error, InputError, locate_cause, suggest
 from hpc_e4dvar.parallel.launch import preset_jax
+from hpc_e4dvar.parallel.world import World
 
 MODELS = {
     "soil": "hpc_e4dvar.models.soil:Soil",
@@ -131,7 +132,7 @@ def resolve_arguments(
         result[key] = _absolute(value, base(label))
     for key, parameter in named.items():
         if key not in result and not partial:
-            if parameter.default is parameter.empty:
+            if parameter.default is parameter.empty and key != "comm":
                 raise InputError(f"{section}.{key}: the model requires this key. Add it.")
             if type(parameter.default) in (bool, int, float, str) and key != "name":
                 result[key] = parameter.default
@@ -168,9 +169,44 @@ def _absolute(value: Any, folder: Path) -> Any:
     return folder / value.expanduser() if isinstance(value, Path) else value
 
 
-def build_model(name: str, arguments: Mapping[str, Any]) -> Any:
-    """An instance of the model."""
-    constructor = find_class(name)
+def comm_of(constructor: Any) -> inspect.Parameter | None:
+    """The constructor's argument for a communicator, if it has one."""
+    try:
+        found = inspect.signature(constructor).parameters.get("comm")
+    except (TypeError, ValueError):
+        return None
+    return (
+        found if found and found.kind in (found.KEYWORD_ONLY, found.POSITIONAL_OR_KEYWORD) else None
+    )
+
+
+def _with_comm(name: str, arguments: Mapping[str, Any], team: World) -> Mapping[str, Any]:
+    comm, key = comm_of(find_class(name)), "parallel.ranks_per_member"
+    if team.size > 1 and name in ("external", "bmi"):
+        raise InputError(
+            f"{key}: this is for Python models that take `comm`, and model.name is '{name}'. "
+            "Remove the key."
+        )
+    if team.size > 1 and comm is None:
+        raise InputError(
+            f"{key}: the constructor of {name.rpartition(':')[2]} takes no `comm`, so its members "
+            "cannot span ranks. Remove the key, or give the model `comm` and `rows`."
+        )
+    if team.size > 1 and "comm" in arguments:
+        raise InputError(f"model.comm: with {key}, the driver gives the model this. Remove it.")
+    # Where MPI is loaded, a model that is left without might take all ranks for its own.
+    if (
+        not comm
+        or "comm" in arguments
+        or (comm.default is None and "mpi4py.MPI" not in sys.modules)
+    ):
+        return arguments
+    return {**arguments, "comm": team.communicator()}
+
+
+def build_model(name: str, arguments: Mapping[str, Any], team: World | None = None) -> Any:
+    """An instance of the model, whose members span the ranks of `team`; by default this alone."""
+    constructor, arguments = find_class(name), _with_comm(name, arguments, team or World())
     if wants_fields(constructor):
         arguments = {key + "_" * iskeyword(key): value for key, value in arguments.items()}
     with Inside("the model's constructor"):

@@ -1,6 +1,6 @@
 """The runs of an experiment: their names, their roles and their order."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from enum import IntEnum
 from operator import attrgetter
 from typing import NamedTuple
@@ -53,9 +53,11 @@ class Roster:
         numbers = {run.role: run.number for run in self.runs[members:]}
         self.control, self.free, self.truth = map(numbers.get, list(Role)[1:])
         self.members, self.analysed, self.total = members, members + control, len(self.runs)
+        self._edges = [
+            bisect_left(self.runs, n, key=attrgetter("role")) for n in range(len(Role) + 1)
+        ]
 
     def among(self, numbers: range, *roles: Role) -> range:
         """Those of `numbers` that have one of `roles`, which must follow each other."""
-        first = bisect_left(self.runs, roles[0], key=attrgetter("role"))
-        stop = bisect_right(self.runs, roles[-1], key=attrgetter("role"))
+        first, stop = self._edges[roles[0]], self._edges[roles[-1] + 1]
         return numbers[max(first - numbers.start, 0) : max(stop - numbers.start, 0)]

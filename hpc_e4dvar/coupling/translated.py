@@ -8,8 +8,11 @@ import numpy as np
 from hpc_e4dvar.coupling.runs import Failures, Runs
 from hpc_e4dvar.disk.files import reading, writing
 from hpc_e4dvar.grid.translation import Translation
+from hpc_e4dvar.parallel.layout import Holding
 
 _FILE = "hpc-e4dvar-values.npy"
+#: Beside the values of a run that spans ranks, in a folder for each rank, the rows that they are.
+_ROWS = "hpc-e4dvar-rows.npy"
 
 
 class Translated(Runs):
@@ -18,9 +21,11 @@ class Translated(Runs):
     Their own values are hidden state, since the translation leaves out what lies in its holes.
     """
 
-    def __init__(self, inner: Runs, values: np.ndarray, translation: Translation) -> None:
+    def __init__(
+        self, inner: Runs, values: np.ndarray, translation: Translation, holding: Holding
+    ) -> None:
         super().__init__(inner.runs, values)
-        self._inner, self._translation = inner, translation
+        self._inner, self._translation, self._holding = inner, translation, holding
         self._kept: dict[int, np.ndarray] = {}
 
     def advance(self, part: slice, step: int, stop: int, may_drop: bool) -> Failures:
@@ -48,10 +53,21 @@ class Translated(Runs):
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             np.save(folder / _FILE, self._inner.values[place])
+            if self._holding.spans:
+                np.save(folder / _ROWS, np.r_[self._holding.numbers])
 
     def restore(self, place: int, folder: Path, step: int) -> None:
+        state, wanted = self._inner.values[place], self._holding.numbers
         # Format 1 has no hidden state. Its masked runs are whole without it.
         if (path := folder / _FILE).exists():
             with reading(path):
-                self._inner.values[place] = np.load(path)
+                state[:] = np.load(path, mmap_mode="r")[wanted]
+        for path in folder.glob(f"*/{_ROWS}"):
+            with reading(path):
+                rows, values = (np.load(path.with_name(n), mmap_mode="r") for n in (_ROWS, _FILE))
+                if len(rows):
+                    places = self._holding.within(slice(rows[0], rows[-1] + 1))
+                    numbers = np.r_[wanted][places]
+                    found = np.searchsorted(rows, numbers)
+                    np.copyto(state[places], values[found], where=rows[found] == numbers)
         self._inner.restore(place, folder, step)

@@ -23,6 +23,7 @@ class Ensemble:
     They are runs of `model`, but for the true run if there is another model for the `truth`.
     `groups` has the runs of each model. `bounds` are those of this rank's `rows`.
     `states` are the values as the model has them, which differ only if it `translates` them.
+    Where runs span a `team` of ranks, both have only this rank's `holding` of each.
     """
 
     def __init__(
@@ -38,8 +39,11 @@ class Ensemble:
         self.world, self.rows, self.own = transposer.world, transposer.rows, transposer.members.own
         self.grid, self.truth = model.augmented, truth or model
         self.bounds = Bounds(self.grid, self.rows.own)
-        self.values = np.empty((len(self.own), self.grid.size))
+        self.holding, self.team = model.holding, model.holding.team
+        self.values = np.empty((len(self.own), self.holding.width))
+        self._places: dict[tuple[Role, ...], slice] = {}
         self.translation = model.translation if translates else Translation(Grid([]))
+        self._translates = bool(self.translation)
         self.states = np.empty_like(self.values) if self.translation else self.values
         *others, last = Role
         shares = [(model, others), (truth, [last])] if truth else [(model, list(Role))]
@@ -49,10 +53,12 @@ class Ensemble:
 
     def _start(self, model: Model, roles: list[Role], needs: Needs) -> Runs:
         runs = model.start(self.runs(*roles), self.states[self.places(*roles)], needs)
-        return Translated(runs, self.of(*roles), self.translation) if self.translation else runs
+        if not self.translation:
+            return runs
+        return Translated(runs, self.of(*roles), self.translation, self.holding)
 
     def analysed(self, states: np.ndarray) -> np.ndarray:
-        """Whole `states`, in the model's units, as they are analysed."""
+        """`states`, in the model's units, as they are analysed."""
         return self.translation.forward(states) if self.translation else states
 
     def settled(self) -> np.ndarray:
@@ -63,7 +69,7 @@ class Ensemble:
 
     def filled(self, values: np.ndarray) -> np.ndarray:
         """`values` with 0 in their holes."""
-        return np.where(np.isnan(values), 0.0, values) if self.translation else values
+        return np.where(np.isnan(values), 0.0, values) if self._translates else values
 
     def numbers(self, *roles: Role) -> range:
         """The numbers of this rank's runs with these `roles`."""
@@ -76,8 +82,10 @@ class Ensemble:
 
     def places(self, *roles: Role) -> slice:
         """Where the runs with these `roles` are among this rank's."""
-        numbers = self.numbers(*roles)
-        return slice(numbers.start - self.own.start, numbers.start - self.own.start + len(numbers))
+        if roles not in self._places:
+            first = (numbers := self.numbers(*roles)).start - self.own.start
+            self._places[roles] = slice(first, first + len(numbers))
+        return self._places[roles]
 
     def of(self, *roles: Role) -> np.ndarray:
         """A view of the values of this rank's runs with these `roles`."""
@@ -92,6 +100,12 @@ class Ensemble:
     def replace(self, dropped: Collection[int], step: int) -> None:
         """Give `dropped` members the hidden state of the first survivor. Every rank calls this."""
         donor, files = min(set(range(self.roster.members)).difference(dropped)), {}
+        if self.holding.spans:  # such runs hide nothing but their states
+            for _, block in (
+                self.transposer.blocks(self.states[:, None], write=True) if self.translation else ()
+            ):
+                block[list(dropped)] = block[donor]
+            return
         with TemporaryDirectory(prefix="hpc-e4dvar-") as name:
             sent, received = Path(name, "sent"), Path(name, "received")
             with self.world.together():

@@ -172,7 +172,7 @@ class Forecaster:
                 for group in ensemble.groups if stop in returns else ():
                     group.remember(stop)
                 if self._observer:
-                    operator.see_members(ensemble.settled()[:, : ensemble.model.size], stop)
+                    operator.see_members(ensemble.settled()[:, : ensemble.holding.count], stop)
                 step = stop
                 if not single:
                     held[:, level] = values

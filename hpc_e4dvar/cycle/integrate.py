@@ -42,18 +42,32 @@ class Integrator:
                         slice(before + 1, after), step, stop, self._may_drop
                     ):
                         self.drop(run, error)
-        self.erase()
+        if self.dropped:
+            self.erase()
         values = ensemble.filled(ensemble.values)
         flat = values.reshape(-1)
         norm = math.sqrt(flat @ flat)
         self.largest = max(self.largest, norm if math.isfinite(norm) else math.inf)
-        if not math.isfinite(norm):
-            for run, own, state in zip(ensemble.runs(), values, ensemble.states, strict=True):
-                if not (good := np.isfinite(own)).all():
-                    where = ensemble.model.fault(state, int(good.argmin()))
-                    when = f"going from step {step} to step {stop}"
-                    self.drop(run, DivergenceError(f"{run.label} became {where}, {when}. {ADVICE}"))
+        if ensemble.holding.spans or not math.isfinite(norm):
+            with ensemble.team.together():
+                if not math.isfinite(norm):
+                    self._drop_unsound(values, f"going from step {step} to step {stop}")
+            self.agree()
             self.erase()
+
+    def _drop_unsound(self, values: np.ndarray, when: str) -> None:
+        ensemble = self._ensemble
+        for run, own, state in zip(ensemble.runs(), values, ensemble.states, strict=True):
+            if not (good := np.isfinite(own)).all():
+                where = ensemble.model.fault(state, int(good.argmin()))
+                self.drop(run, DivergenceError(f"{run.label} became {where}, {when}. {ADVICE}"))
+
+    def agree(self) -> None:
+        """Drop on all ranks of the team what any of them has dropped. They all call this."""
+        for dropped in (
+            reversed(self._ensemble.team.allgather(dict(self.dropped))) if self._may_drop else ()
+        ):
+            self.dropped |= dropped
 
     def drop(self, run: Run, error: Error) -> None:
         """Give up one of this rank's runs, or else raise `error`."""

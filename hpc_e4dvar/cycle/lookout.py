@@ -30,10 +30,7 @@ class Lookout:
     def __init__(self, ensemble: Ensemble, integrator: Integrator, spread: Sizes) -> None:
         self._ensemble, self._integrator, self._spread = ensemble, integrator, spread
         self._members = ensemble.roster.members or ensemble.roster.total
-        loose = Role.FREE, Role.TRUTH
-        self._start = dict(
-            zip(ensemble.numbers(*loose), np.nan_to_num(ensemble.of(*loose)), strict=True)
-        )
+        self._start = ensemble.of(Role.FREE, Role.TRUTH).copy()
 
     def see_levels(self, held: np.ndarray, steps: list[int]) -> None:
         """Judge this rank's (runs, steps, rows) levels."""
@@ -48,7 +45,7 @@ class Lookout:
             for level in range(len(steps))
         ]
         whole, held = held, ensemble.filled(held)
-        if not (parts := suspects(world, held, parts)):
+        if not (parts := suspects(ensemble.transposer, held, parts)):
             return
         blocks, own = ensemble.transposer.blocks(held), ensemble.own
         if not (found := find_outliers(world, blocks, parts, self._living(), self._members)):
@@ -88,10 +85,12 @@ class Lookout:
 
     def _drifted(self, outlier: Outlier, state: np.ndarray) -> bool:
         """Whether a run that no analysis holds back was already far off at the window's start."""
-        if outlier.run not in self._start:
+        ensemble, holding = self._ensemble, self._ensemble.holding
+        if outlier.run not in (loose := ensemble.numbers(Role.FREE, Role.TRUTH)):
             return False
-        grid, start = self._ensemble.grid, self._start[outlier.run]
-        rows = grid.rows[grid.variable_at(outlier.row)]
+        grid, start = ensemble.grid, np.nan_to_num(self._start[outlier.run - loose.start])
+        rows = holding.within(grid.rows[grid.variable_at(outlier.row)])
         moved = start[rows][start[rows] != state[rows]]
-        before = np.abs(moved).max(initial=abs(start[outlier.row]))
+        there = start[holding.within(slice(outlier.row, outlier.row + 1))]
+        before = max(ensemble.team.allgather(np.abs(np.r_[moved, there]).max(initial=0.0)))
         return bool(abs(outlier.value) < OVER_VALUES * before)

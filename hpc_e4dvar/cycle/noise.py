@@ -7,10 +7,13 @@ import numpy as np
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.grid.correlation import Correlation
+from hpc_e4dvar.parallel.layout import cut
 from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
 
 #: A standard deviation for each variable.
 Sizes = Mapping[str, float]
+#: A rank that holds only some rows of a field draws this many values of it at once.
+STRETCH = 1 << 14
 
 
 class Noise:
@@ -22,6 +25,8 @@ class Noise:
             raise InputError(f"{key}: the model shapes its own noise. Remove the key.")
         self.model, self.seed, self._grid = model, seed, model.augmented
         self._correlation = Correlation(self._grid, lengths)
+        self._holding = holding = model.holding
+        self._places = {name: holding.within(rows) for name, rows in self._grid.rows.items()}
 
     def sizes(self, key: str, given: float | dict[str, float], complete: bool = False) -> Sizes:
         """The noise that `key` gives each variable. The model reads no diagnostic, so they get 0.
@@ -56,17 +61,38 @@ class Noise:
         """Multiply each of (fields, rows) by the correlation's root, in place."""
         model = self.model
         if shape := model.correlate and (model.correlate_adjoint if transpose else model.correlate):
-            white[:, : model.size] = shape(white[:, : model.size])
+            holding = self._holding
+            white[:, : model.size] = holding.assembled(shape(white[:, holding.rows]))
         self._correlation.apply(white, transpose=transpose)
 
-    def draw(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
-        """(count, rows) fields of unit variance, from the stream of this `purpose` and `key`."""
+    def whole(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
+        """(count, all rows) fields of unit variance, from the stream of `purpose` and `key`."""
         fields = stream(self.seed, purpose, *key).standard_normal((count, self._grid.size))
         self.correlate(fields)
         return fields
 
-    def scaled(self, fields: np.ndarray, sizes: Sizes) -> np.ndarray:
-        """Multiply (..., rows) `fields` by their `sizes`, in place. One with none becomes 0."""
+    def draw(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
+        """The rows that this rank holds of the `whole` fields. Every rank of a team calls this."""
+        holding = self._holding
+        if count > 1 or not holding.spans:  # only small fields share a stream
+            return self.whole(count, purpose, *key)[:, holding.numbers]
+        # A stream cannot skip ahead, since a normal number takes a varying share of it.
+        random, field = stream(self.seed, purpose, *key), np.empty((1, holding.width))
         for name, rows in self._grid.rows.items():
+            length = rows.stop - rows.start if self._correlation.joins(name) else STRETCH
+            for first in range(rows.start, rows.stop, length):
+                span = slice(first, min(first + length, rows.stop))
+                drawn = random.standard_normal((1, span.stop - first))
+                if (wanted := cut(holding.numbers, span, first)) is not None:
+                    self._correlation.apply_to(name, drawn)
+                    field[:, holding.within(span)] = drawn[:, wanted]
+        if shape := self.model.correlate:
+            field[:, : holding.count] = shape(field[:, : holding.count])
+        return field
+
+    def scaled(self, fields: np.ndarray, sizes: Sizes) -> np.ndarray:
+        """Multiply whole or held `fields` by their `sizes`, in place. One with none becomes 0."""
+        places = self._grid.rows if fields.shape[-1] == self._grid.size else self._places
+        for name, rows in places.items():
             fields[..., rows] *= sizes.get(name, 0.0)
         return fields

@@ -49,22 +49,10 @@ class Perturber:
 
     def start(self, twin: TwinSection | None) -> int:
         """Give the runs their values at step 0. Returns how many were clipped."""
-        ensemble, model, size = self._ensemble, self._ensemble.model, self._size
+        ensemble, model = self._ensemble, self._ensemble.model
         with ensemble.world.together():
-            ensemble.states[:] = first = model.initial_state()
-            for state in ensemble.states[ensemble.places(Role.TRUTH)]:
-                state[:] = ensemble.truth.initial_state()
-            given = model.member_count and ensemble.numbers(Role.MEMBER)
-            if given:
-                ensemble.states[ensemble.places(Role.MEMBER), :size] = model.initial_members(given)
-            ensemble.values[:], guess = ensemble.analysed(ensemble.states), ensemble.analysed(first)
-            if twin:
-                guess[:size] += twin.bias
-                if twin.initial_error:
-                    error = self._noise.draw(1, Purpose.TWIN_FIRST_GUESS)[0, :size]
-                    guess[:size] += twin.initial_error * error
-                ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
-            self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
+            if ensemble.own:
+                self._first_values(twin)
         if model.member_count:  # centring would pass one member's fault on to all
             parts, held = (
                 list(variable_parts(model.grid).values()),
@@ -75,7 +63,27 @@ class Perturber:
                 if bad:
                     where = f"{bad.value:g} in {model.place(bad.row)}{bad.remark}"
                     raise InputError(f"model: member {bad.run} starts as {where}.")
-        return self._centre(guess[ensemble.rows.own])
+        return self._centre(None)
+
+    def _first_values(self, twin: TwinSection | None) -> None:
+        ensemble, model = self._ensemble, self._ensemble.model
+        size = ensemble.holding.count
+        ensemble.states[:] = first = model.initial_state()
+        for state in ensemble.states[ensemble.places(Role.TRUTH)]:
+            state[:] = first if ensemble.truth is model else ensemble.truth.initial_state()
+        given = model.member_count and ensemble.numbers(Role.MEMBER)
+        if given:
+            ensemble.states[ensemble.places(Role.MEMBER), :size] = model.initial_members(given)
+        if ensemble.translation:
+            ensemble.values[:] = ensemble.analysed(ensemble.states)
+        if twin:
+            guess = ensemble.analysed(first)
+            guess[:size] += twin.bias
+            if twin.initial_error:
+                error = self._noise.draw(1, Purpose.TWIN_FIRST_GUESS)[0, :size]
+                guess[:size] += twin.initial_error * error
+            ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
+        self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
 
     def renew(self, analysis: np.ndarray, window: int, dropped: Collection[int] = ()) -> int:
         """Ready the analysed members to start `window`, about this rank's rows of `analysis`.
@@ -85,10 +93,10 @@ class Perturber:
         """
         ensemble, members = self._ensemble, self._ensemble.of(Role.MEMBER)
         if self._redraws:
-            members[:, : self._size] = 0
+            members[:, : ensemble.holding.count] = 0
         self._red.decay(ensemble.of(*ANALYSED))
         self._red.decay(analysis := analysis.copy(), ensemble.rows.own)
-        for member in () if self._redraws else set(dropped).intersection(ensemble.own):
+        for member in () if self._redraws else sorted(set(dropped).intersection(ensemble.own)):
             field = self._noise.draw(1, Purpose.REPLACEMENT, window, member)[0]
             members[member - ensemble.own.start] += self._noise.scaled(field, self._spread)
         if any(self._sizes.values()):
@@ -104,8 +112,8 @@ class Perturber:
         """
         if self._group < self._members or self._red.sizes or not any(self._sizes.values()):
             return None
-        if self._ensemble.rows.count:
-            fields = self._noise.draw(self._members, Purpose.PERTURBATION, window, 0)
+        if self._ensemble.rows.count or self._ensemble.holding.spans:
+            fields = self._noise.whole(self._members, Purpose.PERTURBATION, window, 0)
             self._noise.scaled(fields, self._sizes)
 
         def renew(members: np.ndarray, rows: slice, analysis: np.ndarray) -> int:
@@ -125,10 +133,16 @@ class Perturber:
             scaled = self._noise.scaled(fields[low - first : high - first], sizes)
             self._ensemble.values[low - own.start : high - own.start] += scaled
 
-    def _centre(self, centre: np.ndarray) -> int:
+    def _centre(self, centre: np.ndarray | None) -> int:
+        """Move the members' mean to this rank's rows of `centre`, or else to the free run."""
         ensemble, clipped = self._ensemble, 0
         for rows, block in ensemble.blocks() if self._members else ():
             members = block[: self._members, 0]
-            members += centre[ensemble.rows.local(rows)] - mean(members)
+            own = (
+                block[ensemble.roster.free, 0]
+                if centre is None
+                else centre[ensemble.rows.local(rows)]
+            )
+            members += own - mean(members)
             clipped += ensemble.bounds.clip(members, rows)
         return clipped

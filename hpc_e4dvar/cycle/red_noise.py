@@ -25,9 +25,8 @@ class RedNoise:
                     f"{suggest(name, model.parameters)}"
                 )
         self._kept = {name: math.exp(-steps / scale) for name, scale in time_scales.items()}
-        self._rows = model.augmented.rows
-        first = model.initial_state() if time_scales else np.empty(0)
-        self._values = {name: first[self._rows[name]].copy() for name in time_scales}
+        self._rows, self._size = model.augmented.rows, model.augmented.size
+        self._values = model.first_parameters() if time_scales else {}
         #: The size of the noise that is to follow each `decay`.
         self.sizes: Sizes = {
             name: model.parameters[name].spread * math.sqrt(1 - kept**2)
@@ -35,8 +34,11 @@ class RedNoise:
         }
 
     def decay(self, values: np.ndarray, rows: slice | None = None) -> None:
-        """Take (..., rows) `values` part of the way back, in place; by default all rows."""
-        rows = rows or slice(0, values.shape[-1])
+        """Take (..., rows) `values` part of the way back, in place.
+
+        By default they are a run's, which end with the parameters.
+        """
+        rows = rows or slice(self._size - values.shape[-1], self._size)
         for name, kept in self._kept.items():
             span = self._rows[name]
             first, last = max(span.start, rows.start), min(span.stop, rows.stop)

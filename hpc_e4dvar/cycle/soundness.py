@@ -61,10 +61,13 @@ def sums_of_squares(values: np.ndarray) -> np.ndarray:
     return np.vecdot(probed, probed) + np.vecdot(tail, tail)
 
 
-def suspects(world: World, held: np.ndarray, parts: Sequence[Part]) -> list[Part]:
-    """The `parts` of this rank's (runs, levels, size) values that need a closer look."""
-    own = [sums_of_squares(held[:, part.levels, part.rows]).sum(axis=1) for part in parts]
-    squares = np.hstack(world.allgather(np.array(own)))
+def suspects(transposer: Transposer, held: np.ndarray, parts: Sequence[Part]) -> list[Part]:
+    """The `parts` of this rank's (runs, levels, rows) values that need a closer look."""
+    within, members = transposer.holding.within, transposer.members
+    own = [sums_of_squares(held[:, part.levels, within(part.rows)]).sum(axis=1) for part in parts]
+    squares = np.zeros((len(parts), members.total))
+    for rank, share in enumerate(transposer.world.allgather(np.array(own))):
+        squares[:, members.of(rank)] += share
     return [p for p, sums in zip(parts, squares, strict=True) if suspicious(sums, p.spread)]
 
 
@@ -120,7 +123,7 @@ def first_unsound(
         share = np.append(gram.diagonal()[:-1] + 2 * gram[-1, :-1], 0.0) + gram[-1, -1]
         parts = parts if suspicious(np.sum(world.allgather(share), axis=0)) else []
     elif scale is None or not len(scale) or scale.min() == scale.max():
-        parts = suspects(world, held, [part._replace(spread=0.0) for part in parts]) and parts
+        parts = suspects(transposer, held, [part._replace(spread=0.0) for part in parts]) and parts
     else:
         share = np.array([sums_of_squares(run * scale).sum() for run in held])
         parts = parts if suspicious(np.concatenate(world.allgather(share))) else []
@@ -129,8 +132,9 @@ def first_unsound(
     found: list[Outlier] = []
     for number, values in zip(own, held, strict=True):
         if not found and not (good := np.isfinite(values)).all():
-            level, row = divmod(int(good.argmin()), good.shape[1])
-            found.append(Outlier(level, number, row, values[level, row]))
+            level, place = divmod(int(good.argmin()), good.shape[1])
+            row = transposer.holding.number(place)
+            found.append(Outlier(level, number, row, values[level, place]))
     found = [outlier for share in world.allgather(found) for outlier in share]
     found = found or find_outliers(
         world, transposer.blocks(held), parts, range(members), members, scale

@@ -36,7 +36,10 @@ class StepNoise:
     ) -> None:
         self._red, sizes = red, {**sizes, **red.sizes}
         self._ensemble, self._noise, self._sizes, self._true = ensemble, noise, sizes, true
-        self._bounds, self._keeps = Bounds(ensemble.grid), iterates and any(sizes.values())
+        self._bounds = Bounds(
+            ensemble.grid, ensemble.holding.numbers if ensemble.own else slice(0, 0)
+        )
+        self._keeps = iterates and any(sizes.values())
         self._analysed, self._members = False, ensemble.numbers(Role.MEMBER)
         self._places, self._truth = ensemble.places(*ANALYSED), ensemble.places(Role.TRUTH)
         #: How many of this rank's members' values the latest forecast clipped.
@@ -47,12 +50,14 @@ class StepNoise:
         ensemble, self._window, self.clipped = self._ensemble, window, 0
         if self._keeps and not self._analysed:
             self._kept = np.empty(
-                (len(ensemble.own), window.end - window.start, ensemble.grid.size)
+                (len(ensemble.own), window.end - window.start, ensemble.holding.width)
             )
 
     def add(self, step: int) -> None:
         """Disturb this rank's runs, which have just reached `step`."""
         ensemble, level = self._ensemble, step - self._window.start - 1
+        if not ensemble.own:
+            return
         fields = self._kept[:, level] if self._analysed else self._draw(step)
         if self._keeps:
             self._kept[:, level] = fields
@@ -82,8 +87,9 @@ class StepNoise:
     def _centred(self, members: range, step: int) -> np.ndarray:
         count, key = self._ensemble.roster.members, (Purpose.STEP_NOISE, self._window.number, step)
         if (size := self._noise.group(count)) == count:
-            fields = self._noise.draw(count, *key, 0)
-            return (fields - mean(fields))[members.start : members.stop]
+            fields = self._noise.whole(count, *key, 0)
+            rows = self._ensemble.holding.numbers
+            return (fields - mean(fields))[members.start : members.stop, rows]
         # Differences round a ring of members sum to 0, with no need to hear from other ranks.
         ring = [member % count for member in range(members.start, members.stop + 1)]
         drawn = {g: self._noise.draw(size, *key, g * size) for g in {m // size for m in ring}}

@@ -29,7 +29,12 @@ from hpc_e4dvar.observations.located import Located
 Identity = dict[str, Any]
 
 #: Keys that leave the finished windows as they are. The observations are compared separately.
-_FREE_KEYS = ("window.count", "output.checkpoint_every", "observations.files")
+_FREE_KEYS = (
+    "window.count",
+    "output.checkpoint_every",
+    "observations.files",
+    "parallel.ranks_per_member",
+)
 _FREE_IF_EXTERNAL = ("model.time_limit", "model.retries", "model.workspace")
 #: Keys that name Python code, as "file.py:name" or "package.module:name".
 _CODE_KEYS = ("model.name", "observations.operator")
@@ -112,7 +117,8 @@ def _drop_old_default(stored: dict[str, Any], release: str, config: Config) -> b
 def same_keys(stored: dict[str, Any], release: str, config: Config) -> bool:
     """Whether the keys that `release` has `stored` in config.toml are those of `config`."""
     _drop_old_default(stored, release, config)
-    return _dump(Config.model_validate(stored)) == _dump(config)
+    same = Config.model_validate(stored).model_copy(update={"parallel": config.parallel})
+    return _dump(same) == _dump(config)
 
 
 def _compare_keys(config: Config, before: Identity, now: Identity, folder: Path) -> None:
@@ -175,7 +181,7 @@ def _without_paths(config: Config) -> dict[str, Any]:
         return dumped
 
     keys = blank(config.model_dump(), _dump(config), "")
-    del keys["observations"]["files"]
+    del keys["observations"]["files"], keys["parallel"]
     for pattern, key, _, name in referred_files(config.fields):
         keys["fields"][pattern][key] = f"a path{name}"
     return keys

@@ -17,7 +17,7 @@ _TRIED_WINDOWS = 8
 def idle_parameters(setup: Setup, windows: int, spreads: Mapping[str, float]) -> list[str]:
     """A warning for each that does nothing in a run of so many `windows`, with these `spreads`."""
     model, idle = setup.model, list(setup.model.parameters)
-    if not idle:
+    if not idle or model.holding.spans:  # one rank alone cannot run such a model
         return []
     numbers = np.unique(np.linspace(0, windows - 1, _TRIED_WINDOWS).astype(int)).tolist()
     tried = [setup.schedule[number] for number in numbers]

@@ -2,7 +2,8 @@
 
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -63,6 +64,7 @@ class Restart:
             return self._timed
         ensemble = self._ensemble
         hidden = sum(group.hidden_bytes() for group in ensemble.groups) / max(len(ensemble.own), 1)
+        hidden *= ensemble.team.size
         return ensemble.roster.total * (8 * ensemble.grid.size + hidden) / DISK_SPEED
 
     def due(self, window: int) -> bool:
@@ -89,11 +91,16 @@ class Restart:
         self._timed = self._saved_at - start
 
     def _write(self, window: int) -> Saved:
-        ensemble = self._ensemble
-        checksums = self._store.write_runs(window, ensemble.own, ensemble.values)
+        ensemble, store, part = self._ensemble, self._store, ""
+        if ensemble.holding.spans:
+            with _to_the_end(ensemble.transposer.blocks(ensemble.values[:, None])) as blocks:
+                checksums = store.write_rows(window, ensemble.rows.own, blocks)
+            part = f"/rank-{ensemble.team.rank}"
+        else:
+            checksums = store.write_runs(window, ensemble.own, ensemble.values)
         for run, group, place in ensemble.each():
-            group.save(place, self._store.hidden(window, "partial") / run.name)
-        return checksums, self._store.seal_hidden(window, [run.name for run in ensemble.runs()])
+            group.save(place, store.hidden(window, "partial") / (run.name + part))
+        return checksums, store.seal_hidden(window, [run.name + part for run in ensemble.runs()])
 
     def _write_sums(self, window: int, shares: list[Sums]) -> Saved:
         keys, _, values = map(np.hstack, zip(*shares, strict=True))
@@ -101,12 +108,14 @@ class Restart:
 
     def _finish(self, window: int, parts: list[Saved | Exception]) -> None:
         try:
-            saved = [settled(part) for part in parts]
+            saved, ensemble = [settled(part) for part in parts], self._ensemble
+            by_rows = window and ensemble.holding.spans
             manifest = Manifest(
                 window=window,
                 rows=self._ensemble.grid.size,
                 checksums=[checksums for checksums, _ in saved if checksums],
                 hidden=dict(sorted(item for _, files in saved for item in files.items())),
+                edges=np.unique(ensemble.rows.edges).tolist() if by_rows else [],
                 journal=self._journal.mark(),
                 identity=self._identity,
                 release=VERSION,
@@ -150,8 +159,9 @@ class Restart:
         found = world.broadcast(outcome(read) if world.is_root else None)
         if not isinstance(found, Manifest):
             raise found or Damaged()
-        self._all(lambda: store.check_runs(found, self._ensemble.own))
-        names = [run.name for run in self._ensemble.runs()] + [SUMS] * world.is_root
+        self._all(lambda: store.check_runs(found, world.rank, world.size))
+        runs = self._ensemble.runs() if self._ensemble.team.is_root else []
+        names = [run.name for run in runs] + [SUMS] * world.is_root
         self._all(lambda: store.check_hidden(found, names))
         return found
 
@@ -170,7 +180,7 @@ class Restart:
                 f"window.count: the run in {folder} has already done {manifest.window} windows, "
                 f"so it cannot end after {setup.schedule.count}. Raise the count."
             )
-        shape = sum(map(len, manifest.checksums)), manifest.rows
+        shape = manifest.runs, manifest.rows
         if manifest.window and shape != (setup.roster.total, size):
             raise InputError(
                 f"model: the checkpoint in {folder} has {shape[0]} runs of {shape[1]} values, not "
@@ -187,7 +197,13 @@ class Restart:
         ensemble, window = self._ensemble, manifest.window
 
         def read() -> None:
-            self._store.read_runs(manifest, ensemble.own, ensemble.values)
+            if not ensemble.holding.spans:
+                rows = slice(0, manifest.rows)
+                self._store.read_runs(manifest, ensemble.own, rows, ensemble.values)
+            elif window:
+                with _to_the_end(ensemble.blocks(read=False)) as blocks:
+                    for rows, block in blocks:
+                        self._store.read_runs(manifest, range(len(block)), rows, block[:, 0])
             for run, group, place in ensemble.each() if window else ():
                 step = self._setup.schedule[window - 1].next_start
                 group.restore(place, self._store.hidden(window) / run.name, step)
@@ -221,6 +237,20 @@ class Restart:
                 if number.isdecimal() and int(number) >= manifest.window:
                     with writing(path):
                         shutil.rmtree(path)
+
+
+@contextmanager
+def _to_the_end(blocks: Iterator[T]) -> Iterator[Iterator[T]]:
+    """The other ranks need this one to go through all `blocks`, even if its disk has failed."""
+    failure = None
+    try:
+        yield blocks
+    except (Error, Damaged) as error:
+        failure = error
+    for _ in blocks:
+        pass
+    if failure:
+        raise failure
 
 
 def outcome(action: Callable[[], T]) -> T | Exception:

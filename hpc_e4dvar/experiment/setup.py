@@ -24,7 +24,8 @@ from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.plausible import reject_impossible
 from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply, too_early
-from hpc_e4dvar.parallel.transpose import Transposer, sharing
+from hpc_e4dvar.parallel.spanning import spanning
+from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
 
 
@@ -86,9 +87,9 @@ def positions_of(grid: Grid, keys: LocalizationSection) -> Positions | None:
 def set_up(config: Config, world: World) -> Iterator[Setup]:
     """The models are closed when the block ends. Every rank calls this."""
     with ExitStack() as held:
-        model, truth, observer = world.root_first(lambda: _models(config, held))
+        model, truth, observer = _models_on(world, config, held)
         roster = roster_of(config)
-        transposer = sharing(world, roster.total, model.augmented.size)
+        transposer = spanning(world, roster.total, model.holding)
         rows, keys = transposer.rows, config.observations
         supply: Supply
         if config.twin:
@@ -113,16 +114,40 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
         yield Setup(config, roster, transposer, model, truth, observer, supply, schedule)
 
 
-def _models(config: Config, held: ExitStack) -> tuple[Model, Model | None, Observer | None]:
+def _models_on(
+    world: World, config: Config, held: ExitStack
+) -> tuple[Model, Model | None, Observer | None]:
+    if (span := config.parallel.ranks_per_member) == 1:
+        return world.root_first(lambda: _models(config, held, World()))
+    world.on_root(lambda: config.parallel.require_divides(world.size))
+    team = world.team(span)
+    with world.together():
+        return _models(config, held, team)
+
+
+def _models(
+    config: Config, held: ExitStack, team: World
+) -> tuple[Model, Model | None, Observer | None]:
     def build(changes: dict[str, object]) -> Model:
         arguments, keys = config.model.arguments | changes, config.parameters
-        model = Model.build(config.model.name, arguments, keys.estimate, keys.spread, config.fields)
-        return held.enter_context(closing(model))
+        with team.together():  # so that no rank goes on to the true model alone
+            model = Model.build(
+                config.model.name, arguments, keys.estimate, keys.spread, config.fields, team
+            )
+            held.enter_context(closing(model))
+        return model
 
     model = build({})
     truth = build(config.twin.model) if config.twin and config.twin.model else None
     if truth and truth.augmented.size != model.augmented.size:
         raise InputError("twin.model: the true model must have the same size as the model.")
+    if truth and not truth.holding.matches(model.holding):
+        raise InputError("twin.model: the true model must have the same `rows` as the model.")
+    if team.size > 1 and config.observations.operator:
+        raise InputError(
+            "observations.operator: it needs whole members, which parallel.ranks_per_member "
+            "splits. Make it the model's observe(), which can use `comm`."
+        )
     if METHODS[config.method.name].adjoint and not model.differentiable:
         raise InputError(
             f"method.name: '{config.method.name}' needs an adjoint, and {model.title} has none. "

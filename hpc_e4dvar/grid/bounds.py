@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.state import Grid, Rows
 from hpc_e4dvar.grid.translation import analysed_bounds
 
 
 class Bounds:
     """The lowest and highest value of each of `rows`, by default all, as they are analysed."""
 
-    def __init__(self, grid: Grid, rows: slice | None = None) -> None:
-        self._rows = rows = rows or slice(0, grid.size)
+    def __init__(self, grid: Grid, rows: Rows | None = None) -> None:
+        self._first = rows.start if isinstance(rows, slice) else 0
         self._sides = []
         for side, beyond in enumerate((np.less, np.greater)):
             values = {
@@ -21,7 +21,7 @@ class Bounds:
 
     def clip(self, values: np.ndarray, rows: slice | None = None) -> int:
         """Move (..., rows) `values` onto their bounds, in place. Returns how many were outside."""
-        first, count = (rows or self._rows).start - self._rows.start, 0
+        first, count = rows.start - self._first if rows else 0, 0
         for bound, beyond in self._sides:
             own = bound[first : first + values.shape[-1]]
             if (outside := beyond(values, own)).any():

@@ -34,11 +34,19 @@ class Correlation:
     def apply(self, noise: np.ndarray, *, transpose: bool = False) -> None:
         """Multiply each member of (members, augmented rows) by the root, in place."""
         for name, rows in self._grid.rows.items():
-            field = white = noise[:, rows].reshape(len(noise), *self._grid.variables[name].shape)
-            for factor, length in self._factors[name]:
+            self.apply_to(name, noise[:, rows], transpose=transpose)
+
+    def joins(self, name: str) -> bool:
+        """Whether the values of the variable `name` are correlated at all."""
+        return bool(self._factors[name])
+
+    def apply_to(self, name: str, noise: np.ndarray, *, transpose: bool = False) -> None:
+        """`apply` for the (members, rows) of one variable."""
+        if factors := self._factors[name]:
+            field = noise.reshape(len(noise), *self._grid.variables[name].shape)
+            for factor, length in factors:
                 field = self._smoothers[factor.name, length](field, 1 + factor.dimension, transpose)
-            if field is not white:
-                noise[:, rows] = field.reshape(len(noise), -1)
+            noise[...] = field.reshape(len(noise), -1)
 
 
 def correlation_warnings(grid: Grid, lengths: float | dict[str, float]) -> list[str]:
@@ -51,7 +59,7 @@ def correlation_warnings(grid: Grid, lengths: float | dict[str, float]) -> list[
         for factor, _ in _factors(grid, name, {} if meant and own.correlation else lengths)
     }
     axes = (axis for own in grid.variables.values() for axis in own.axes)
-    counted = sorted({a.name for a in axes if a.index and len(a.points) > 1 and a.name in used})
+    counted = sorted({a.name for a in axes if a.index and a.size > 1 and a.name in used})
     text = (
         f"The correlation length counts grid points along {listing(counted)}, which the files give "
         "no coordinates for. For a true distance, give positions and `correlation` in [fields]."

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from hpc_e4dvar.grid.levels import Level, single_levels
 from hpc_e4dvar.grid.placed import Placed
 from hpc_e4dvar.grid.product import Points, Product
 from hpc_e4dvar.grid.variables import Axis, Variable
+
+#: Ascending row numbers.
+Rows = slice | np.ndarray
 
 
 @dataclass
@@ -69,21 +73,21 @@ class Grid:
             return Points(variable.axes, self.coordinates[rows], None)
         return Product(variable.axes)
 
-    def per_row(self, values: Mapping[str, object], rows: slice | None = None) -> np.ndarray:
+    def per_row(self, values: Mapping[str, object], rows: Rows | None = None) -> np.ndarray:
         """Spread each variable's number or broadcastable array over `rows`, by default all."""
-        rows = rows or slice(0, self.size)
-        result = np.empty(rows.stop - rows.start)
+        rows = slice(0, self.size) if rows is None else rows
+        result = np.empty(rows.stop - rows.start if isinstance(rows, slice) else len(rows))
         for name, inside, own in self.overlaps(rows):
             shape = self.variables[name].shape
             value = np.asarray(values[name], dtype=float)
             result[inside] = np.broadcast_to(value, shape).flat[own] if value.ndim else value
         return result
 
-    def masked(self) -> np.ndarray | None:
-        """Which rows have no value, if any variable has a mask."""
+    def masked(self, rows: Rows | None = None) -> np.ndarray | None:
+        """Which `rows`, by default of all, have no value, if any variable has a mask."""
         masks = {name: v.mask for name, v in self.variables.items() if v.mask is not None}
         present = dict.fromkeys(self.variables, 1) | masks
-        return self.per_row(present) == 0 if masks else None
+        return self.per_row(present, rows) == 0 if masks else None
 
     def variable_at(self, row: int) -> str:
         """The name of the variable that has `row`."""
@@ -95,13 +99,19 @@ class Grid:
         variable = self.variables[name]
         indices = np.unravel_index(row - self.rows[name].start, variable.shape)
         pairs = zip(variable.axes, indices, strict=True)
-        where = ", ".join(f"{axis.name} = {axis.points[i]:.8g}" for axis, i in pairs)
+        where = ", ".join(f"{axis.name} = {axis.at(i):.8g}" for axis, i in pairs)
         return f"'{name}' at {where}" if where else f"'{name}'"
 
-    def overlaps(self, rows: slice) -> list[tuple[str, slice, slice]]:
+    def overlaps(self, rows: Rows) -> list[tuple[str, slice, Any]]:
         """Each variable within `rows`: its name, its part of `rows`, and its own rows there."""
-        found = []
+        found: list[tuple[str, slice, Rows]] = []
         for name, span in self.rows.items():
+            if not isinstance(rows, slice):
+                first, last = np.searchsorted(rows, [span.start, span.stop]).tolist()
+                found += [(name, slice(first, last), rows[first:last] - span.start)] * (
+                    first < last
+                )
+                continue
             first, last = max(span.start, rows.start), min(span.stop, rows.stop)
             if first < last:
                 inside = slice(first - rows.start, last - rows.start)

@@ -4,9 +4,11 @@ A variable with a `transform` is analysed as its logarithm or logit. Where it is
 `missing`, the analysed value is NaN: a hole, which no sum counts and which is never written back.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from hpc_e4dvar.grid.state import Grid
+from hpc_e4dvar.grid.state import Grid, Rows
 from hpc_e4dvar.grid.variables import Variable
 
 #: A logit beyond this would come back as the bound itself, which has none.
@@ -66,23 +68,30 @@ def without_holes(values: np.ndarray) -> np.ndarray:
 class Translation:
     """For the variables of `grid`. It is false if it has nothing to do.
 
-    Arrays are (..., rows). Rows beyond the grid's, such as those of parameters, pass unchanged.
+    Arrays are (..., rows), and states have the grid's `rows`, by default all. Rows beyond the
+    grid's, such as those of parameters, pass unchanged.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid, self._land = grid, grid.masked()
+    def __init__(self, grid: Grid, rows: Rows | None = None) -> None:
+        self._grid, self._rows = grid, slice(0, grid.size) if rows is None else rows
+        self._places = {name: inside for name, inside, _ in grid.overlaps(self._rows)}
         variables = grid.variables.values()
         self.transforms = any(variable.transform for variable in variables)
         #: Whether holes can come and go.
         self.codes = any(variable.missing is not None for variable in variables)
+        self._active = self.transforms or self.codes or any(v.mask is not None for v in variables)
 
     def __bool__(self) -> bool:
-        return self.transforms or self.codes or self._land is not None
+        return self._active
+
+    @cached_property
+    def _land(self) -> np.ndarray | None:
+        return self._grid.masked(self._rows)
 
     def forward(self, states: np.ndarray) -> np.ndarray:
-        """The analysed values of whole `states`: NaN in holes, and infinite where unsound."""
+        """The analysed values of `states`: NaN in holes, and infinite where unsound."""
         values = states.copy()
-        for name, rows in self._grid.rows.items():
+        for name, rows in self._places.items():
             variable, given = self._grid.variables[name], states[..., rows]
             own = transformed(variable, given)
             holes = np.zeros(given.shape, bool) if self._land is None else self._land[rows]
@@ -93,16 +102,21 @@ class Translation:
 
     def back(self, values: np.ndarray, rows: slice) -> np.ndarray:
         """The analysed `values` of `rows` in the model's units. Holes stay NaN."""
+        if not self.transforms:
+            return values
+        return self._back(values, {name: inside for name, inside, _ in self._grid.overlaps(rows)})
+
+    def _back(self, values: np.ndarray, places: dict[str, slice]) -> np.ndarray:
         result = values.copy() if self.transforms else values
-        for name, inside, _ in self._grid.overlaps(rows) if self.transforms else ():
+        for name, inside in places.items() if self.transforms else ():
             result[..., inside] = untransformed(self._grid.variables[name], values[..., inside])
         return result
 
     def write(self, states: np.ndarray, values: np.ndarray) -> None:
-        """Bring whole `states` up to date with their analysed `values`.
+        """Bring `states` up to date with their analysed `values`.
 
         What has not changed keeps its bits, and so does every hole in either.
         """
         before = self.forward(states)
         changed = (before != values) & ~np.isnan(values) & ~np.isnan(before)
-        np.copyto(states, self.back(values, slice(0, values.shape[-1])), where=changed)
+        np.copyto(states, self._back(values, self._places), where=changed)

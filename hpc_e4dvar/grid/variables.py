@@ -32,7 +32,18 @@ class Axis:
     @cached_property
     def points(self) -> np.ndarray:
         """`values` as a float array."""
-        return np.asarray(self.values, dtype=float)
+        if isinstance(own := self.values, range):
+            return np.arange(own.start, own.stop, own.step, dtype=float)
+        return np.asarray(own, dtype=float)
+
+    @property
+    def size(self) -> int:
+        """The number of values. A `range` of them takes no memory until its `points` are needed."""
+        return len(self.values if isinstance(self.values, range) else self.points)
+
+    def at(self, index: int | np.integer) -> float:
+        """One of the `points`."""
+        return float((self.values if isinstance(self.values, range) else self.points)[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +95,7 @@ class Variable:
     @property
     def shape(self) -> tuple[int, ...]:
         """The length of each axis."""
-        return tuple(len(axis.points) for axis in self.axes)
+        return tuple(axis.size for axis in self.axes)
 
     @property
     def size(self) -> int:

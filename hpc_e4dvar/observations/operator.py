@@ -111,11 +111,12 @@ class UserOperator(Operator):
 
     Those learn the distinct rows that are observed at the steps in hand, and hold no more values
     than their states have there. `observe` gets all of a step's rows at once, in ascending order,
-    whatever the ranks.
+    whatever the ranks. Where runs span ranks, each answers for the rows that it holds.
     """
 
     def __init__(self, transposer: Transposer, terms: Terms, observe: Callable) -> None:
         self._world, self._members = transposer.world, transposer.members
+        self._holding = transposer.holding
         self._terms, self._observe, self._size = terms, observe, transposer.rows.size
         # A key is step · size + row. Sorted terms `_firsts[k]` up to `_firsts[k + 1]` have key k.
         keys = (terms.steps.astype(np.int64) * self._size + terms.rows).ravel()
@@ -129,8 +130,12 @@ class UserOperator(Operator):
         world, size = self._world, self._size
         first, last = self._keys.searchsorted([steps[0] * size, (steps[-1] + 1) * size]).tolist()
         own = (world.rank, self._keys[first:last]) if first < last else None
-        requests = world.exchange([own if count else None for count in self._members.counts])
-        keys = np.sort(np.concatenate([self._keys[:0], *(k for _, k in requests)]), kind="stable")
+        members = self._members
+        asked = world.exchange([own if n else None for n in members.counts.repeat(members.span)])
+        self._steps = {step for _, keys in asked for step in np.unique(keys // size).tolist()}
+        requests = [(rank, len(keys), *self._held(keys)) for rank, keys in asked]
+        del asked
+        keys = np.sort(np.concatenate([self._keys[:0], *(r[3] for r in requests)]), kind="stable")
         self._asked = keys[_fresh(keys)]
         self._seen: np.ndarray | None = None
         most = max(len(keys) * len(self._members.own), (last - first) * self._members.total)
@@ -138,20 +143,32 @@ class UserOperator(Operator):
         values, self._seen = self._seen, None
         pieces = int(world.max(np.array([-(-most // CHUNK_VALUES)], np.int64))[0])
         for piece in range(pieces):
-            outgoing: list[np.ndarray | None] = [None] * world.size
-            for rank, wanted in requests:
+            outgoing: list[tuple[int, np.ndarray, np.ndarray] | None] = [None] * world.size
+            for rank, count, places, wanted in requests:
                 assert values is not None
-                part = wanted[len(wanted) * piece // pieces : len(wanted) * (piece + 1) // pieces]
-                outgoing[rank] = values.take(self._asked.searchsorted(part), axis=1)
+                low, high = (count * k // pieces for k in (piece, piece + 1))
+                part = slice(*places.searchsorted([low, high]))
+                answer = values.take(self._asked.searchsorted(wanted[part]), axis=1)
+                outgoing[rank] = world.rank, places[part] - low, answer
             if replies := world.exchange(outgoing):
                 low, high = (first + (last - first) * k // pieces for k in (piece, piece + 1))
+                found = np.empty((members.total, high - low))
+                for rank, places, answer in replies:
+                    found[members.of(rank), places if members.span > 1 else slice(None)] = answer
                 edges = self._firsts[low : high + 1]
                 terms = self._order[edges[0] : edges[-1]]
-                self._values[:, terms] = np.vstack(replies).repeat(np.diff(edges), axis=1)
+                self._values[:, terms] = found.repeat(np.diff(edges), axis=1)
+
+    def _held(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `keys` whose rows this rank holds, after their places among them."""
+        if not self._holding.spans:
+            return np.arange(len(keys)), keys
+        places = np.flatnonzero(self._holding.places(keys % self._size) >= 0)
+        return places, keys[places]
 
     def see_members(self, states: np.ndarray, step: int) -> None:
-        first, last = self._asked.searchsorted([step * self._size, (step + 1) * self._size])
-        if first < last:
+        if step in self._steps:  # even with none of its rows here, since the call is collective
+            first, last = self._asked.searchsorted([step * self._size, (step + 1) * self._size])
             index = self._asked[first:last] - step * self._size
             values = self._observe(states, step, index)
             if last - first == len(self._asked):

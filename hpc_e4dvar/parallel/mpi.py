@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -16,7 +15,8 @@ from mpi4py import MPI
 
 from hpc_e4dvar.boundary.calls import as_failure
 from hpc_e4dvar.errors import Error, InputError, RunError, describe
-from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.parallel.messages import Requests, Strided, is_plain
+from hpc_e4dvar.parallel.world import Messages, World
 
 T = TypeVar("T")
 
@@ -78,6 +78,9 @@ class MpiWorld(World):
         self._alarm = self._duplicate(comm)
         self._shared_failure: BaseException | None = None
         self._leading: dict[int, World | None] = {}
+        self._teams: dict[int, MpiWorld] = {}
+        self._lent: list[MPI.Intracomm] = []
+        self._strided = Strided()
         self._crowding = self.broadcast(_crowding(self.gather(_placement())))
         self.oversubscribed = self._crowding > 1
 
@@ -94,10 +97,7 @@ class MpiWorld(World):
             if count > 1:
                 comm = self._comm.Split(0 if part else MPI.UNDEFINED, self.rank)
                 if part:
-                    part = crowded = MpiWorld(MPI.Intracomm(comm))
-                    crowded.oversubscribed, crowded._crowding = self.oversubscribed, self._crowding
-                    crowded._given = self._given
-                    comm.Free()
+                    part = self._part(comm)
             if part:
                 part.timer, part._sent = self.timer, self._sent
             self._leading[count] = part
@@ -107,13 +107,33 @@ class MpiWorld(World):
         # The old one is never freed, so that no later communicator can get its stray messages.
         self._comm = self._duplicate(self._alarm)
 
-    def close(self) -> None:
-        for part in filter(None, self._leading.values()):
-            part.close()
-        self._comm.Free()
-        self._alarm.Free()
+    def team(self, size: int) -> World:
+        if size > 1 and size not in self._teams:
+            self._teams[size] = self._part(self._comm.Split(self.rank // size, self.rank))
+        return self._teams[size] if size > 1 else World()
 
-    def _wait(self, request: MPI.Request, volume: int = 0, seconds: float = math.inf) -> bool:
+    def _part(self, comm: MPI.Comm) -> "MpiWorld":
+        part = MpiWorld(MPI.Intracomm(comm))
+        part.oversubscribed, part._crowding = self.oversubscribed, self._crowding
+        part._given, part.timer, part._sent = self._given, self.timer, self._sent
+        comm.Free()
+        return part
+
+    def communicator(self) -> MPI.Intracomm:
+        self._lent.append(self._duplicate(self._comm))
+        return self._lent[-1]
+
+    def close(self) -> None:
+        for part in filter(None, [*self._leading.values(), *self._teams.values()]):
+            part.close()
+        self._strided.close()
+        # A model may have freed its own.
+        for comm in filter(None, [*self._lent, self._comm, self._alarm]):
+            comm.Free()
+
+    def _wait(
+        self, request: MPI.Request | Requests, volume: int = 0, seconds: float = math.inf
+    ) -> bool:
         """Wait for `request`, which moves `volume` bytes here, for at most `seconds`.
 
         MPI's own wait spins, which starves ranks that share the core, so those nap. One poll
@@ -173,17 +193,24 @@ class MpiWorld(World):
             received.insert(np.count_nonzero(expected[: self.rank]), own)
         return received
 
-    def alltoall(
-        self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
-    ) -> None:
-        def message(buffer: np.ndarray, counts: np.ndarray) -> list[Any]:
-            others = counts.tolist()
-            starts, others[self.rank] = [0, *accumulate(others[:-1])], 0
-            return [buffer, (others, starts), MPI.DOUBLE]
-
-        request = self._comm.Ialltoallv(message(send, sizes), message(receive, expected))
-        self._wait(request, send.nbytes + receive.nbytes)
-        self._sent[0] += 8 * int(sizes.sum() - sizes[self.rank])
+    @contextmanager
+    def swapping(self, outgoing: Messages, incoming: Messages) -> Iterator[None]:
+        sent = [
+            (rank, array if is_plain(array) else array.astype(float, "C"))
+            for rank, array in outgoing
+        ]
+        room = [array if is_plain(array) else np.empty(array.shape) for _, array in incoming]
+        comm, message = self._comm, self._strided.message
+        requests = [
+            comm.Irecv(message(a), rank) for (rank, _), a in zip(incoming, room, strict=True)
+        ]
+        requests += [comm.Isend(message(array), rank) for rank, array in sent]
+        self._sent[0] += (volume := sum(array.nbytes for _, array in sent))
+        yield
+        self._wait(Requests(requests), volume + sum(array.nbytes for array in room))
+        for (_, array), filled in zip(incoming, room, strict=True):
+            if filled is not array:
+                array[...] = filled
 
     def _reduce(self, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.empty_like(values)

@@ -5,35 +5,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_e4dvar.parallel.layout import MemberLayout, RowLayout, even_shares
+from hpc_e4dvar.parallel.layout import Holding, MemberLayout, RowLayout, Rows, cut, even_shares
 from hpc_e4dvar.parallel.world import World
 
-#: Values that a rank sends or receives in one Alltoall, where a block is not larger still.
+#: Values that a rank assembles at once, where a block is not larger still.
 CHUNK_VALUES = 1 << 19
+
+#: A partner's rank, the index of what is swapped with it, and whether that is a mere copy of what
+#: another rank holds, which is written but never read.
+_Piece = tuple[int, tuple[slice, slice, Rows], bool]
+_ALL = slice(None)
+
+
+class Source(NamedTuple):
+    """The ascending `rows`, among those that this rank analyses, that `rank` holds of its runs."""
+
+    rank: int
+    rows: Rows
+    copy: bool = False
 
 
 class _Chunk(NamedTuple):
-    """One Alltoall, in which this rank gets its rows `own` of all members.
+    """One round of messages, in which this rank gets its rows `own` of all members.
 
-    `spans` has the rows that go to each other rank, and their place in the message. `sizes` and
-    `expected` count the values for and from each rank, and `sent` and `received` are their sums.
+    `by_member` indexes this rank's runs, and `by_row` the assembled chunk. Where the runs already
+    are that chunk, `view` has its place in them.
     """
 
     own: slice
-    spans: list[tuple[slice, slice]]
-    sizes: np.ndarray
-    expected: np.ndarray
-    sent: int
-    received: int
+    blocks: list[tuple[slice, slice]]
+    by_member: list[_Piece]
+    by_row: list[_Piece]
+    view: slice | None
 
 
 class Transposer:
-    """Shows each rank its row blocks of all members, without a second copy of the ensemble."""
+    """Shows each rank its row blocks of all members, without a second copy of the ensemble.
 
-    def __init__(self, world: World, members: MemberLayout, size: int, least: int = 256) -> None:
-        self.world = world
-        self.members = members
-        self.rows = RowLayout(size, world.size, world.rank, least)
+    Ranks hold whole members, unless `spanning` gives this rank's `holding` of its members, the
+    layout of the `rows` and their sources.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        members: MemberLayout,
+        size: int,
+        least: int = 256,
+        spanning: tuple[Holding, RowLayout, list[Source]] | None = None,
+    ) -> None:
+        self.world, self.members = world, members
+        if spanning is None:
+            rows = RowLayout(size, world.size, world.rank, least)
+            holders = np.flatnonzero(members.counts).tolist()
+            spanning = Holding.whole(size), rows, [Source(rank, rows.own) for rank in holders]
+        self.holding, self.rows, self._sources = spanning
+        self._blocks = self.rows.blocks()
         self._plans: dict[int, list[_Chunk]] = {}
 
     def blocks(
@@ -41,58 +68,81 @@ class Transposer:
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each of this rank's blocks as (its rows, an array (all members, levels, rows)).
 
-        `held` is (this rank's members, levels, size). With `write`, changes to the blocks go
-        back into it; without `read`, the blocks start with arbitrary values. Every rank must
-        run the iterator to its end.
+        `held` is (this rank's members, levels, the rows that it holds). With `write`, changes to
+        the blocks go back into it; without `read`, the blocks start with arbitrary values. Every
+        rank must run the iterator to its end.
         """
         if self.world.size == 1:
-            for rows in self.rows.blocks():
+            for rows in self._blocks:
                 yield rows, held[:, :, rows]
             return
-        count, levels, _ = held.shape
+        total, levels = self.members.total, held.shape[1]
         if levels not in self._plans:
             self._plans[levels] = list(self._plan(levels))
-        chunks = self._plans[levels]
-        by_member, by_row = np.empty(chunks[0].sent), np.empty(chunks[0].received)
-        for own, spans, sizes, expected, sent, received in chunks:
-            packed, flat = by_member[:sent], by_row[:received]
-            pieces = [
-                (held[:, :, rows], packed[place].reshape(count, levels, -1))
-                for rows, place in spans
-            ]
-            chunk = flat.reshape(self.members.total, levels, own.stop - own.start)
-            pieces.append((held[:, :, own], chunk[self.members.own.start : self.members.own.stop]))
-            if read:
-                with self.world.timer.phase("transpose"):
-                    for source, piece in pieces:
-                        piece[...] = source
-                    self.world.alltoall(packed, sizes, flat, expected)
-            for rows in self.rows.blocks(own):
-                yield rows, chunk[:, :, rows.start - own.start : rows.stop - own.start]
-            if write:
-                with self.world.timer.phase("transpose"):
-                    self.world.alltoall(flat, expected, packed, sizes)
-                    for target, piece in pieces:
-                        target[...] = piece
+        room = np.empty(0)
+        for own, blocks, by_member, by_row, view in self._plans[levels]:
+            if view is None:
+                count = total * levels * (width := own.stop - own.start)
+                room = room if count <= len(room) else np.empty(count)
+                chunk = room[:count].reshape(total, levels, width)
+            else:
+                chunk = held[:, :, view]
+            if read and (by_member or by_row):
+                self._move(held, _originals(by_member), chunk, _originals(by_row))
+            for rows, inside in blocks:
+                yield rows, chunk[:, :, inside]
+            if write and (by_member or by_row):
+                self._move(chunk, by_row, held, by_member)
+
+    def _move(
+        self, source: np.ndarray, sent: list[_Piece], target: np.ndarray, received: list[_Piece]
+    ) -> None:
+        """Messages go straight from and into the arrays, unless their rows are scattered."""
+        world, here = self.world, self.world.rank
+        with world.timer.phase("transpose"):
+            outgoing = [(rank, source[index]) for rank, index, _ in sent if rank != here]
+            incoming, staged = [], []
+            for rank, index, _ in received:
+                if rank == here:
+                    continue
+                if isinstance(rows := index[2], slice):
+                    incoming.append((rank, target[index]))
+                else:
+                    part = np.empty((*target[index[:2]].shape[:2], len(rows)))
+                    incoming.append((rank, part))
+                    staged.append((index, part))
+            with world.swapping(outgoing, incoming):
+                kept = ([i for rank, i, _ in side if rank == here] for side in (sent, received))
+                for start, end in zip(*kept, strict=True):
+                    target[end] = source[start]
+            for index, part in staged:
+                target[index] = part
 
     def _plan(self, levels: int) -> Iterator[_Chunk]:
-        """The chunks for so many `levels`. None is larger than the first."""
-        layout, counts, rank = self.rows, self.members.counts, self.world.rank
-        widest = max(int(np.diff(layout.edges).max()), 1)
-        per_row = levels * max(self.members.total, int(counts.max()) * layout.owners)
-        width = min(max(CHUNK_VALUES // (per_row * layout.block), 1) * layout.block, widest)
-        for offset in range(0, widest, width):
+        layout, members, here = self.rows, self.members, self.world.rank
+        width = max(CHUNK_VALUES // (levels * members.total * layout.block), 1) * layout.block
+        for offset in range(0, int(np.diff(layout.edges).max()), width):
             starts = np.minimum(layout.edges[:-1] + offset, layout.edges[1:])
             stops = np.minimum(starts + width, layout.edges[1:])
-            widths, ends = stops - starts, np.cumsum(counts[rank] * levels * (stops - starts))
-            sizes, expected = counts[rank] * levels * widths, counts * levels * widths[rank]
-            spans = [
-                (slice(starts[r], stops[r]), slice(ends[r] - sizes[r], ends[r]))
-                for r in np.flatnonzero(sizes)
-                if r != rank
+            own = slice(int(starts[here]), int(stops[here]))
+            by_member: list[_Piece] = [
+                (rank, (_ALL, _ALL, places), copy)
+                for rank in (np.flatnonzero(stops > starts).tolist() if members.own else ())
+                for places, copy in self.holding.stretches(slice(starts[rank], stops[rank]))
             ]
-            own = slice(int(starts[rank]), int(stops[rank]))
-            yield _Chunk(own, spans, sizes, expected, int(ends[-1]), int(expected.sum()))
+            by_row: list[_Piece] = [
+                (rank, (members.of(rank), _ALL, rows), copy)
+                for rank, held, copy in self._sources
+                if (rows := cut(held, own, own.start)) is not None
+            ]
+            view = None
+            if [rank for rank, _, _ in by_row] == [here]:
+                view, by_row = self.holding.within(own), []
+                by_member = [piece for piece in by_member if piece[0] != here]
+            blocks = [
+                (b, slice(b.start - own.start, b.stop - own.start)) for b in layout.blocks(own)
+            ]
+            yield _Chunk(own, blocks, by_member, by_row, view)
 
     def to_rows(self, held: np.ndarray) -> np.ndarray:
         """(this rank's members, size) as (all members, this rank's rows); a view on one rank."""
@@ -102,6 +152,10 @@ class Transposer:
         for rows, block in self.blocks(held[:, None]):
             result[:, self.rows.local(rows)] = block[:, 0]
         return result
+
+
+def _originals(pieces: list[_Piece]) -> list[_Piece]:
+    return [piece for piece in pieces if not piece[2]]
 
 
 def sharing(world: World, count: int, size: int) -> Transposer:

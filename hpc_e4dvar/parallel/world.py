@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.timing import Timer
 
 T = TypeVar("T")
+#: Arrays of floats, each with the rank at its other end.
+Messages = Sequence[tuple[int, np.ndarray]]
 
 
 class World:
@@ -33,6 +36,21 @@ class World:
         """The first `count` ranks as a world of their own, or None on the others."""
         return self
 
+    def team(self, size: int) -> "World":
+        """This rank's group of `size` consecutive ranks, which must divide their number."""
+        return World()
+
+    def communicator(self) -> Any:
+        """These ranks as an mpi4py communicator, which is the model's own to use."""
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"model: it takes `comm`, but no MPI library loads ({str(error).splitlines()[0]}). "
+                "Load your site's MPI module, or on a laptop install the [mpich] extra."
+            ) from None
+        return MPI.COMM_SELF
+
     @property
     def is_root(self) -> bool:
         """Whether this is rank 0, which solves, writes and speaks."""
@@ -54,13 +72,13 @@ class World:
         """Send `outgoing[r]` to rank r, unless it is None. Returns what came, in rank order."""
         return [value for value in outgoing if value is not None]
 
-    def alltoall(
-        self, send: np.ndarray, sizes: np.ndarray, receive: np.ndarray, expected: np.ndarray
-    ) -> None:
-        """Swap consecutive stretches of flat float64 buffers, `sizes` out and `expected` in.
+    @contextmanager
+    def swapping(self, outgoing: Messages, incoming: Messages) -> Iterator[None]:
+        """A block during which arrays go to other ranks, and those that come are filled.
 
-        This rank's own stretch is left out, since the caller can copy that more directly.
+        Only the ranks that are named take part. Between two ranks, arrays pair off in their order.
         """
+        yield
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The elementwise sum of int64 arrays."""

@@ -2,7 +2,8 @@
 
 `window-<n>` holds what window n starts from: `manifest.json`, and files `runs-<first>-<stop>.bin`
 of whole runs as little-endian float64. Each run has its own checksum, so any number of ranks can
-read them. `hidden/<run>/` has what else a run remembers, if anything, and
+read them. Where runs span ranks, the files are `rows-<first>-<stop>.bin` instead, with those rows
+of each run in turn. `hidden/<run>/` has what else a run remembers, if anything, and
 `hidden/intervals/` the runs' partial sums of observations whose intervals are open. The
 folder is filled under another name, and renamed when it is whole. Window 0 starts
 from the seed alone, so its checkpoint has no runs.
@@ -14,7 +15,7 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,7 @@ class Manifest:
     `checksums` has a list for each file of runs, with the CRC-32 of each run of `rows` values.
     `identity` says what the run was started from, and `seconds` how long it has taken so far.
     `hidden` has the length and CRC-32 of each file of hidden state, by its path in `hidden/`.
+    Where the files have rows of all runs, `edges` are the rows between them.
     """
 
     window: int
@@ -56,19 +58,31 @@ class Manifest:
     release: str
     seconds: float
     hidden: dict[str, list[int]] = field(default_factory=dict)
+    edges: list[int] = field(default_factory=list)
 
-    def places(self, runs: range) -> Iterator[tuple[str, int, int, int]]:
-        """For each of `runs`: its file's name and size, its offset there, and its checksum."""
-        first, size = 0, self.rows * _FLOAT.itemsize
-        for checksums in self.checksums:
-            held = range(first, first + len(checksums))
-            for run in range(max(runs.start, first), min(runs.stop, held.stop)):
-                yield _name(held), len(held) * size, (run - first) * size, checksums[run - first]
-            first = held.stop
+    @property
+    def runs(self) -> int:
+        """How many runs it has."""
+        return len(self.checksums[0]) if self.edges else sum(map(len, self.checksums))
+
+    def files(self) -> Iterator[tuple[str, range, range, list[int]]]:
+        """Each file's name, its runs, its rows and their checksums."""
+        first = 0
+        for number, checksums in enumerate(self.checksums):
+            if self.edges:
+                rows = range(*self.edges[number : number + 2])
+                yield _name("rows", rows), range(len(checksums)), rows, checksums
+            else:
+                runs = range(first, first := first + len(checksums))
+                yield _name("runs", runs), runs, range(self.rows), checksums
 
 
-def _name(runs: range) -> str:
-    return f"runs-{runs.start}-{runs.stop}.bin"
+def _name(kind: str, held: range | slice) -> str:
+    return f"{kind}-{held.start}-{held.stop}.bin"
+
+
+def _common(one: range, other: range | slice) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
 def _digest(contents: object) -> str:
@@ -94,7 +108,7 @@ class Checkpoints:
         """Store the (runs, rows) `states` in an unfinished checkpoint. Returns their checksums."""
         if not runs:
             return []
-        path, checksums = self.path(window, "partial") / _name(runs), []
+        path, checksums = self.path(window, "partial") / _name("runs", runs), []
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with open(path, "wb") as file:
@@ -104,6 +118,26 @@ class Checkpoints:
                     file.write(values)
             sync(path)
         return checksums
+
+    def write_rows(
+        self, window: int, rows: slice, blocks: Iterable[tuple[slice, np.ndarray]]
+    ) -> list[int]:
+        """The same for `rows` of all runs, which come in ascending (runs, 1, rows) `blocks`."""
+        if not (count := rows.stop - rows.start):
+            return []
+        path = self.path(window, "partial") / _name("rows", rows)
+        checksums: dict[int, int] = {}
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with open(path, "wb") as file:
+                for own, block in blocks:
+                    for run, part in enumerate(block[:, 0]):
+                        values = np.ascontiguousarray(part, _FLOAT).data
+                        checksums[run] = zlib.crc32(values, checksums.get(run, 0))
+                        file.seek((run * count + own.start - rows.start) * _FLOAT.itemsize)
+                        file.write(values)
+            sync(path)
+        return list(checksums.values())
 
     def hidden(self, window: int, stage: str = "window") -> Path:
         """The folder in which each run with hidden state has a folder of its own."""
@@ -192,18 +226,27 @@ class Checkpoints:
             **{f.name: contents[f.name] for f in fields(Manifest) if f.name in contents}
         )
 
-    def check_runs(self, manifest: Manifest, runs: range) -> None:
-        """Raise `Damaged` unless `runs` are as they were written."""
-        for name, size, offset, expected in manifest.places(runs):
-            path = self.path(manifest.window) / name
-            with reading(path):
-                if (found := path.stat().st_size) != size:
-                    raise Damaged(f"{path} has {found:,} bytes, not {size:,}")
-            verify(path, offset, manifest.rows * _FLOAT.itemsize, expected)
+    def check_runs(self, manifest: Manifest, rank: int, ranks: int) -> None:
+        """Raise `Damaged` unless the share of `rank` among `ranks` is as it was written."""
+        counted = 0
+        for name, runs, rows, checksums in manifest.files():
+            path, length = self.path(manifest.window) / name, len(rows) * _FLOAT.itemsize
+            for place in range((rank - counted) % ranks, len(runs), ranks):
+                with reading(path):
+                    if (found := path.stat().st_size) != (size := len(runs) * length):
+                        raise Damaged(f"{path} has {found:,} bytes, not {size:,}")
+                verify(path, place * length, length, checksums[place])
+            counted += len(runs)
 
-    def read_runs(self, manifest: Manifest, runs: range, states: np.ndarray) -> None:
-        """Fill the (runs, rows) `states` from a checkpoint that has been checked."""
-        for row, (name, _, offset, _) in enumerate(manifest.places(runs)):
+    def read_runs(self, manifest: Manifest, runs: range, rows: slice, states: np.ndarray) -> None:
+        """Fill the (`runs`, `rows`) `states` from a checkpoint that has been checked."""
+        for name, held_runs, held_rows, _ in manifest.files():
+            if not ((wanted := _common(held_runs, runs)) and (part := _common(held_rows, rows))):
+                continue
             path = self.path(manifest.window) / name
-            with reading(path):
-                states[row] = np.fromfile(path, _FLOAT, manifest.rows, offset=offset)
+            places = slice(part.start - rows.start, part.stop - rows.start)
+            with reading(path), open(path, "rb") as file:
+                for run in wanted:
+                    first = (run - held_runs.start) * len(held_rows) + part.start - held_rows.start
+                    file.seek(first * _FLOAT.itemsize)
+                    states[run - runs.start, places] = np.fromfile(file, _FLOAT, len(part))
