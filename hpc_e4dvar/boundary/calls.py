@@ -113,6 +113,8 @@ class _Watch:
 _watch: _Watch | None = None
 _armed: _Watch | None = None
 _claim = threading.Lock()
+#: Whether this process has ever loaded code that is not ours.
+has_foreign_code = False
 
 
 @contextmanager
@@ -138,7 +140,8 @@ def watching(rank: int, alone: bool) -> Iterator[None]:
 
 def arm() -> None:
     """Set the traps, since code that is not ours is about to be loaded."""
-    global _armed
+    global _armed, has_foreign_code
+    has_foreign_code = True
     if _armed or not (watch := _watch) or watch.thread != _thread():
         return
     try:

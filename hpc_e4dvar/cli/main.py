@@ -1,6 +1,7 @@
 """Parsing the command line, and turning failures into one message and an exit status."""
 
 import argparse
+import gc
 import io
 import pkgutil
 import signal
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
+from hpc_e4dvar.boundary import calls
 from hpc_e4dvar.cli import commands
 from hpc_e4dvar.errors import Error, InputError, describe
 from hpc_e4dvar.parallel.launch import launched_rank, preset_threads
@@ -67,6 +69,10 @@ def program() -> NoReturn:
     status = main()
     # Launchers end the other ranks once one has exited, and would report that signal instead.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    # Python's last collections pass over all that NumPy and numba have loaded, for a seventh of a
+    # short run. Only a user's objects, such as a file that was left open, may need them.
+    if not calls.has_foreign_code:
+        gc.freeze()
     sys.exit(status)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,7 +30,9 @@ from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.variational.cycle import AdjointCycle
+
+if TYPE_CHECKING:
+    from hpc_e4dvar.variational.cycle import AdjointCycle
 
 #: Seconds that a resuming run waits for the folder, since a killed run takes a moment to die.
 LOCK_PATIENCE = 2.0
@@ -83,7 +85,7 @@ def run(
 
 
 @contextmanager
-def prepared(config: Config, world: World) -> Iterator[tuple[Setup, Cycle | AdjointCycle]]:
+def prepared(config: Config, world: World) -> Iterator[tuple[Setup, "Cycle | AdjointCycle"]]:
     """The runs at step 0. Values that are not finite are checked for, so NumPy stays quiet."""
     if config.model.name in SIZED_BY_KEYS:  # merely building it could be too much
         world.on_root(lambda: refuse_hopeless(config, world.size, None))
@@ -118,7 +120,7 @@ class _Launch:
     _folder: RunFolder  # on rank 0 only
 
     def __init__(
-        self, setup: Setup, cycle: Cycle | AdjointCycle, watch: Watch, held: ExitStack
+        self, setup: Setup, cycle: "Cycle | AdjointCycle", watch: Watch, held: ExitStack
     ) -> None:
         self._setup, self._cycle, self._watch, self._held = setup, cycle, watch, held
         self._world, self._schedule = cycle.ensemble.world, setup.schedule

@@ -1,5 +1,7 @@
 """Putting a cycle together from its parts, each with the settings that concern it."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
@@ -26,12 +28,10 @@ from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.parallel.transpose import Transposer
-from hpc_e4dvar.variational.background import EnsembleBackground, StaticBackground
-from hpc_e4dvar.variational.covariance import Correlated, Dense, Root, climatology, preconditioner
-from hpc_e4dvar.variational.cycle import AdjointCycle
-from hpc_e4dvar.variational.dynamics import Dynamics
-from hpc_e4dvar.variational.misfit import RowOperator
-from hpc_e4dvar.variational.snapshots import Snapshots
+
+if TYPE_CHECKING:  # loaded only by the runs that use them
+    from hpc_e4dvar.variational.covariance import Root
+    from hpc_e4dvar.variational.cycle import AdjointCycle
 
 
 class Spreads:
@@ -131,7 +131,7 @@ def build_solver(
     return Solver(world, METHODS[keys.name], members, *settings, owners=rows.owners)
 
 
-def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
+def start_cycle(setup: Setup) -> "Cycle | AdjointCycle":
     """The runs at step 0, ready for the first window. Every rank calls this."""
     config, roster, transposer = setup.config, setup.roster, setup.transposer
     world, keys, adjoint = transposer.world, config.ensemble, METHODS[config.method.name].adjoint
@@ -194,7 +194,14 @@ def start_cycle(setup: Setup) -> Cycle | AdjointCycle:
     return _with_adjoint(setup, cycle, spreads) if adjoint else cycle
 
 
-def _with_adjoint(setup: Setup, cycle: Cycle, spreads: Spreads) -> AdjointCycle:
+def _with_adjoint(setup: Setup, cycle: Cycle, spreads: Spreads) -> "AdjointCycle":
+    from hpc_e4dvar.variational.background import EnsembleBackground, StaticBackground
+    from hpc_e4dvar.variational.covariance import Correlated
+    from hpc_e4dvar.variational.cycle import AdjointCycle
+    from hpc_e4dvar.variational.dynamics import Dynamics
+    from hpc_e4dvar.variational.misfit import RowOperator
+    from hpc_e4dvar.variational.snapshots import Snapshots
+
     config, keys = setup.config, setup.config.variational
     world, noise = cycle.ensemble.world, spreads.noise
     with world.together():
@@ -223,7 +230,9 @@ def _with_adjoint(setup: Setup, cycle: Cycle, spreads: Spreads) -> AdjointCycle:
     )
 
 
-def _static_root(setup: Setup, spreads: Spreads) -> Root:
+def _static_root(setup: Setup, spreads: Spreads) -> "Root":
+    from hpc_e4dvar.variational.covariance import Correlated, Dense, climatology, preconditioner
+
     config, world = setup.config, setup.transposer.world
     kind, factor = config.variational.covariance, float(config.ensemble.inflation)
     if kind == "climatology":

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from hpc_e4dvar.formats.netcdf.dataset import attribute
 from hpc_e4dvar.formats.netcdf.heights import at_level, own_heights, raised, scalar_level
 from hpc_e4dvar.formats.netcdf.places import PLANE, on_mesh, own_places, placed
 from hpc_e4dvar.formats.netcdf.source import Source
-from hpc_e4dvar.formats.references import References
 from hpc_e4dvar.formats.stated import ANGLES, Misfit, Stated
 from hpc_e4dvar.grid.state import Asides
 from hpc_e4dvar.grid.variables import Variable
+
+if TYPE_CHECKING:
+    from hpc_e4dvar.formats.references import References
 
 _PLAIN = ("lower", "upper", "missing", "transform", "correlation")
 
@@ -52,6 +54,8 @@ class Fields:
 
         Only `maskable` parameters, whose coupling can leave some values alone, take a mask.
         """
+        from hpc_e4dvar.formats.references import References  # and every format of arrays
+
         with References(record, self.warnings) as files:
             cf = file if file and files.format(file) == "netcdf" else None
             found = [self._by_file(own, files, cf) if cf else own for own in variables]
@@ -75,7 +79,7 @@ class Fields:
         self,
         describe: Callable[[Source, Variable], Variable],
         variable: Variable,
-        files: References,
+        files: "References",
         file: Path,
     ) -> Variable:
         """What `describe` makes of `variable`, by its name and group in its own file."""
@@ -84,7 +88,7 @@ class Fields:
         return replace(found, name=variable.name)
 
     def _levelled(
-        self, variable: Variable, others: list[Variable], files: References, file: Path
+        self, variable: Variable, others: list[Variable], files: "References", file: Path
     ) -> Variable:
         """`variable`, at the one level that its file gives it if it has no other."""
         if variable.vertical is not None or any(a.kind == "vertical" for a in variable.axes):
@@ -95,7 +99,7 @@ class Fields:
         self.asides.levels[variable.name] = level
         return at_level(variable, level, others)
 
-    def _by_file(self, variable: Variable, files: References, file: Path) -> Variable:
+    def _by_file(self, variable: Variable, files: "References", file: Path) -> Variable:
         keys, source = self.keys(variable.name), files.source(file)
         for given, describe, what, fix in (
             (keys.longitude or keys.x or keys.mesh, own_places, "longitude and latitude", "mesh"),
@@ -118,7 +122,7 @@ class Fields:
     def _by_keys(
         self,
         variable: Variable,
-        files: References,
+        files: "References",
         file: Path | None,
         parameter: bool,
         maskable: bool,
@@ -172,7 +176,7 @@ def _lacks_room(variable: Variable, key: str, parameter: bool) -> bool:
 class _Keys:
     """The `keys` of one variable, whose own `file` their bare references name."""
 
-    def __init__(self, keys: FieldSection, files: References, file: Path | None) -> None:
+    def __init__(self, keys: FieldSection, files: "References", file: Path | None) -> None:
         self._keys, self._files, self._file = keys, files, file
 
     def applied(self, variable: Variable, key: str, by_pattern: bool) -> Variable:

@@ -103,3 +103,11 @@ def test_the_worked_example_finds_the_heating():
     withheld = seen.where((seen.fate == 1) & (seen.step > 40), drop=True)
     assert np.sqrt(((withheld.analysis - withheld.value) ** 2).mean()) < 0.3
     assert np.sqrt(((withheld.free - withheld.value) ** 2).mean()) > 3
+
+
+@pytest.mark.slow
+def test_a_file_that_a_users_model_leaves_open_is_flushed_at_exit(tmp_path):
+    source = (EXAMPLES / "heat" / "rod.py").read_text()
+    (tmp_path / "rod.py").write_text(f"{source}\nRod.log = open('log', 'w')\nRod.log.write('kept')")
+    done = command("run", EXAMPLES / "heat" / "config.toml", "--set", "model.name=rod.py:Rod")
+    assert (done.returncode, (tmp_path / "log").read_text()) == (0, "kept"), done.stderr
