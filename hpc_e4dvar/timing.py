@@ -18,6 +18,7 @@ PHASES = (
     "eigenproblem",
     "minimisation",
     "broadcast",
+    "local",
     "reconstruction",
     "output",
     "checkpoint",

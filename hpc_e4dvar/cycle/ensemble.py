@@ -1,6 +1,6 @@
 """The runs as the ranks share them: whole runs to integrate, and blocks of rows to analyse."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -128,6 +128,8 @@ class Ensemble:
                     if run.number in dropped:
                         group.restore(place, received, step)
 
-    def blocks(self, *, read: bool = True) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(
+        self, *, read: bool = True, idle: Callable[[range], None] | None = None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
         """This rank's row blocks, each with (all runs, 1, rows) values that are written back."""
-        return self.transposer.blocks(self.values[:, None], read=read, write=True)
+        return self.transposer.blocks(self.values[:, None], read=read, write=True, idle=idle)

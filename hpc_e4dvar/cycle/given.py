@@ -27,7 +27,7 @@ class Given:
     def reconstruct(self, update: Update) -> None:
         """Apply `update` to every level. A rank with no rows takes part, for its members."""
         with self.transposer.world.timer.phase("reconstruction"):
-            for rows, block in self.transposer.blocks(self.values, write=True):
+            for rows, block in self.transposer.blocks(self.values, write=True, idle=update.idle):
                 if update.count:
                     update.apply(block, rows)
                     self.clipped += self.bounds.clip(block, rows) if self.bounds else 0

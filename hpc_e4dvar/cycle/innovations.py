@@ -71,8 +71,8 @@ class Innovations:
                     block = self._decorrelated(block, own.group[part])
                 block.anchors = anchors(own)[part] - rows.start
                 if self._positions:
-                    block.homes = self._positions(rows)[block.anchors]
-                    block.coords = self._positions.of(places[part], own.index[part], block.homes)
+                    block.rows, homes = rows, self._positions(rows)[block.anchors]
+                    block.coords = self._positions.of(places[part], own.index[part], homes)
                 self.blocks[rows.start] = block
         return list(self.blocks.values())
 

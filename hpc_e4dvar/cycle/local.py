@@ -10,17 +10,18 @@ iterations would run away, even on a linear model. The members to be rerun are t
 instead: the prior's departures, all shrunk alike, about the analysed mean. That is undone exactly.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from importlib import import_module
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from hpc_e4dvar.analysis.frames import combine, frame, on_frame
+from hpc_e4dvar.analysis.frames import frame, on_frame
 from hpc_e4dvar.analysis.information import reduce_rows
-from hpc_e4dvar.cycle.updates import ObservedBlock, Update
-from hpc_e4dvar.grid.taper import Taper, domains
+from hpc_e4dvar.cycle.lending import Job, Lending
+from hpc_e4dvar.cycle.neighbourhoods import Neighbourhoods, Whitened
+from hpc_e4dvar.cycle.updates import Block, ObservedBlock, Update
+from hpc_e4dvar.grid.taper import Taper
 from hpc_e4dvar.parallel.world import World
 
 #: What multiplies a bundle's departures.
@@ -31,155 +32,151 @@ SAFE_TRACE = 200.0
 RESOLVED_TRACE = 1e6
 
 
-def _kernels() -> Any:
-    """Compiling or loading them takes a while, so only local analyses do."""
-    return import_module("hpc_e4dvar.analysis.local")
-
-
-@dataclass(frozen=True)
-class Neighbourhoods:
-    """What localisation needs: `coords` of rows, and the `regions` that the ranks' rows cover.
-
-    If some rows are `placeless`, they are one domain that every observation reaches in full.
-    """
-
-    taper: Taper
-    coords: Callable[[slice], np.ndarray]
-    regions: list[Any]
-    placeless: bool
-
-    @classmethod
-    def around(
-        cls,
-        world: World,
-        taper: Taper,
-        coords: Callable[[slice], np.ndarray],
-        rows: slice,
-        placeless: bool = False,
-    ) -> Self:
-        """For this rank's `rows`. Rank 0 compiles the solver, and the rest load its cache."""
-        world.root_first(lambda: _kernels().__name__)
-        return cls(taper, coords, world.allgather(taper.region(coords(rows))), placeless)
-
-
 class LocalUpdate(Update):
-    """Every rank that holds rows calls `compare` and then `prepare`."""
+    """Every rank calls `compare` and then `prepare`, and takes part in every turn of a pass."""
 
-    #: This rank's `LocalSolver`, if any observation is within reach.
-    solver: Any = None
-    #: The same for rows with no place.
+    #: The `LocalSolver` for rows with no place.
     _whole_solver: Any = None
     bundle = False
 
     def compare(
-        self, world: World, observed: list[ObservedBlock], before: Update | None, tolerance: float
+        self,
+        local: Neighbourhoods,
+        observed: list[ObservedBlock],
+        before: Update | None,
+        tolerance: float,
     ) -> None:
         """Linearise this rank's observations, and find whether the iterations have converged.
 
         They have once dᵀR⁻¹d changes by less than the share `tolerance`, or no linearised
         innovation by more than that share of its error.
         """
-        self._before = before if isinstance(before, LocalUpdate) else None
+        self._local, self._timer = local, local.world.timer
+        self._before = earlier = before if isinstance(before, LocalUpdate) else None
         self._encode = on_frame(self.basis.encode, 0.0).T
         self._whole = on_frame(self.basis.whole, 0.0).T
-        self._dropped = len(self._whole.T) - len(self._encode.T)
-        used = [block for block in observed if block.scale.any()]
-        self._homes = [block.homes[block.scale > 0] for block in used if block.homes is not None]
-        self._own = _join([self._whitened(block) for block in used])
-        if earlier := self._before:
-            moved = (
-                self._own
-                and earlier._own
-                and np.ptp([self._own[2], earlier._own[2]], axis=0).max() > tolerance
-            )
-            self._rise = self.solution.cost[0] / (earlier.solution.cost[0] or np.inf) - 1
-            self.converged = not _anywhere(world, moved) or abs(self._rise) <= tolerance * (
-                1 + self._rise
-            )
-            earlier._before = earlier._own = None
+        self._centre = on_frame(self.basis.centre, 0.0)
+        self._dropped = self._whole.shape[1] - self._encode.shape[1]
+        self._observed = {local.turn(b.rows): len(b.value) for b in observed if b.rows}
+        self._used = [block for block in observed if np.count_nonzero(block.scale)]
+        if not earlier:
+            self._own = [self._whitened(block) for block in self._used]
+            return
+        earlier._before = None  # it is only undone from now on
+        placed = [(block.rows, block) for block in self._used if block.rows]
+        self._own = [self._whitened(b) for _, b in earlier.in_turn(placed)]
+        now, then = (np.concatenate([[], *(p[2] for p in u._own)]) for u in (self, earlier))
+        moved = len(now) and len(then) and np.ptp([now, then], axis=0).max() > tolerance
+        self._rise = self.solution.cost[0] / (earlier.solution.cost[0] or np.inf) - 1
+        settled = abs(self._rise) <= tolerance * (1 + self._rise)
+        self.converged = not _anywhere(local.world, moved) or settled
+        earlier._own = []
 
-    def prepare(self, local: Neighbourhoods, world: World, **prior: Any) -> None:
-        """Send this rank's observations to the ranks whose rows they reach.
+    def prepare(self, **prior: Any) -> None:
+        """Send this rank's observations to the ranks that will solve the domains that they reach.
 
         `prior` has the inflation and the number of members.
         """
-        self._taper, self._coords = local.taper, local.coords
-        taper, own = local.taper, self._own
-        if local.placeless and self.count and len(self.basis.encode):
-            self._whole_solver = self._everywhere(world, prior)
-        outgoing: list[tuple[np.ndarray, ...] | None] = [None] * world.size
-        for rank, region in enumerate(local.regions[: world.size]):
-            if rank == world.rank:  # sorting out the far ones would cost more than it saves
-                outgoing[rank] = own
-            elif own and (near := taper.near(region, own[0])).any():
-                outgoing[rank] = tuple(column[near] for column in own)
-        nearby = _join(world.exchange(outgoing))
-        if nearby and len(self.basis.encode):
-            self.solver = _kernels().LocalSolver(taper, *nearby, dropped=self._dropped, **prior)
-        if not self.last:
-            trace = (
-                _largest_trace(taper, np.vstack(self._homes), *nearby[:2])
-                if own and nearby
-                else 0.0
-            )
-            variation, before = taper.variation(local.regions), self._before
-            safe = trace * variation <= SAFE_TRACE and trace <= RESOLVED_TRACE
-            astray = before and (before.bundle or self._rise * variation > 0.1)
-            self.bundle = _anywhere(world, astray or not safe)
+        local, modes = self._local, self._encode.shape[1] * bool(self.count)
+        build = partial(local.kernels.LocalSolver, local.taper, dropped=self._dropped, **prior)
+        if local.placeless and modes:
+            self._whole_solver = self._everywhere(local.world, prior)
+        nearby = local.nearby(self._own)
+        if self.last:
+            self._own = []
+        else:
+            trace, before = self._largest_trace(*nearby[:2]) if nearby else 0.0, self._before
+            safe = trace * local.variation <= SAFE_TRACE and trace <= RESOLVED_TRACE
+            astray = before and (before.bundle or self._rise * local.variation > 0.1)
+            self.bundle = _anywhere(local.world, astray or not safe)
+        solver, self._used = build(*nearby) if nearby and modes else None, []
+        self._lending = Lending(local, solver, build, modes, self._observed)
+        self._acts = bool(modes or self.bundle or self._before)
 
     def _everywhere(self, world: World, prior: dict[str, Any]) -> Any:
         """A solver with all ranks' observations at one point. They are reduced block by block."""
-        count, own = len(self._whole.T), []
-        if self._own:
-            cuts = np.cumsum([len(homes) for homes in self._homes])[:-1]
-            own = [
-                reduce_rows(part, count) for part in np.split(np.column_stack(self._own[1:]), cuts)
-            ]
+        count = self._whole.shape[1]
+        own = [reduce_rows(np.column_stack(part[1:]), count) for part in self._own]
         parts = [part for rank in world.gather(own) for part in rank]
         rows = world.on_root(lambda: reduce_rows(np.vstack(parts), count))
         given = np.zeros((len(rows), 1)), rows[:, :-1], rows[:, -1]
-        return _kernels().LocalSolver(Taper(1.0), *given, dropped=self._dropped, **prior)
+        return self._local.kernels.LocalSolver(Taper(1.0), *given, dropped=self._dropped, **prior)
 
-    def _whitened(self, block: ObservedBlock) -> tuple[np.ndarray, ...]:
+    def _largest_trace(self, sites: np.ndarray, responses: np.ndarray) -> float:
+        """The largest tr G in the observations' own domains, from those at `sites`."""
+        local, lengths, least = self._local, np.linalg.norm(responses, axis=1), 1.0
+        # With one direction as long as all of them together, the transform is (1 + tr G)^(−½).
+        solver = local.kernels.LocalSolver(
+            local.taper, sites, lengths[:, None], lengths, inflation=1.0, members=2
+        )
+        for block in self._used:
+            assert block.rows
+            assert block.anchors is not None
+            coords, of_row, placed = local.domains[local.turn(block.rows)]
+            homes = np.unique(of_row[block.anchors[block.scale > 0]])
+            points = coords[homes[placed[homes]]]
+            solver.solve(points, np.arange(len(points)), roots := np.ones((len(points), 1)))
+            least = roots.min(initial=least)
+        return float(least**-2 - 1)
+
+    def _whitened(self, block: ObservedBlock) -> Whitened:
         """Coordinates, responses and innovations of the observations to assimilate."""
         assert block.coords is not None
-        used = slice(None) if block.scale.all() else block.scale > 0
-        framed, coords, scale = (
-            frame(block.predicted[:, used]),
-            block.coords[used],
-            block.scale[used],
-        )
+        used = slice(None) if np.count_nonzero(block.scale) == len(block.scale) else block.scale > 0
+        framed, scale = frame(block.predicted[:, used]), block.scale[used]
         responses = framed.T @ self._whole
-        innovation = block.value[used] - framed[-1] - on_frame(self.basis.centre, 0.0) @ framed
+        innovation = block.value[used] - framed[-1] - self._centre @ framed
         if self._before:
-            assert block.homes is not None
-            innovation += self._before._undo(
-                *domains(block.homes[used]), responses[:, self._dropped :]
-            )
+            assert block.rows
+            assert block.anchors is not None
+            turn = self._local.turn(block.rows)
+            domain = self._local.domains[turn].of_row[block.anchors[used]]
+            with self._timer.phase("local"):
+                innovation += self._before._undo(turn, domain, responses[:, self._dropped :])
         responses *= scale[:, None]
-        return coords, responses, innovation * scale
+        return block.coords[used], responses, innovation * scale
 
     def _solve(
-        self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray, power: int
+        self,
+        turn: int,
+        domain: np.ndarray,
+        vectors: np.ndarray,
+        power: int,
+        coefficients: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        power, placeless = _kernels().KEEP if self.bundle else power, self._taper.placeless(coords)
-        if self.solver and not placeless.any():
-            return self.solver.solve(coords, domain, vectors, power)
-        shift, inflation = np.zeros(len(vectors)), np.full(len(coords), np.nan)
-        for solver, chosen in ((self.solver, ~placeless), (self._whole_solver, placeless)):
-            if solver and chosen.any():
-                points = coords[chosen] if solver is self.solver else np.zeros((chosen.sum(), 1))
-                own = chosen[domain]
-                part, numbers = vectors[own], (np.cumsum(chosen) - 1)[domain[own]]
-                shift[own], inflation[chosen] = solver.solve(points, numbers, part, power)
-                vectors[own] = part
+        """As `LocalSolver.solve`, for the domains of block `turn` that have any `vectors`."""
+        coords, _, placed = self._local.domains[turn]
+        power, present = self._local.kernels.KEEP if self.bundle else power, np.zeros_like(placed)
+        present[domain] = True
+        job = Job(coords, domain, vectors, power, present & placed, coefficients)
+        shift, inflation = self._lending.solve(turn, job)
+        if self._whole_solver and (chosen := present & ~placed).any():
+            whole = job._replace(coords=np.zeros((len(coords), 1)), chosen=chosen)
+            shifts, factors = self._whole_solver.solve(*whole)
+            np.copyto(shift, shifts, where=chosen[domain])
+            np.copyto(inflation, factors, where=chosen)
         return shift, inflation
 
-    def _undo(self, coords: np.ndarray, domain: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    def _undo(self, turn: int, domain: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Take rerun `vectors` back to the prior in place. Returns the increments they had."""
         if self.bundle:
             vectors /= BUNDLE
-        return self._solve(coords, domain, vectors, _kernels().UNDO)[0]
+        return self._solve(turn, domain, vectors, self._local.kernels.UNDO)[0]
+
+    def idle(self, turns: range) -> None:
+        with self._timer.phase("local"):
+            for turn in turns:
+                if self._before:
+                    self._before._lending.help(turn)
+                self._lending.help(turn)
+
+    def in_turn(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        done = 0
+        for block in blocks:
+            self.idle(range(done, turn := self._local.turn(block[0])))
+            yield block
+            done = turn + 1
+        self.idle(range(done, self._local.turns))
 
     def apply(
         self,
@@ -188,51 +185,39 @@ class LocalUpdate(Update):
         observed: ObservedBlock | None = None,
         at: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        runs, levels, _ = block.shape
-        predicted = np.empty((runs, 0)) if observed is None else observed.simulated
-        analysis = combine(predicted, on_frame(self.basis.centre, 1.0))
-        if not (self.solver or self._whole_solver or self.bundle or self._before):
-            return analysis, np.empty(0)
-        coords, of_row = domains(self._coords(rows)[slice(None) if at is None else at])
-        domain, count = np.tile(of_row, levels), block[0].size
-        vectors = np.empty((count + len(analysis), self._encode.shape[1]))
-        np.matmul(frame(block).reshape(runs, -1).T, self._encode, out=vectors[:count])
-        if observed is not None:
-            np.matmul(frame(predicted).T, self._encode, out=vectors[count:])
-            domain = np.concatenate([domain, of_row[observed.anchors]])
-        rerun = vectors[:count].copy()
-        done = self._before._undo(coords, domain, vectors) if self._before else 0.0
-        shift, inflation = self._solve(coords, domain, vectors, _kernels().TRANSFORM)
-        shift -= done
-        if self.bundle:
-            vectors *= BUNDLE
-        change = self.basis.decode @ np.subtract(vectors[:count], rerun, out=rerun).T
-        change += shift[:count]
-        block += change.reshape(block.shape)
-        return analysis + shift[count:], inflation[np.isfinite(inflation)]
-
-
-def _largest_trace(
-    taper: Taper, coords: np.ndarray, sites: np.ndarray, responses: np.ndarray
-) -> float:
-    """The largest tr G at `coords`, for observations at `sites` with these `responses`."""
-    lengths, points = (
-        np.linalg.norm(responses, axis=1),
-        domains(coords[~taper.placeless(coords)])[0],
-    )
-    # With one direction as long as all of them together, the transform is (1 + tr G)^(−½).
-    solver = _kernels().LocalSolver(
-        taper, sites, lengths[:, None], lengths, inflation=1.0, members=2
-    )
-    solver.solve(points, np.arange(len(points)), roots := np.ones((len(points), 1)))
-    return float(roots.min(initial=1.0) ** -2 - 1)
+        with self._timer.phase("local"):
+            runs, levels, width = block.shape
+            predicted = np.empty((runs, 0)) if observed is None else frame(observed.simulated)
+            analysis = predicted[-1] + self._centre @ predicted
+            if not self._acts:
+                return analysis, np.empty(0)
+            turn, count = self._local.turn(rows), levels * width
+            coords, of_row, _ = self._local.domains[turn]
+            domain = np.concatenate([of_row if at is None else of_row[at]] * levels)
+            homes = of_row[:0] if observed is None else of_row[observed.anchors]
+            vectors = np.empty((count + len(homes), self._encode.shape[1]))
+            state, fitted = vectors[:count], vectors[count:]
+            np.matmul(frame(block).reshape(runs, -1).T, self._encode, out=state)
+            np.matmul(predicted.T, self._encode, out=fitted)
+            rerun = state.copy()
+            if self._before:
+                done = self._before._undo(turn, np.concatenate([domain, homes]), vectors)
+                analysis -= done[count:]
+            # The observations need no transform, and only their domain's coefficients come back.
+            found = np.zeros((len(coords), state.shape[1])) if len(homes) else None
+            power = self._local.kernels.TRANSFORM
+            shift, inflation = self._solve(turn, domain, state, power, found)
+            if found is not None:
+                analysis += np.einsum("ij,ij->i", fitted, found.take(homes, axis=0))
+            if self._before:
+                shift -= done[:count]
+            if self.bundle:
+                state *= BUNDLE
+            change = self.basis.decode @ np.subtract(state, rerun, out=rerun).T
+            change += shift
+            block += change.reshape(block.shape)
+            return analysis, inflation[np.isfinite(inflation)]
 
 
 def _anywhere(world: World, here: object) -> bool:
     return bool(world.max(np.array([bool(here)], np.int64))[0])
-
-
-def _join(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...] | None:
-    if len(parts) < 2:
-        return parts[0] if parts else None
-    return tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))

@@ -97,7 +97,7 @@ class PartialSums:
             self._spreads = {rows.start: moments(runs[:members])[1] for rows, _, runs in blocks}
         if update.last:
             self.held = self._next
-        for rows, at, runs in self._blocks(self.held):
+        for rows, at, runs in update.in_turn(self._blocks(self.held)):
             update.apply(runs, rows, at=at)
             if not update.last:
                 continue

@@ -87,7 +87,7 @@ class Reconstructor:
             save_members = self._writer(
                 files, "ensemble", ends, update.last and self.output.ensemble
             )
-            for rows, slot in ensemble.blocks(read=forecast.streamed):
+            for rows, slot in ensemble.blocks(read=forecast.streamed, idle=update.idle):
                 own = ensemble.rows.local(rows)
                 block = forecast.levels[:, :, own]
                 if forecast.streamed:

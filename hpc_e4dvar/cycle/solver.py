@@ -15,7 +15,8 @@ from hpc_e4dvar.analysis.information import (
 )
 from hpc_e4dvar.analysis.methods import Method
 from hpc_e4dvar.analysis.solve import Solution, solve, unchanged
-from hpc_e4dvar.cycle.local import LocalUpdate, Neighbourhoods
+from hpc_e4dvar.cycle.local import LocalUpdate
+from hpc_e4dvar.cycle.neighbourhoods import Neighbourhoods
 from hpc_e4dvar.cycle.updates import Bystander, GlobalUpdate, ObservedBlock, Update
 from hpc_e4dvar.errors import DivergenceError
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
@@ -47,12 +48,13 @@ class Solver:
     local: Neighbourhoods | None = None
     iterations: int = 1
     tolerance: float = 0.0
-    #: How many of the first ranks hold rows, if not all do. The rest stay out of the solve.
+    #: How many of the first ranks hold rows, if not all do. The rest stay out of the solve,
+    #: unless it is `local`, when they can take domains off the others.
     owners: int | None = None
 
     @property
     def _team(self) -> World | None:
-        return self.world.leading(self.owners or self.world.size)
+        return self.world if self.local else self.world.leading(self.owners or self.world.size)
 
     def reduce(self, share: Share) -> Moments | None:
         """The sums over all ranks' shares, on those ranks that hold rows."""
@@ -107,14 +109,14 @@ class Solver:
         else:
             update = LocalUpdate(basis, solution, moments.count, iteration)
             with world.timer.phase("observations"):
-                update.compare(world, observed, previous, self.tolerance)
+                update.compare(self.local, observed, previous, self.tolerance)
         update.surprising = moments.surprising(2 * solution.cost[0])
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count
         if self.local and isinstance(update, LocalUpdate):
             with world.timer.phase("observations"):
-                update.prepare(self.local, world, inflation=self.inflation, members=self.members)
+                update.prepare(inflation=self.inflation, members=self.members)
         return update
 
     def _factor(

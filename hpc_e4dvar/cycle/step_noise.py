@@ -72,7 +72,8 @@ class StepNoise:
         """Give the noise the `update` that the states got. Every rank calls this."""
         self._analysed = self._keeps and not update.last
         if self._analysed:
-            for rows, block in self._ensemble.transposer.blocks(self._kept, write=True):
+            transposer = self._ensemble.transposer
+            for rows, block in transposer.blocks(self._kept, write=True, idle=update.idle):
                 update.apply(block[: self._ensemble.roster.analysed], rows)
 
     def _draw(self, step: int) -> np.ndarray:

@@ -1,13 +1,18 @@
 """Turning row blocks of the background into the analysis."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis
 from hpc_e4dvar.analysis.frames import combine, on_frame, transform
 from hpc_e4dvar.analysis.solve import Solution
+
+#: The rows of a block, and whatever goes with them.
+Block = TypeVar("Block", bound=tuple[Any, ...])
 
 
 @dataclass
@@ -16,7 +21,7 @@ class ObservedBlock:
 
     `predicted` is (runs, observations). `scale` is 1/error, or 0 for one that is not assimilated.
     `anchors` are the rows nearest to them, counted from the start of their row block. Under
-    localisation, `coords` are their own places and `homes` those of their anchors.
+    localisation, `coords` are their own places, and `rows` is that block.
     """
 
     predicted: np.ndarray
@@ -25,7 +30,7 @@ class ObservedBlock:
     coords: np.ndarray | None = None
     anchors: np.ndarray | None = None
     original: np.ndarray | None = None
-    homes: np.ndarray | None = None
+    rows: slice | None = None
 
     @property
     def simulated(self) -> np.ndarray:
@@ -60,7 +65,16 @@ class Update(ABC):
         """Analyse (runs, levels, rows) in place, or else values that lie `at` some of the `rows`.
 
         Returns the analysis at the block's `observed`, and each inflation factor that was used.
+        Ranks may help each other here, so the blocks must come from `in_turn`, or from a transpose
+        that was given `idle`.
         """
+
+    def idle(self, turns: range) -> None:  # noqa: B027
+        """Help the ranks that are at these blocks of theirs, while this one has none."""
+
+    def in_turn(self, blocks: Iterable[Block]) -> Iterable[Block]:
+        """Some of this rank's `blocks` in order, with `idle` between. Every rank calls this."""
+        return blocks
 
 
 class GlobalUpdate(Update):

@@ -18,7 +18,7 @@ from hpc_e4dvar.analysis.methods import METHODS, conflict, needs_model
 from hpc_e4dvar.analysis.outliers import OVER_VALUES
 from hpc_e4dvar.cycle.given import Given
 from hpc_e4dvar.cycle.levels import Levels
-from hpc_e4dvar.cycle.local import Neighbourhoods
+from hpc_e4dvar.cycle.neighbourhoods import Neighbourhoods
 from hpc_e4dvar.cycle.pipeline import assimilate
 from hpc_e4dvar.cycle.solver import Share, Solver
 from hpc_e4dvar.cycle.soundness import Part, first_unsound
@@ -100,7 +100,7 @@ def analyze(
         state = Transposer(world, layout, held.shape[2])
         fit = Transposer(world, layout, len(values), OBSERVATION_BLOCK)
         if located:
-            local = Neighbourhoods.around(world, located[0], located[1].__getitem__, state.rows.own)
+            local = Neighbourhoods(world, located[0], located[1].__getitem__, state.rows)
         blocks: list[ObservedBlock] = []
 
         def forecast() -> Share:

@@ -12,8 +12,8 @@ from hpc_e4dvar.coupling.runs import Needs
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecaster
 from hpc_e4dvar.cycle.innovations import Innovations
-from hpc_e4dvar.cycle.local import Neighbourhoods
 from hpc_e4dvar.cycle.loop import Cycle
+from hpc_e4dvar.cycle.neighbourhoods import Neighbourhoods
 from hpc_e4dvar.cycle.noise import Noise, Sizes
 from hpc_e4dvar.cycle.partial_sums import PartialSums
 from hpc_e4dvar.cycle.perturb import Perturber
@@ -122,7 +122,7 @@ def build_solver(
     """The solver for observations that lie with their rows. Every rank calls this."""
     world, rows = transposer.world, transposer.rows
     local = (
-        Neighbourhoods.around(world, positions.taper, positions, rows.own, positions.placeless)
+        Neighbourhoods(world, positions.taper, positions, rows, positions.placeless)
         if positions
         else None
     )

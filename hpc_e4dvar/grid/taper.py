@@ -105,6 +105,16 @@ class Taper:
                 pending.append((lower[half:], upper[half:], points))
         return mask
 
+    def touched(self, region: Region, coords: np.ndarray) -> np.ndarray:
+        """A mask, (boxes,), that holds every box of `region` within reach of any of `coords`."""
+        if self.placeless(coords).any():
+            return np.ones(len(region.lower), bool)
+        positions = self.embed(coords)
+        low, high = positions.min(axis=1, keepdims=True), positions.max(axis=1, keepdims=True)
+        # Two boxes are as near as the origin is to the box of their differences.
+        lower, upper = region.lower.T - high, region.upper.T - low
+        return self._near_box(lower, upper, np.zeros(lower.shape))
+
     def _near_box(self, lower: np.ndarray, upper: np.ndarray, positions: np.ndarray) -> np.ndarray:
         reaches, periods = self.axes(len(positions))
         horizontal = len(positions) - (self.vertical_radius is not None)

@@ -1,6 +1,6 @@
 """The transpose between member slices and row blocks, streamed in bounded chunks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class _Chunk(NamedTuple):
     by_member: list[_Piece]
     by_row: list[_Piece]
     view: slice | None
+    idle: range
 
 
 class Transposer:
@@ -64,13 +65,21 @@ class Transposer:
         self._plans: dict[int, list[_Chunk]] = {}
 
     def blocks(
-        self, held: np.ndarray, *, read: bool = True, write: bool = False
+        self,
+        held: np.ndarray,
+        *,
+        read: bool = True,
+        write: bool = False,
+        idle: Callable[[range], None] | None = None,
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each of this rank's blocks as (its rows, an array (all members, levels, rows)).
 
         `held` is (this rank's members, levels, the rows that it holds). With `write`, changes to
         the blocks go back into it; without `read`, the blocks start with arbitrary values. Every
         rank must run the iterator to its end.
+
+        Block t of every rank comes between the same messages, so ranks may talk in that turn t.
+        `idle` is called with the turns in which other ranks have a block and this one has none.
         """
         if self.world.size == 1:
             for rows in self._blocks:
@@ -80,7 +89,7 @@ class Transposer:
         if levels not in self._plans:
             self._plans[levels] = list(self._plan(levels))
         room = np.empty(0)
-        for own, blocks, by_member, by_row, view in self._plans[levels]:
+        for own, blocks, by_member, by_row, view, turns in self._plans[levels]:
             if view is None:
                 count = total * levels * (width := own.stop - own.start)
                 room = room if count <= len(room) else np.empty(count)
@@ -91,6 +100,8 @@ class Transposer:
                 self._move(held, _originals(by_member), chunk, _originals(by_row))
             for rows, inside in blocks:
                 yield rows, chunk[:, :, inside]
+            if idle and turns:
+                idle(turns)
             if write and (by_member or by_row):
                 self._move(chunk, by_row, held, by_member)
 
@@ -121,7 +132,8 @@ class Transposer:
     def _plan(self, levels: int) -> Iterator[_Chunk]:
         layout, members, here = self.rows, self.members, self.world.rank
         width = max(CHUNK_VALUES // (levels * members.total * layout.block), 1) * layout.block
-        for offset in range(0, int(np.diff(layout.edges).max()), width):
+        widest = int(np.diff(layout.edges).max())
+        for offset in range(0, widest, width):
             starts = np.minimum(layout.edges[:-1] + offset, layout.edges[1:])
             stops = np.minimum(starts + width, layout.edges[1:])
             own = slice(int(starts[here]), int(stops[here]))
@@ -142,7 +154,9 @@ class Transposer:
             blocks = [
                 (b, slice(b.start - own.start, b.stop - own.start)) for b in layout.blocks(own)
             ]
-            yield _Chunk(own, blocks, by_member, by_row, view)
+            spare = max(offset, layout.count), min(offset + width, widest)
+            idle = range(*(-(-row // layout.block) for row in spare))
+            yield _Chunk(own, blocks, by_member, by_row, view, idle)
 
     def to_rows(self, held: np.ndarray) -> np.ndarray:
         """(this rank's members, size) as (all members, this rank's rows); a view on one rank."""

@@ -164,6 +164,7 @@ _SIGNATURE: Any = types.intp(
     *(INDEX, _given(2), _given(1), _given(3), types.intp, types.intp),
     *(_given(2), _given(1, types.intp), _given(1, types.intp), types.intp[::1], types.boolean),
     *(types.float64[:, :], types.intp, types.float64[::1], types.float64[::1]),
+    types.float64[:, ::1],
 )
 
 
@@ -185,15 +186,16 @@ def analyse(
     power: int,
     increments: np.ndarray,
     inflations: np.ndarray,
+    coefficients: np.ndarray,
 ) -> int:
     """Analyse the domains in `queue`, through QR if `accurate` and else through G.
 
     Domain i lies at points[:, i] and owns vectors[owned[starts[i] : starts[i + 1]]]. Its inflation
     is inflations[i], where a 0 is replaced by the adaptive value, and anything by NaN if no
     observation is in reach. Observations beyond those in `index` reach every domain in full.
-    The first `dropped` columns of the responses count as observation
-    error. Domains too ill conditioned for G are left untouched and moved to the front of `queue`;
-    the result is their count.
+    The first `dropped` columns of the responses count as observation error. coefficients[i] takes
+    β, unless there are none. Domains too ill conditioned for G are left untouched and moved to the
+    front of `queue`; the result is their count.
     """
     columns, most, three = responses.shape[1], rules.shape[2], np.intp(3)
     modes, height = columns - dropped, (columns + TILE - 1) // TILE * TILE + 1
@@ -275,4 +277,11 @@ def analyse(
             bidiagonal.solve(work.bands, shift, work.vectors[2], work.scratch[0])
             terms = _factor_root(rules, rho, bound, offset, work) if power != KEEP else 0
             _update(spans, owned, vectors, increments, terms, power == UNDO, shift, work)
+            if len(coefficients):
+                if terms:
+                    reflect(work.matrix, work.vectors[2], work.vectors[2], np.bool_(True))
+                for lane in range(filled):
+                    for j in range(modes):
+                        at = (2 * modes + j) * WIDTH + lane
+                        coefficients[batch[lane], j] = peek(work.vectors, at)
     return deferred

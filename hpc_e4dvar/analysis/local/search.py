@@ -8,7 +8,8 @@ adds candidates at worst.
 """
 
 import math
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -23,6 +24,7 @@ from hpc_e4dvar.analysis.local.lanes import (
     read,
     splat,
     sqrt,
+    stamped,
     write,
 )
 from hpc_e4dvar.compiled import kernel
@@ -67,34 +69,28 @@ class Neighbours(NamedTuple):
     runs: np.ndarray  # start and stop of each run of candidates
 
 
-def build_index(taper: Taper, coords: np.ndarray) -> Index:
-    """Index observations at (p, dimensions) coordinates."""
-    positions = taper.embed(coords)
-    count = len(positions)
+@lru_cache(maxsize=16)
+def _cells(taper: Taper, count: int) -> tuple[Any, ...]:
+    """The part of an `Index` that needs no observations, for `count` axes."""
     reaches, periods = taper.axes(count)
     horizontal = count - (taper.vertical_radius is not None)
     axes = [*range(min(horizontal, _INDEXED)), *range(horizontal, count)]
     most = 2 ** min(60 // len(axes), 30)
     cells = np.array([max(int(min(periods[axis] / reaches[axis], most)), 1) for axis in axes])
     widths = np.where(periods[axes] < np.inf, periods[axes] / cells, reaches[axes])
-    indexed = np.array(axes)
-    keys = _keys(positions, indexed, widths, cells)
+    lengths = float(reaches[0]), float(taper.radius), float(taper.vertical_radius or 0)
+    return periods, np.array(axes), widths, cells, *lengths, bool(taper.great_circle)
+
+
+def build_index(taper: Taper, coords: np.ndarray) -> Index:
+    """Index observations at (p, dimensions) coordinates."""
+    positions = taper.embed(coords)
+    cells = _cells(taper, len(positions))
+    keys = _keys(positions, *cells[1:4])
     order = keys.argsort(kind="stable")
-    padded = np.zeros((count, len(order) + WIDTH))
+    padded = np.zeros((len(positions), len(order) + WIDTH))
     padded[:, : len(order)] = positions.take(order, axis=1)
-    return Index(
-        keys[order],
-        order,
-        padded,
-        periods,
-        indexed,
-        widths,
-        cells,
-        float(reaches[0]),
-        float(taper.radius),
-        float(taper.vertical_radius or 0),
-        bool(taper.great_circle),
-    )
+    return Index(keys[order], order, padded, *cells)
 
 
 @inner
@@ -184,18 +180,24 @@ def _taper(distances: np.ndarray, count: int, radius: float) -> None:
 
 
 @inner
-def search(index: Index, points: np.ndarray, point: int, neighbours: Neighbours) -> int:
-    """Fill `neighbours` for a column of `points`, (axes, count), and return how many there are."""
-    found, roots, gaps, cell, runs = neighbours
-    positions, periods = index.positions, index.periods
-    moved = False
+def _enter(index: Index, points: np.ndarray, point: int, neighbours: Neighbours) -> bool:
+    """List the candidates for a column of `points`. Returns whether they are new."""
+    cell, moved = neighbours.cell, False
     for k in range(len(index.axes)):
         here = _cell(points[index.axes[k], point], index.widths[k], index.cells[k])
         moved |= here != cell[k]
         cell[k] = here
     if moved:
-        cell[-1] = _list_runs(index.keys, index.cells, cell, runs)
+        cell[-1] = _list_runs(index.keys, index.cells, cell, neighbours.runs)
+    return moved
 
+
+@inner
+def search(index: Index, points: np.ndarray, point: int, neighbours: Neighbours) -> int:
+    """Fill `neighbours` for a column of `points`, (axes, count), and return how many there are."""
+    found, roots, gaps, cell, runs = neighbours
+    positions, periods = index.positions, index.periods
+    _enter(index, points, point, neighbours)
     horizontal = len(positions) - (index.vertical_radius > 0)
     limit = index.reach * index.reach
     count = 0
@@ -235,3 +237,33 @@ def search(index: Index, points: np.ndarray, point: int, neighbours: Neighbours)
         found[slot], roots[slot] = order[np.uint64(found[k])], root
         kept += root > 0
     return kept
+
+
+_POINTS = types.Array(types.float64, 2, "C", readonly=True)
+_COUNTING: Any = _INTS(INDEX, _POINTS)
+
+
+@kernel(_COUNTING)
+@stamped
+def count_neighbours(index: Index, points: np.ndarray) -> np.ndarray:
+    """How many observations reach each column of `points`."""
+    counts, neighbours = np.empty(points.shape[1], np.int64), new_neighbours(index, len(index.keys))
+    for point in range(len(counts)):
+        counts[point] = search(index, points, point, neighbours)
+    return counts
+
+
+@kernel(_COUNTING)
+@stamped
+def candidates(index: Index, points: np.ndarray) -> np.ndarray:
+    """The observations in and around the cells of `points`, each once, and each cell's in order."""
+    count, neighbours = 0, new_neighbours(index, np.intp(0))
+    seen, found = np.zeros(len(index.keys), np.bool_), np.empty(len(index.keys), np.int64)
+    for point in range(points.shape[1]):
+        if _enter(index, points, point, neighbours):
+            for run in range(neighbours.cell[-1]):
+                for k in range(neighbours.runs[2 * run], neighbours.runs[2 * run + 1]):
+                    if not seen[k]:
+                        seen[k], found[count] = True, index.order[k]
+                        count += 1
+    return found[:count]

@@ -63,6 +63,7 @@ def work(shape: Shape, ranks: int) -> dict[str, float]:
         "allreduce": 0,
         "eigenproblem": 1,
         "broadcast": 0,
+        "local": (shape.size / ranks + 1) * shape.config.localization.localised,
         "reconstruction": shape.kept * share.rows + share.observations,
         "output": shape.output_bytes + 1,
     }
