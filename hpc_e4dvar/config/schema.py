@@ -99,6 +99,11 @@ def _ensemble_rules(config: Config) -> list[tuple[object, str]]:
             "ensemble.minimum: iterations need the same members throughout. Remove one of the two.",
         ),
         (
+            config.parallel.ranks_per_member > 1 and config.observations.operator,
+            "observations.operator: it needs whole members, which parallel.ranks_per_member "
+            "splits. Make it the model's observe(), which can use `comm`.",
+        ),
+        (
             config.output.modes and not method.truncates,
             f"output.modes: method '{keys.name}' has no modes. Use pod, svd or drp.",
         ),

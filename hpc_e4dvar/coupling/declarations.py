@@ -1,4 +1,4 @@
-"""Checking what a model declares of its variables, parameters, places and clock."""
+"""Checking what a model declares of its variables, parameters, places, clock and observations."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hpc_e4dvar.errors import InputError, suggest
+from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.grid.translation import needs, transformed
 from hpc_e4dvar.grid.variables import Axis, Clock, Parameter, Variable
 
@@ -194,3 +195,18 @@ def checked_clock(start: Any, seconds: Any) -> Clock | None:
     except (TypeError, ValueError):
         pass
     raise InputError("model: a clock needs a datetime start_time and a positive step_seconds.")
+
+
+def as_table(source: str, value: Any, coords: Any = None, **columns: Any) -> Table:
+    """Columns with the names of a `Table`'s fields. One number may stand for a whole column."""
+    count = len(value)
+    kinds = {"line": np.int64, "fate": np.int8, "time": "M8[us]", "variable": object, "group": int}
+    given = {"value": value, "line": np.arange(count) + 1, "fate": Fate.ASSIMILATED} | columns
+
+    def column(values: Any, kind: Any = float) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values, kind), count).copy()
+
+    arrays: dict[str, Any] = {
+        name: column(v, kinds.get(name, float)) for name, v in given.items() if v is not None
+    }
+    return Table(source, coords={n: column(v) for n, v in (coords or {}).items()}, **arrays)

@@ -16,6 +16,7 @@ from hpc_e4dvar.boundary.calls import Inside
 from hpc_e4dvar.config.fields import COUPLING_KEYS, FieldSection
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
+    as_table,
     as_variable,
     check_variables,
     checked_clock,
@@ -30,7 +31,7 @@ from hpc_e4dvar.coupling.runs import Batch, Coupling, Needs, Runs
 from hpc_e4dvar.coupling.spanning import Order, SharedBatch, SharedObserver
 from hpc_e4dvar.errors import InputError, RunError
 from hpc_e4dvar.formats.fields import Fields
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.times import on_calendar
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.grid.state import Grid
@@ -108,10 +109,9 @@ class Model:
             raise InputError("model: initial_members() needs `member_count`, how many there are.")
         self.correlate: Callable | None = order.wrapped(offer("correlate"))
         self.correlate_adjoint: Callable | None = offer("correlate_adjoint")
-        self.differentiable = bool(offer("adjoint") or offer("jax_step"))
-        if self.differentiable and order.places is not None:
-            self.differentiable = False
-            self.warnings.append("The model's derivatives are unused, as its `rows` do not ascend.")
+        #: Whether it wants its rows in another order than that of their numbers.
+        self.reordered = order.places is not None
+        self.differentiable = bool(offer("adjoint") or offer("jax_step")) and not self.reordered
 
     def _rows(self, team: World) -> Order:
         rows = self._offer("rows")
@@ -194,7 +194,7 @@ class Model:
             return None
         if not callable(observe):
             raise InputError("the model: `observe` must be a function of (states, step, index).")
-        if self.holding.spans or self._order.places is not None:
+        if self.holding.spans or self.reordered:
             return SharedObserver("observe", observe, holding=self.holding, order=self._order)
         return Observer("observe", observe, self._offer("observe_adjoint"))
 
@@ -212,7 +212,7 @@ class Model:
             return []
         try:
             with Inside("the model's own_observations()"):
-                return [_table(**{"source": self.title, **own()})]
+                return [as_table(**{"source": self.title, **own()})]
         except (TypeError, ValueError) as error:
             raise InputError(f"model: own_observations() gives no table: {error}") from error
 
@@ -328,18 +328,3 @@ def declared_size(
         with Inside("the model's close()"):
             close()
     return size
-
-
-def _table(source: str, value: Any, coords: Any = None, **columns: Any) -> Table:
-    """Columns with the names of a `Table`'s fields. One number may stand for a whole column."""
-    count = len(value)
-    kinds = {"line": np.int64, "fate": np.int8, "time": "M8[us]", "variable": object, "group": int}
-    given = {"value": value, "line": np.arange(count) + 1, "fate": Fate.ASSIMILATED} | columns
-
-    def column(values: Any, kind: Any = float) -> np.ndarray:
-        return np.broadcast_to(np.asarray(values, kind), count).copy()
-
-    arrays: dict[str, Any] = {
-        name: column(v, kinds.get(name, float)) for name, v in given.items() if v is not None
-    }
-    return Table(source, coords={n: column(v) for n, v in (coords or {}).items()}, **arrays)

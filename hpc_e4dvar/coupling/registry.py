@@ -180,20 +180,25 @@ def comm_of(constructor: Any) -> inspect.Parameter | None:
     )
 
 
-def _with_comm(name: str, arguments: Mapping[str, Any], team: World) -> Mapping[str, Any]:
-    comm, key = comm_of(find_class(name)), "parallel.ranks_per_member"
-    if team.size > 1 and name in ("external", "bmi"):
+def require_spanning(name: str, arguments: Mapping[str, Any]) -> None:
+    """Refuse a model whose members cannot span ranks."""
+    key = "parallel.ranks_per_member"
+    if name in ("external", "bmi"):
         raise InputError(
             f"{key}: this is for Python models that take `comm`, and model.name is '{name}'. "
             "Remove the key."
         )
-    if team.size > 1 and comm is None:
+    if comm_of(find_class(name)) is None:
         raise InputError(
             f"{key}: the constructor of {name.rpartition(':')[2]} takes no `comm`, so its members "
             "cannot span ranks. Remove the key, or give the model `comm` and `rows`."
         )
-    if team.size > 1 and "comm" in arguments:
+    if "comm" in arguments:
         raise InputError(f"model.comm: with {key}, the driver gives the model this. Remove it.")
+
+
+def _with_comm(name: str, arguments: Mapping[str, Any], team: World) -> Mapping[str, Any]:
+    comm = comm_of(find_class(name))
     # Where MPI is loaded, a model that is left without might take all ranks for its own.
     if (
         not comm

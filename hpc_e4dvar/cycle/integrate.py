@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import on_frame
 from hpc_e4dvar.coupling.roster import Role, Run
+from hpc_e4dvar.coupling.runs import Runs
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.errors import DivergenceError, Error, RunError
 
@@ -14,6 +15,16 @@ ADVICE = (
     "If the model is sound, try a smaller ensemble.spread, bounds on its variables, or a shorter "
     "time step."
 )
+#: Values whose norm is taken together. It bounds each of them within a factor of 64.
+_STRETCH = 4096
+
+
+def _largest_norm(flat: np.ndarray) -> float:
+    """Among its stretches. One pass thus finds what is not finite, and spares `Lookout` its own."""
+    if len(flat) <= _STRETCH:
+        return math.sqrt(flat.dot(flat))
+    head, tail = flat[: len(flat) - len(flat) % _STRETCH].reshape(-1, _STRETCH), flat[-_STRETCH:]
+    return math.sqrt(np.vecdot(head, head).max(initial=tail.dot(tail)))
 
 
 class Integrator:
@@ -31,29 +42,26 @@ class Integrator:
         """Take this rank's runs from `step` to `stop`. Every run's values are then sound."""
         ensemble = self._ensemble
         for group in ensemble.groups:
-            gone = (
-                [place for place, run in enumerate(group.runs) if run.number in self.dropped]
-                if self.dropped
-                else []
-            )
-            for before, after in pairwise([-1, *gone, len(group.runs)]):
-                if before + 1 < after:
-                    for run, error in group.advance(
-                        slice(before + 1, after), step, stop, self._may_drop
-                    ):
-                        self.drop(run, error)
+            for part in self._living(group) if self.dropped else (slice(0, len(group.runs)),):
+                for run, error in group.advance(part, step, stop, self._may_drop):
+                    self.drop(run, error)
         if self.dropped:
             self.erase()
         values = ensemble.filled(ensemble.values)
-        flat = values.reshape(-1)
-        norm = math.sqrt(flat @ flat)
-        self.largest = max(self.largest, norm if math.isfinite(norm) else math.inf)
-        if ensemble.holding.spans or not math.isfinite(norm):
+        sound = math.isfinite(norm := _largest_norm(values.reshape(-1)))
+        self.largest = max(self.largest, norm) if sound else math.inf
+        if ensemble.holding.spans or not sound:
             with ensemble.team.together():
-                if not math.isfinite(norm):
+                if not sound:
                     self._drop_unsound(values, f"going from step {step} to step {stop}")
             self.agree()
             self.erase()
+
+    def _living(self, group: Runs) -> list[slice]:
+        """The unbroken stretches of its runs that have not been dropped."""
+        gone = [place for place, run in enumerate(group.runs) if run.number in self.dropped]
+        pairs = pairwise([-1, *gone, len(group.runs)])
+        return [slice(before + 1, after) for before, after in pairs if before + 1 < after]
 
     def _drop_unsound(self, values: np.ndarray, when: str) -> None:
         ensemble = self._ensemble

@@ -35,9 +35,9 @@ class Lookout:
     def see_levels(self, held: np.ndarray, steps: list[int]) -> None:
         """Judge this rank's (runs, steps, rows) levels."""
         ensemble, world, grid = self._ensemble, self._ensemble.world, self._ensemble.model.grid
-        self._integrator.erase(held)
-        quiet = self._integrator.largest < OVER_SPREAD * min(self._spread.values())
-        if not world.max(np.array([not quiet], np.int64))[0]:
+        if self._integrator.dropped:
+            self._integrator.erase(held)
+        if not world.any(self._integrator.largest >= OVER_SPREAD * min(self._spread.values())):
             return
         parts = [
             part._replace(levels=slice(level, level + 1), spread=self._spread[name])

@@ -46,6 +46,9 @@ class Perturber:
             n: math.hypot(drift * s, red.sizes.get(n, 0.0)) for n, s in self._prior.items()
         }
         self._sizes |= {name: math.hypot(s * redraws, added[name]) for name, s in spread.items()}
+        self._adds = any(self._sizes.values())
+        #: Whether members go on as the analysis left them.
+        self._idle = not (self._adds or redraws or red.sizes) and ensemble.roster.control is None
 
     def start(self, twin: TwinSection | None) -> int:
         """Give the runs their values at step 0. Returns how many were clipped."""
@@ -91,15 +94,18 @@ class Perturber:
         Parameters are never redrawn, since that would forget what has been learnt of them.
         `dropped` members are. Returns how many values were clipped.
         """
+        if self._idle and not dropped:
+            return 0
         ensemble, members = self._ensemble, self._ensemble.of(Role.MEMBER)
         if self._redraws:
             members[:, : ensemble.holding.count] = 0
-        self._red.decay(ensemble.of(*ANALYSED))
-        self._red.decay(analysis := analysis.copy(), ensemble.rows.own)
+        if self._red.sizes:
+            self._red.decay(ensemble.of(*ANALYSED))
+            self._red.decay(analysis := analysis.copy(), ensemble.rows.own)
         for member in () if self._redraws else sorted(set(dropped).intersection(ensemble.own)):
             field = self._noise.draw(1, Purpose.REPLACEMENT, window, member)[0]
             members[member - ensemble.own.start] += self._noise.scaled(field, self._spread)
-        if any(self._sizes.values()):
+        if self._adds:
             self._add(window, self._sizes)
         elif not (self._redraws or ensemble.roster.control is not None or dropped):
             return 0
@@ -110,7 +116,7 @@ class Perturber:
 
         The same numbers come out, and no second pair of transposes is needed.
         """
-        if self._group < self._members or self._red.sizes or not any(self._sizes.values()):
+        if not self._adds or self._group < self._members or self._red.sizes:
             return None
         if self._ensemble.rows.count or self._ensemble.holding.spans:
             fields = self._noise.whole(self._members, Purpose.PERTURBATION, window, 0)

@@ -17,7 +17,7 @@ from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.fields import field_paths
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import ObservationsSection
-from hpc_e4dvar.coupling.registry import resolve_arguments, resolve_name
+from hpc_e4dvar.coupling.registry import require_spanning, resolve_arguments, resolve_name
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.text.decoding import read_text
 
@@ -158,7 +158,10 @@ def override(keys: dict[str, Any], changes: Mapping[str, Any]) -> None:
 
 def dump_config(config: Config) -> str:
     """TOML that loads as `config`. A model argument that TOML cannot hold is stored as its text."""
-    return tomli_w.dumps(config.model_dump(mode="json", exclude_none=True, fallback=repr))
+    keys = config.model_dump(mode="json", exclude_none=True, fallback=repr)
+    if config.parallel.ranks_per_member == 1:  # a sweep knows its stored runs by this text
+        del keys["parallel"]
+    return tomli_w.dumps(keys)
 
 
 def observation_paths(keys: ObservationsSection, base: Any) -> ObservationsSection:
@@ -170,6 +173,9 @@ def observation_paths(keys: ObservationsSection, base: Any) -> ObservationsSecti
 
 def _with_paths(config: Config, base: Any) -> Config:
     name = resolve_name(config.model.name, base("model.name"))
+    if config.parallel.ranks_per_member > 1:
+        changed = config.twin.model if config.twin else {}
+        require_spanning(name, config.model.arguments | changed)
     given = resolve_arguments(name, config.model.arguments, "model", base)
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),

@@ -143,10 +143,9 @@ def _models(
         raise InputError("twin.model: the true model must have the same size as the model.")
     if truth and not truth.holding.matches(model.holding):
         raise InputError("twin.model: the true model must have the same `rows` as the model.")
-    if team.size > 1 and config.observations.operator:
+    if METHODS[config.method.name].adjoint and model.reordered:
         raise InputError(
-            "observations.operator: it needs whole members, which parallel.ranks_per_member "
-            "splits. Make it the model's observe(), which can use `comm`."
+            f"method.name: '{config.method.name}' needs a model whose `rows` ascend. Use pod."
         )
     if METHODS[config.method.name].adjoint and not model.differentiable:
         raise InputError(

@@ -1,6 +1,7 @@
 """The two ways in which an ensemble is shared out: slices of members, and blocks of rows."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -145,9 +146,14 @@ class RowLayout:
 
     def blocks(self, rows: slice | None = None) -> list[slice]:
         """The blocks within `rows`, which starts on a block's edge; by default this rank's."""
-        rows = rows or self.own
+        if rows is None:
+            return self._own_blocks
         starts = range(rows.start, rows.stop, self.block)
         return [slice(start, min(start + self.block, rows.stop)) for start in starts]
+
+    @cached_property
+    def _own_blocks(self) -> list[slice]:
+        return self.blocks(self.own)
 
     def local(self, rows: slice) -> slice:
         """`rows` counted from this rank's first row."""

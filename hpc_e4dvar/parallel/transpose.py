@@ -61,7 +61,6 @@ class Transposer:
             holders = np.flatnonzero(members.counts).tolist()
             spanning = Holding.whole(size), rows, [Source(rank, rows.own) for rank in holders]
         self.holding, self.rows, self._sources = spanning
-        self._blocks = self.rows.blocks()
         self._plans: dict[int, list[_Chunk]] = {}
 
     def blocks(
@@ -82,7 +81,7 @@ class Transposer:
         `idle` is called with the turns in which other ranks have a block and this one has none.
         """
         if self.world.size == 1:
-            for rows in self._blocks:
+            for rows in self.rows.blocks():
                 yield rows, held[:, :, rows]
             return
         total, levels = self.members.total, held.shape[1]

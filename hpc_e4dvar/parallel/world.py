@@ -88,6 +88,10 @@ class World:
         """The elementwise maximum of int64 arrays."""
         return values
 
+    def any(self, flag: bool) -> bool:
+        """Whether `flag` holds on some rank."""
+        return flag if self.size == 1 else bool(self.max(np.array([flag], np.int64))[0])
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """A block whose failure on any rank is raised on all of them."""

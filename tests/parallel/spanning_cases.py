@@ -1,15 +1,21 @@
-"""Run under mpirun by test_spanning.py, as `spanning_cases.py CASE FOLDER`."""
+"""Run under mpirun by test_spanning.py, as `spanning_cases.py FOLDER CASE...`."""
 
 import sys
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 from launching import assert_same_bits, load
 from mpi4py import MPI
+from toys.spread import Spread
 
 import hpc_e4dvar
 from hpc_e4dvar import InputError, RunError
+from hpc_e4dvar.parallel.connect import connect
+from hpc_e4dvar.parallel.layout import Holding
+from hpc_e4dvar.parallel.spanning import spanning
+from hpc_e4dvar.studies.check.command import check
 
 WORLD = MPI.COMM_WORLD
 BASE = {
@@ -23,22 +29,20 @@ DROPS = GAIN | {"ensemble.minimum": 2, "twin.model": None, "method.name": "etkf"
 LOCAL = {"localization.radius": 3, "method.name": "etkf"}
 #: For each case, the model's class and the keys.
 CASES = {
-    "plain": ("Spread", {"output.ensemble": True}),
-    "large": ("Spread", {"model.size": 150_001, "ensemble.step_noise": 0.01, "twin.stride": 99}),
-    "slices": ("Spread", {"model.kind": "slices", "model.size": 200_000, "twin.stride": 99}),
+    "large": ("Spread", {"model.size": 100_001, "ensemble.step_noise": 0.01, "twin.stride": 99}),
+    "slices": ("Spread", {"model.kind": "slices", "model.size": 100_000, "twin.stride": 99}),
     "idle root": ("Described", {"model.kind": "idle root", **GAIN, **LOCAL}),
-    "strided": ("Spread", {"model.kind": "strided", "window.shift": 1}),
+    "strided": ("Given", {"model.kind": "strided", "window.shift": 1, "output.ensemble": True}),
     "described": (
         "Described",
         GAIN
         | {"ensemble.correlation": 2, "parameters.time_scale": {"gain": 5}}
         | {"ensemble.step_noise": 0.01, "twin.step_noise": 0.01, "method.iterations": 2},
     ),
-    "correlated": ("Described", {"model.side": 150, "ensemble.correlation": 4, **GAIN}),
+    "correlated": ("Described", {"model.side": 105, "ensemble.correlation": 4, **GAIN}),
     "shaped": ("Shaped", {"ensemble.step_noise": 0.01}),
-    "shaped and large": ("Shaped", {"model.size": 70_000, "twin.stride": 99}),
+    "shaped and large": ("Shaped", {"model.size": 33_000, "twin.stride": 99}),
     "observing": ("Observing", {"twin.stride": 400}),
-    "given": ("Given", {}),
     "not finite": ("Failing", DROPS | {"model.manner": "nan"}),
     "huge": ("Failing", DROPS | {"model.manner": "huge"}),
     "all raise": ("Failing", DROPS | {"model.manner": "all raise"}),
@@ -54,16 +58,68 @@ def same_bits(folder):
     for number, (name, (model, keys)) in enumerate(CASES.items()):
         if number % WORLD.size == WORLD.rank:
             run(folder / name / "one", model, keys, 1, comm=MPI.COMM_SELF)
-    for name, (model, keys) in CASES.items():
-        run(folder / name / "4", model, keys, 4)
+    for number, (name, (model, keys)) in enumerate(CASES.items()):
         # The same run in three stretches, each shared out in another way.
-        for count, span in enumerate((2, 1, 4) if len(name) % 2 else (4, 2, 1), 1):
+        for count, span in enumerate([(4, 2, 1), (2, 1, 4), (1, 4, 2)][number % 3], 1):
             run(folder / name / "mixed", model, keys | {"window.count": count}, span, resume=True)
     for name, (model, _) in list(CASES.items())[WORLD.rank :: WORLD.size]:
         print(name)
-        assert_same_bits(folder / name / "one", folder / name / "4")
         assert_same_bits(folder / name / "one", folder / name / "mixed")
-        assert load(folder / name / "4")["dropped"].any() == (model == "Failing")
+        assert load(folder / name / "one")["dropped"].any() == (model == "Failing")
+
+
+def no_whole_member(folder):
+    """No line of code allocates a whole member's worth at once, in a run or as it resumes."""
+    size, found = 2_000_000, []
+    keys = {"model.size": size, "ensemble.size": 4, "twin.stride": 5000, "output.every": 0}
+    keys |= {"model.kind": "even", "output.checkpoint_every": 1, "method.name": "etkf"}
+    keys |= {"ensemble.noise": 0.01}
+
+    def trace(frame, event, _):
+        if "hpc_e4dvar" not in frame.f_code.co_filename:
+            return None
+        now, peak = tracemalloc.get_traced_memory()
+        if peak - trace.before >= 8 * size:
+            found.append((frame.f_code.co_filename, frame.f_lineno, peak - trace.before))
+        trace.before = now
+        tracemalloc.reset_peak()
+        return trace
+
+    run(folder / "imports", "Spread", keys | {"model.size": 6000, "window.count": 1}, 4)
+    Spread.advanced, trace.before = 0, 0
+    tracemalloc.start()
+    sys.settrace(trace)
+    for count, span in (1, 4), (2, 8):
+        run(folder / "out", "Spread", keys | {"window.count": count}, span, resume=True)
+        assert Spread.advanced
+        Spread.advanced = 0
+    sys.settrace(None)
+    assert not found, found
+
+
+def fringe(folder):
+    """Where all ranks form one team, the blocks are views, and only a fringe travels."""
+    size, edges = 100_000, [0, 30_100, 100_000]
+    with connect() as world:
+        rows = slice(*edges[world.rank : world.rank + 2])
+        transposer = spanning(world, 8, Holding(world.team(2), rows, size, size))
+        held = np.arange(size)[rows] + 0.5 * np.arange(8)[:, None, None]
+        before, views = world.bytes_sent, 0
+        for own, block in transposer.blocks(held, write=True):
+            assert (block == np.arange(size)[own] + 0.5 * np.arange(8)[:, None, None]).all()
+            views += np.shares_memory(block, held)
+            block *= -1
+        assert (held == -np.arange(size)[rows] - 0.5 * np.arange(8)[:, None, None]).all()
+        assert world.bytes_sent - before == 8 * 8 * (30_208 - 30_100)  # to the nearest block edge
+        assert views == [0, 137][world.rank]
+
+
+def checked(folder):
+    keys, said = {"model.name": "toys.spread:Described", "parallel.ranks_per_member": 2}, []
+    check(BASE, keys | GAIN, said.append)
+    assert "on 2 ranks, a member starts and advances as a whole one does" in "\n".join(said)
+    with pytest.raises(InputError, match="a member on 2 ranks differs from a whole one"):
+        check(BASE, keys | {"model.name": "toys.spread:Aloof"}, said.append)
 
 
 def refusals(folder):
@@ -95,4 +151,5 @@ def hang(folder):
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](Path(sys.argv[2]))
+    for case in sys.argv[2:]:
+        globals()[case](Path(sys.argv[1]))

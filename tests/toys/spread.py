@@ -20,6 +20,8 @@ def dealt(kind, size, ranks, rank):
         edges[2:-1][:1] = edges[1]
         own = np.arange(edges[rank], edges[rank + 1])
         return (own * 7919 + 5) % size
+    if kind == "even":
+        return np.arange(rank, size, ranks)[::-1]
     if kind == "idle root":
         edges[1:-1][:1] = 0
     if kind == "strided":
@@ -29,6 +31,8 @@ def dealt(kind, size, ranks, rank):
 
 class Spread:
     """Each value relaxes to a forcing of its own, and feels the largest of all in its member."""
+
+    advanced = 0
 
     def __init__(self, comm, size=1500, kind="shuffled", pull=0.1, rows=None):
         self.comm, self.size, self.pull = comm, size, pull
@@ -45,6 +49,7 @@ class Spread:
         return top[:, None]
 
     def advance(self, states, step, count, parameters=None):
+        Spread.advanced += len(states)
         gain = parameters["gain"][:, None] if parameters else 1.0
         for _ in range(count):
             top = self.largest(states)
@@ -72,6 +77,13 @@ class Described(Spread):
             states = super().advance(np.where(diagnostic, 0.0, states), step, 1, parameters)
             states[:, diagnostic] = self.largest(states)
         return states
+
+
+class Aloof(Spread):
+    """It forgets to ask the other ranks."""
+
+    def largest(self, states):
+        return states.sum(axis=1, keepdims=True) / 1000
 
 
 class Shaped(Spread):

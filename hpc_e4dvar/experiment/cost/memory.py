@@ -83,7 +83,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     gathered = shape.output_bytes + 8 * LEADING_MODES * size
     held = {
         "libraries": _libraries(config) + (_MPI + _PEER * min(ranks, _NODE_RANKS)) * several,
-        "runs": 8 * (share.runs + 2) * size,
+        "runs": 8 * (share.runs + 2) * share.held,
         "levels": 8 * (runs * (shape.kept - shape.streamed) + 6 * shape.kept + 3) * share.rows,
         "observations": (8 * runs + _OBSERVATION) * seen + responses * (1 + iterates),
         "matrices": 8 * (14 + 14 * several) * runs**2,
@@ -93,7 +93,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
     own = gathered * share.rows / size
     copies = own + several * (2 * gathered - own if root else own)
     passing: list[dict[str, float]] = [
-        {"runs": buffers + 8 * 2 * size, "observations": 8 * runs * seen * iterates},
+        {"runs": buffers + 8 * 2 * share.held, "observations": 8 * runs * seen * iterates},
         {
             "levels": buffers
             + 8 * runs * block * shape.kept * (2 + 4 * config.localization.localised)

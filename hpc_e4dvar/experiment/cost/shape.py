@@ -23,7 +23,7 @@ class Share:
     """The most `runs`, `rows` and `observations` of a window that any one rank holds.
 
     `holders` ranks have runs and `owners` have rows. A level is transposed in `chunks`, through
-    buffers of `buffer` values.
+    buffers of `buffer` values. A rank holds `held` rows of each of its runs.
     """
 
     runs: int
@@ -33,6 +33,7 @@ class Share:
     owners: int
     chunks: int
     buffer: int
+    held: int
 
 
 @dataclass(frozen=True)
@@ -87,18 +88,19 @@ class Shape:
     def share(self, ranks: int) -> Share:
         """What falls to the busiest of `ranks` ranks, with observations spread evenly."""
         block = RowLayout(min(self.size, 1 << 40), 1, 0).block
-        blocks, runs = -(-self.size // block), -(-self.runs // ranks)
+        span = min(self.config.parallel.ranks_per_member, ranks)
+        blocks, runs = -(-self.size // block), -(-self.runs // (ranks // span))
         rows, owners = min(-(-blocks // ranks) * block, self.size), min(blocks, ranks)
-        per_row = max(self.runs, runs * owners)
-        width = min(max(CHUNK_VALUES // (per_row * block), 1) * block, rows)
+        width = min(max(CHUNK_VALUES // (self.runs * block), 1) * block, rows)
         return Share(
             runs=runs,
             rows=rows,
             observations=self.observations * rows / self.size,
-            holders=min(self.runs, ranks),
+            holders=min(self.runs * span, ranks),
             owners=owners,
             chunks=-(-rows // width),
-            buffer=(runs * owners + self.runs) * width * (ranks > 1),
+            buffer=self.runs * width * (ranks > 1),
+            held=-(-self.size // span),
         )
 
 

@@ -53,7 +53,7 @@ def work(shape: Shape, ranks: int) -> dict[str, float]:
     Waiting is no phase here, since each counts its busiest rank.
     """
     share = shape.share(ranks)
-    by_member, by_row = share.runs * shape.size, shape.runs * share.rows
+    by_member, by_row = share.runs * share.held, shape.runs * share.rows
     return {
         "perturbation": by_member,
         "forecast": by_member,
@@ -77,7 +77,7 @@ def traffic(shape: Shape, ranks: int, iterations: float = 1.0) -> dict[str, tupl
     renews = config.redraws or bool(config.ensemble.noise)
     passes = iterations * (shape.visited + 1 + shape.streamed) + 2 * renews
     away = 1 - 1 / ranks
-    level = 8 * away * max(share.runs * shape.size, shape.runs * share.rows)
+    level = 8 * away * max(share.runs * share.held, shape.runs * share.rows)
     messages = share.chunks * max(share.owners, share.holders)
     matrix = 8 * shape.runs**2
     return {

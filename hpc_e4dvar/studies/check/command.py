@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS
+from hpc_e4dvar.config.sections import ParallelSection
 from hpc_e4dvar.cycle.windows import Schedule, Window
 from hpc_e4dvar.errors import RunError
 from hpc_e4dvar.experiment.advice import setting_warnings
@@ -22,7 +23,8 @@ from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.account import account
 from hpc_e4dvar.studies.check.conformance import check_model
 from hpc_e4dvar.studies.check.derivatives import Observed
-from hpc_e4dvar.studies.check.trials import WARNING, Course
+from hpc_e4dvar.studies.check.spanning import check_spanning
+from hpc_e4dvar.studies.check.trials import WARNING, Course, Trials
 
 #: About as many states as building and testing a model hold at once.
 _TESTED_STATES = 48
@@ -49,14 +51,19 @@ def check(
         config = world.on_root(lambda: load_config(source, overrides))
         shape, here = world.on_root(lambda: shape_of(config)), local_limits(world)
         limits = [memory] if memory else _for_each_rank(here) if ranks else here
-        ranks, elsewhere = ranks or world.size, bool(ranks or memory)
+        planned, ranks, elsewhere = bool(ranks), ranks or world.size, bool(ranks or memory)
+        if config.parallel.ranks_per_member > 1:
+            ranks = ranks if planned or ranks > 1 else config.parallel.ranks_per_member
+            for count in {ranks, world.size if world.size > 1 else ranks}:
+                config.parallel.require_divides(count)
         estimate = _check_memory(shape, ranks, limits)
         if elsewhere and any(8 * _TESTED_STATES * shape.size > limit.size for limit in here):
             say(f"configuration  keys ok: {shape.size:,} values, {config.members} members")
             say(f"memory         {estimate}")
             say("model          not tested: it is too large for this machine")
             return
-        setup = held.enter_context(set_up(config, world))
+        whole = config.model_copy(update={"parallel": ParallelSection()})
+        setup = held.enter_context(set_up(whole, world))
         with world.together():
             spreads = Spreads(config, setup.model)
             remarks = distance_warnings(setup.model.augmented, config)
@@ -91,6 +98,9 @@ def check(
                 say(f"model          {WARNING}{warning}")
             for note in setup.model.notes:
                 say(f"model          note: {note}")
+        if config.parallel.ranks_per_member > 1:
+            trials, stop = Trials(spreads.noise, spreads.first, needs), setup.schedule[0].end
+            findings.append(check_spanning(config, world, trials, stop))
         for finding in findings:
             say(f"model          {'' if finding.startswith(WARNING) else 'ok: '}{finding}")
         windows = [

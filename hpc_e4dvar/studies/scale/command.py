@@ -64,6 +64,8 @@ def configurations(
 ) -> dict[int, Config]:
     """Each rank count's configuration. In a weak study, the one given is a single rank's share."""
     config = load_config(source, overrides)
+    for ranks in counts:
+        config.parallel.require_divides(ranks)
     if kind == "strong":
         if grow:
             raise InputError("--grow: a strong study keeps its size. Remove it, or use `weak`.")

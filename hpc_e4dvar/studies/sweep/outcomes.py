@@ -51,6 +51,11 @@ def validate(world: World, configs: Mapping[str, Config]) -> None:
 
     def faults(labels: list[str]) -> list[str]:
         for label in labels:
+            if configs[label].parallel.ranks_per_member > 1:
+                return [
+                    "parallel.ranks_per_member: a sweep makes each of its runs on one rank. "
+                    "Remove the key, which changes no result."
+                ]
             try:
                 with prepared(configs[label], World()):
                     pass
