@@ -52,24 +52,25 @@ def _tile_width(members: int) -> int:
     return max(TILE_VALUES // members // 64, 4) * 64
 
 
-def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
-    """Cut (members, levels, rows) into views, each with its rows and its frame."""
+def _tiles(block: np.ndarray) -> Iterator[tuple[np.ndarray, slice, slice, np.ndarray]]:
+    """Cut (members, levels, rows) into views, each with its levels, its rows and its frame."""
     members, levels, rows = block.shape
     width = _tile_width(members)
     depth = max(width // rows, 1)
     buffer = np.empty((members, min(width, levels * rows) + _PADDING))
     for level in range(0, levels, depth):
         for start in range(0, rows, width):
-            part = slice(start, start + width)
-            tile = block[:, level : level + depth, part]
-            yield tile, part, frame(tile, buffer[:, : tile[0].size].reshape(tile.shape))
+            deep, part = slice(level, level + depth), slice(start, start + width)
+            tile = block[:, deep, part]
+            room = buffer[:, : tile.size // members].reshape(tile.shape)
+            yield tile, deep, part, frame(tile, room)
 
 
 @_unbuffered
 def state_gram(block: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
     """FFᵀ for the frame F of (members, levels, rows), each row multiplied by `scale`."""
     gram = np.zeros((len(block), len(block)))
-    for _, part, framed in _tiles(block):
+    for _, _, part, framed in _tiles(block):
         if scale is not None:
             framed *= scale[part]
         flat = framed.reshape(len(block), -1)
@@ -99,7 +100,7 @@ def observation_gram(predicted: np.ndarray, value: np.ndarray, scale: np.ndarray
 @_unbuffered
 def transform(block: np.ndarray, matrix: np.ndarray) -> None:
     """Replace (members, levels, rows) by `matrix` times its frame."""
-    for tile, _, framed in _tiles(block):
+    for tile, _, _, framed in _tiles(block):
         flat = framed.reshape(len(block), -1)
         if tile.shape[1] == 1:
             np.matmul(matrix, flat, out=tile[:, 0])
@@ -107,10 +108,58 @@ def transform(block: np.ndarray, matrix: np.ndarray) -> None:
             tile[...] = (matrix @ flat).reshape(tile.shape)
 
 
+def with_means(matrix: np.ndarray, members: int, rotation: np.ndarray | None) -> np.ndarray:
+    """The weights that `transform_and_measure` needs for `matrix` and then `rotation`.
+
+    They give each run's departure from the new members' mean, that mean, and the old members' mean
+    less the last run.
+    """
+    runs = len(matrix)
+    weights = np.zeros((runs + 2, runs))
+    weights[-2] = np.add.reduce(matrix[:members]) / members
+    np.subtract(matrix, weights[-2], out=weights[:-2])
+    if rotation is not None:
+        weights[:members] = rotation.dot(frame(weights[:members]))
+    weights[-1, :-1] = 1 / members
+    return weights
+
+
+@_unbuffered
+def transform_and_measure(
+    block: np.ndarray, weights: np.ndarray, members: int, found: np.ndarray
+) -> None:
+    """`transform` and `estimate` in one pass over (runs, levels, rows), by `with_means`.
+
+    `found`, (4, levels, rows), takes the estimate and spread before, and then those after.
+    """
+    runs = len(block)
+    for tile, levels, rows, framed in _tiles(block):
+        flat, shape, own = framed.reshape(runs, -1), tile.shape[1:], found[:, levels, rows]
+        product = weights @ flat
+        own[1] = _spread(flat[:-1], product[-1], members).reshape(shape)
+        squares = np.einsum("ij,ij->j", product[:members], product[:members])
+        own[3] = np.sqrt(squares / (members - 1)).reshape(shape)
+        product = product.reshape(runs + 2, *shape)
+        np.add(product[:-2], product[-2], out=tile)
+        if runs > members:
+            own[0], own[2] = framed[-1], tile[-1]
+        else:
+            own[0], own[2] = framed[-1] + product[-1], product[-2]
+
+
+def estimate(runs: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:
+    """The state that `runs` stand for, and the spread of those that are `members`.
+
+    That state is the control run, if one follows the members, or else their mean.
+    """
+    centre, spread = moments(runs[:members])
+    return runs[-1] if len(runs) > members else centre, spread
+
+
 @_unbuffered
 def combine(members: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`weights`, (..., members), times the frame of (members, ...) values."""
-    flat = weights @ frame(members).reshape(len(members), -1)
+    flat = weights.dot(frame(members).reshape(len(members), -1))
     return flat.reshape(weights.shape[:-1] + members.shape[1:])
 
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_e4dvar.analysis.frames import combine, mean, moments, on_frame, transform
+from hpc_e4dvar.analysis.frames import combine, estimate, mean, moments, on_frame, transform
 from hpc_e4dvar.analysis.inflation import random_rotation, relaxation_factor
 from hpc_e4dvar.config.sections import EnsembleSection, OutputSection
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecast
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Renewal
-from hpc_e4dvar.cycle.updates import Update
+from hpc_e4dvar.cycle.updates import Passage, Update, by_level
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.parallel.streams import Purpose, stream
 from hpc_e4dvar.storage.pieces import piece_writer
@@ -32,7 +32,8 @@ class Fields:
     """This rank's rows of a window's estimates, each (levels, rows) at the `steps`.
 
     `modes`, (leading modes, rows), is at the window's end. `inflation` has the sum and the
-    number of the factors used in each row block.
+    number of the factors used in each row block. A level that is only scored may have zeros for its
+    background and spreads.
     """
 
     steps: list[int]
@@ -72,43 +73,49 @@ class Reconstructor:
         renew: Renewal | None = None,
     ) -> None:
         """Analyse the kept levels, and give the runs the level that is to be run next."""
-        ensemble, roster, window, kept = (
-            self._ensemble,
-            self._roster,
-            self._window,
-            forecast.stops.kept,
-        )
-        restart = kept.index(window.next_start if update.last else window.start)
+        ensemble, roster, window, stops = self._ensemble, self._roster, self._window, forecast.stops
+        restart = stops.kept.index(window.next_start if update.last else window.start)
         if first := update.iteration == 1:
             self._allocate(forecast, update)
+        finishes = update.last and update.count > 0
+        scored = 0 if ensemble.bounds.exist else stops.scored  # clipping members moves their mean
+        passage = Passage(roster.members, self._rotation if finishes else None, scored)
         with ExitStack() as files:
-            snapshots, ends = forecast.stops.snapshots, [window.start, window.end]
+            snapshots, ends = stops.snapshots, [window.start, window.end]
             save_modes = self._writer(files, "modes", snapshots, first and self.output.modes)
             save_members = self._writer(
                 files, "ensemble", ends, update.last and self.output.ensemble
             )
             for rows, slot in ensemble.blocks(read=forecast.streamed, idle=update.idle):
                 own = ensemble.rows.local(rows)
-                block = forecast.levels[:, :, own]
-                if forecast.streamed:
-                    block = np.concatenate([block, slot], axis=1)
-                runs = block[: roster.analysed]
-                if forecast.repair is not None:
-                    transform(runs, forecast.repair)
+                held = forecast.levels[:, :, own]
+                blocks = [held[:, :scored], held[:, scored:], slot][: 2 + forecast.streamed]
+                blocks = [block for block in blocks if block.size]
+                parts = [block[: roster.analysed] for block in blocks]
+                for part in parts if forecast.repair is not None else ():
+                    transform(part, forecast.repair)
                 if first:
-                    self._before(block, own, update)
+                    self._before(blocks, own, update)
                 if save_modes and update.basis.modes is not None:
-                    save_modes(
-                        rows, combine(runs[:, np.searchsorted(kept, snapshots)], update.basis.modes)
-                    )
-                fitted, inflation = update.apply(runs, rows, innovations.blocks.get(rows.start))
+                    levels = np.concatenate(parts, axis=1)[
+                        :, np.searchsorted(stops.kept, snapshots)
+                    ]
+                    save_modes(rows, combine(levels, update.basis.modes))
+                found = self._found[:, :, own]
+                latest = found if first else np.empty(found.shape)
+                observed = innovations.blocks.get(rows.start)
+                fitted, inflation = update.analyse(parts, rows, observed, passage, latest)
                 if update.last:
+                    if not first:
+                        found[2:] = latest[2:]
                     innovations.set_analysis(rows, fitted)
-                    self._after(runs, rows, changed=update.count > 0)
+                    self._after(by_level(parts)[scored:], rows, found, relaxes=finishes)
                     self.fields.inflation.append((float(inflation.sum()), len(inflation)))
                 if save_members:
-                    save_members(rows, runs[: roster.members, [0, -1]])
-                slot[:, 0] = block[:, restart]
+                    both = np.stack([parts[0][:, 0], parts[-1][:, -1]], axis=1)
+                    save_members(rows, both[: roster.members])
+                if restart < held.shape[1]:
+                    slot[:, 0] = held[:, restart]
                 if not update.last:
                     ensemble.bounds.clip(slot[: roster.analysed], rows)
                 elif renew:
@@ -127,40 +134,47 @@ class Reconstructor:
         kept, number = forecast.stops.kept, self._window.number
         shape = len(kept), self._ensemble.rows.count
         truth = np.empty(shape) if self._roster.truth else None
-        background, prior, analysis, spread, free = np.empty((5, *shape))
-        self.fields = Fields(kept, background, prior, analysis, spread, free, truth)
+        self._found = found = np.empty((4, *shape))
+        self.fields = Fields(kept, found[0], found[1], found[2], found[3], np.empty(shape), truth)
         self.fields.dropped = forecast.dropped
         if update.basis.modes is not None and shows_modes(number) and self._folder:
             self.fields.modes = np.full((LEADING_MODES, shape[1]), np.nan)
 
-    def _estimate(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The state that the runs stand for, and the members' spread."""
-        centre, spread = moments(runs[: self._roster.members])
-        return runs[-1] if self._roster.control else centre, spread
-
-    def _before(self, block: np.ndarray, own: slice, update: Update) -> None:
-        fields, runs = self.fields, block[: self._roster.analysed]
-        fields.background[:, own], fields.prior_spread[:, own] = self._estimate(runs)
-        fields.free[:, own] = block[self._roster.free]
-        if fields.truth is not None:
-            fields.truth[:, own] = block[-1]
+    def _before(self, blocks: list[np.ndarray], own: slice, update: Update) -> None:
+        fields, roster = self.fields, self._roster
+        for levels, block in by_level(blocks):
+            fields.free[levels, own] = block[roster.free]
+            if fields.truth is not None:
+                fields.truth[levels, own] = block[-1]
         if fields.modes is not None and update.basis.modes is not None:
             leading = update.basis.modes[:LEADING_MODES]
-            fields.modes[: len(leading), own] = combine(runs[:, -1], leading)
+            fields.modes[: len(leading), own] = combine(blocks[-1][: roster.analysed, -1], leading)
 
     def finish(self, members: np.ndarray, prior_spread: np.ndarray) -> None:
         """Rotate the analysed (members, levels, rows), and relax them to their `prior_spread`."""
         if self._rotation is not None:
             transform(members, self._rotation)
-        if share := self._keys.relaxation:
-            factor = relaxation_factor(prior_spread, moments(members)[1], share)
-            members += (factor - 1) * (members - mean(members))
+        if self._keys.relaxation:
+            self._relax(members, prior_spread, *moments(members))
 
-    def _after(self, runs: np.ndarray, rows: slice, changed: bool) -> None:
-        bounds, fields, own = self._ensemble.bounds, self.fields, self._ensemble.rows.local(rows)
-        if changed:
-            self.finish(runs[: self._roster.members], fields.prior_spread[:, own])
-        fields.clipped += bounds.clip(runs, rows)
-        analysis, fields.spread[:, own] = self._estimate(runs)
-        fields.analysis[:, own] = analysis
-        bounds.clip(fields.analysis[:, own], rows)  # a mean can pass a bound by round-off
+    def _relax(
+        self, members: np.ndarray, prior: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    ) -> None:
+        factor = relaxation_factor(prior, spread, self._keys.relaxation)
+        members += (factor - 1) * (members - centre)
+
+    def _after(
+        self, parts: list[tuple[slice, np.ndarray]], rows: slice, found: np.ndarray, relaxes: bool
+    ) -> None:
+        """Relax and clip the analysed runs, and if that moves any, measure them again."""
+        bounds, members = self._ensemble.bounds, self._roster.members
+        relaxes = relaxes and bool(self._keys.relaxation)
+        for levels, runs in parts if relaxes or bounds.exist else ():
+            if relaxes:
+                self._relax(
+                    runs[:members], found[1, levels], mean(runs[:members]), found[3, levels]
+                )
+            self.fields.clipped += (clipped := bounds.clip(runs, rows))
+            if relaxes or clipped:
+                found[2, levels], found[3, levels] = estimate(runs, members)
+            bounds.clip(found[2, levels], rows)  # a mean can pass a bound by round-off

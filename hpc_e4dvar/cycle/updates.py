@@ -1,14 +1,21 @@
 """Turning row blocks of the background into the analysis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis
-from hpc_e4dvar.analysis.frames import combine, on_frame, transform
+from hpc_e4dvar.analysis.frames import (
+    combine,
+    estimate,
+    on_frame,
+    transform,
+    transform_and_measure,
+    with_means,
+)
 from hpc_e4dvar.analysis.solve import Solution
 
 #: The rows of a block, and whatever goes with them.
@@ -36,6 +43,18 @@ class ObservedBlock:
     def simulated(self) -> np.ndarray:
         """The predictions in their own units: the `original`, if errors were decorrelated."""
         return self.predicted if self.original is None else self.original
+
+
+class Passage(NamedTuple):
+    """How a window's levels go through an update.
+
+    The first runs are `members`, which get a `rotation`, on their frame, afterwards. Of the first
+    `scored` levels only the analysed estimate is needed, so the runs there may stay as they are.
+    """
+
+    members: int
+    rotation: np.ndarray | None
+    scored: int
 
 
 class Update(ABC):
@@ -69,6 +88,28 @@ class Update(ABC):
         that was given `idle`.
         """
 
+    def analyse(
+        self,
+        parts: Sequence[np.ndarray],
+        rows: slice,
+        observed: ObservedBlock | None,
+        passage: Passage,
+        found: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`apply` to (runs, some levels, rows) `parts`, in which the scored levels lie apart.
+
+        `found`, (4, all levels, rows), takes the estimate and spread before, and then those after.
+        """
+        runs, members = np.concatenate(parts, axis=1), passage.members
+        found[0], found[1] = estimate(runs, members)
+        outcome = self.apply(runs, rows, observed)
+        if passage.rotation is not None:
+            transform(runs[:members], passage.rotation)
+        found[2], found[3] = estimate(runs, members)
+        for levels, part in by_level(parts):
+            part[...] = runs[:, levels]
+        return outcome
+
     def idle(self, turns: range) -> None:  # noqa: B027
         """Help the ranks that are at these blocks of theirs, while this one has none."""
 
@@ -80,6 +121,8 @@ class Update(ABC):
 class GlobalUpdate(Update):
     """One matrix for every row."""
 
+    _weights: tuple[np.ndarray, np.ndarray] | None = None
+
     def apply(
         self,
         block: np.ndarray,
@@ -87,14 +130,50 @@ class GlobalUpdate(Update):
         observed: ObservedBlock | None = None,
         at: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self.solution.matrix is not None:
+            transform(block, self.solution.matrix)
+        return self._outcome(observed, self._estimator())
+
+    def analyse(
+        self,
+        parts: Sequence[np.ndarray],
+        rows: slice,
+        observed: ObservedBlock | None,
+        passage: Passage,
+        found: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As for any update, but in one pass over each level."""
+        if (matrix := self.solution.matrix) is None:
+            return super().analyse(parts, rows, observed, passage, found)
+        if self._weights is None:
+            self._weights = with_means(matrix, passage.members, passage.rotation), self._estimator()
+        weights, estimator = self._weights
+        for levels, part in by_level(parts):
+            if levels.stop <= passage.scored:
+                found[:, levels] = 0.0
+                found[2, levels] = combine(part, estimator)
+            else:
+                transform_and_measure(part, weights, passage.members, found[:, levels])
+        return self._outcome(observed, estimator)
+
+    def _estimator(self) -> np.ndarray:
+        """The weights on the runs' frame that give the analysed estimate."""
         matrix, centre = self.solution.matrix, self.basis.centre
-        if matrix is not None:
-            transform(block, matrix)
-        inflation = np.array([self.solution.inflation])
-        if observed is None:
-            return np.empty(0), inflation
-        weights = on_frame(centre, 1.0) if matrix is None else centre @ matrix
-        return combine(observed.simulated, weights), inflation
+        return on_frame(centre, 1.0) if matrix is None else centre.dot(matrix)
+
+    def _outcome(
+        self, observed: ObservedBlock | None, estimator: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        fitted = np.empty(0) if observed is None else combine(observed.simulated, estimator)
+        return fitted, np.array([self.solution.inflation])
+
+
+def by_level(parts: Sequence[np.ndarray]) -> list[tuple[slice, np.ndarray]]:
+    """Each of (runs, some levels, rows) `parts`, after its place among all their levels."""
+    placed, first = [], 0
+    for part in parts:
+        placed.append((slice(first, first := first + part.shape[1]), part))
+    return placed
 
 
 class Bystander(GlobalUpdate):

@@ -18,6 +18,8 @@ class Bounds:
             }
             if any(np.isfinite(value).any() for value in values.values()):
                 self._sides.append((grid.per_row(values, rows), beyond))
+        #: Whether any variable has a bound, on these rows or on others.
+        self.exist = bool(self._sides)
 
     def clip(self, values: np.ndarray, rows: slice | None = None) -> int:
         """Move (..., rows) `values` onto their bounds, in place. Returns how many were outside."""
