@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
@@ -14,16 +14,16 @@ from hpc_e4dvar.coupling.roster import Roster
 from hpc_e4dvar.cycle.windows import Planner, Schedule, Stops, Window
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.stopping import stopping_at_once
-from hpc_e4dvar.formats.readers import read_sources
+from hpc_e4dvar.formats.readers import Report, read_shares
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.grid.correlation import correlation_warnings
 from hpc_e4dvar.grid.positions import Positions
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.observations.intervals import question_sums
-from hpc_e4dvar.observations.locate import locate
+from hpc_e4dvar.observations.locate import Placed, place, settle
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.observations.plausible import reject_impossible
-from hpc_e4dvar.observations.supply import Supply, TableSupply, TwinSupply, too_early
+from hpc_e4dvar.observations.plausible import question_sums, reject_impossible
+from hpc_e4dvar.observations.supply import Supply, TwinSupply, too_early
+from hpc_e4dvar.observations.table_supply import TableSupply
 from hpc_e4dvar.parallel.spanning import spanning
 from hpc_e4dvar.parallel.transpose import Transposer
 from hpc_e4dvar.parallel.world import World
@@ -97,7 +97,9 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
                 supply = TwinSupply(config.twin, config.seed, model.grid, rows)
         else:
             hint = "They must fit the model and [window]."
-            supply = TableSupply(world, rows, lambda: _read(keys, model), keys, model.grid, hint)
+            supply = TableSupply(
+                world, rows, partial(_read, world, keys, model), keys, model.grid, hint
+            )
         if supply.has_intervals and METHODS[config.method.name].adjoint:
             raise InputError(
                 f"method.name: '{config.method.name}' cannot assimilate means or sums over "
@@ -168,15 +170,31 @@ def _models(
     return model, truth, configured_observer(config.observations.operator) or model.observer
 
 
-def _read(keys: ObservationsSection, model: Model) -> tuple[list[Table], Located]:
+def _read(world: World, keys: ObservationsSection, model: Model) -> tuple[list[Report], Located]:
     grid = model.grid
-    with stopping_at_once():
-        tables = model.tables() + (read_sources(keys, grid) if keys.files else [])
+    parts: list[Placed] = []
+
+    def models_own() -> list[Report]:
+        with stopping_at_once():
+            tables = model.tables()
+        parts.extend(place(source, table, grid, model.clock) for source, table in enumerate(tables))
+        return [Report.of(table) for table in tables]
+
+    def placed(number: int, table: Table) -> Placed:
+        return place(first + number, table, grid, model.clock)
+
+    tables = world.on_root(models_own)
+    first = len(tables)
+    if keys.files:
+        reports, more = read_shares(world, keys, grid, placed, stopping_at_once)
+        tables += reports
+        parts += more
+        more.clear()
     if not tables:
         raise InputError("there are no observations. Set observations.files, or add [twin].")
-    located = locate(tables, grid, model.clock)
+    located = settle(world, parts, grid, bool(keys.correlation))
     too_early(located, grid)
-    question_sums(tables, located)
+    question_sums(world, tables, located)
     if not (keys.operator or model.observer):
-        reject_impossible(tables, located, grid)
+        reject_impossible(world, tables, located, grid)
     return tables, located

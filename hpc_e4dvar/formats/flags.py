@@ -9,6 +9,7 @@ import numpy as np
 from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import Contents
+from hpc_e4dvar.formats.shares import distinct
 from hpc_e4dvar.grid.names import listing
 
 # DART's default threshold, which also passes the usable quality marks of NCEP's PREPBUFR.
@@ -54,13 +55,14 @@ def rejected(contents: Contents, flag: np.ndarray, reading: Reading) -> np.ndarr
     limit = default if reading.max_flag is None else reading.max_flag
     if listed is None and flag.dtype.kind in "biuf":
         return flag > limit
-    distinct, codes = np.unique(flag.astype(str) if flag.dtype == object else flag, False, True)
-    marks = [_mark(own) for own in distinct.tolist()]
+    kinds, codes = np.unique(flag.astype(str) if flag.dtype == object else flag, False, True)
+    marks = [_mark(own) for own in kinds.tolist()]
     bad = np.array([isinstance(mark, float) and mark > limit for mark in marks], dtype=bool)
     if listed is not None:
         accepted = {_mark(own) for own in listed}
         return (bad | np.array([not _is_among(m, accepted) for m in marks], dtype=bool))[codes]
-    in_use = [marks[code] for code in np.unique(codes[~np.isnan(contents.table.value)])]
+    present = kinds[np.unique(codes[~np.isnan(contents.table.value)])]
+    in_use = [_mark(own) for own in sorted(distinct(present.tolist()))]
     letters = [mark for mark in in_use if isinstance(mark, str) and mark]
     if letters and "" not in in_use:
         raise InputError(

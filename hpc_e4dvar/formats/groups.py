@@ -11,6 +11,7 @@ from hpc_e4dvar.formats.contents import (
     Label,
     series_for,
 )
+from hpc_e4dvar.formats.shares import distinct
 from hpc_e4dvar.grid.names import find, listing
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import Conversion, conversion
@@ -68,11 +69,8 @@ def _by_index(group: Group, index: np.ndarray, grid: Grid) -> list[Group]:
     rows = np.arange(len(index))[group.rows]
     starts = [span.start for span in grid.rows.values()][1:]
     parts = _split(np.searchsorted(starts, index[rows], side="right"), len(variables))
-    return [
-        replace(group, variable=variable, rows=rows[part])
-        for variable, part in zip(variables, parts, strict=True)
-        if len(rows[part])
-    ]
+    present = sorted(distinct(number for number, part in enumerate(parts) if len(rows[part])))
+    return [replace(group, variable=variables[n], rows=rows[parts[n]]) for n in present]
 
 
 def to_units(

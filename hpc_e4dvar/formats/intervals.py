@@ -7,6 +7,7 @@ import numpy as np
 from hpc_e4dvar.config.sources import Interval, Reading, parse_zone
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import Contents
+from hpc_e4dvar.formats.shares import anywhere, distinct, everywhere
 from hpc_e4dvar.formats.table import Statistic, Table
 from hpc_e4dvar.grid.units import Conversion, conversion
 
@@ -43,7 +44,7 @@ def unused_bounds(source: str) -> str:
 def set_bounds(contents: Contents, start: np.ndarray, end: np.ndarray) -> None:
     """Give `contents` these bounds, as steps or times. With no time, the `end` stands for it."""
     table, are_times = contents.table, end.dtype.kind == "M"
-    if np.isnan(start).all() and np.isnan(end).all() and _ends(table) is not None:
+    if everywhere(np.isnan(start).all() and np.isnan(end).all()) and _ends(table) is not None:
         return
     if start.dtype.kind != end.dtype.kind or (table.step if are_times else table.time) is not None:
         raise InputError(
@@ -73,7 +74,7 @@ def set_intervals(
     statistic = (
         np.full(len(rows), _WORDS[keys.statistic]) if keys else _stated(contents, rows, name)
     )
-    if not statistic.any():
+    if not anywhere(statistic.any()):
         return
     if bounds is None:
         if keys:
@@ -104,7 +105,7 @@ def _stated(contents: Contents, rows: np.ndarray, name: str) -> np.ndarray:
     lasts = np.zeros(len(rows), bool)
     if contents.bounds:
         lasts = (contents.bounds[0][rows] < contents.bounds[1][rows]) & ~np.isnan(table.value[rows])
-    for word in sorted(set(methods.tolist())):
+    for word in sorted(distinct(set(methods.tolist()))):
         own = methods == word
         if word.lower() in _WORDS:
             statistic[own] = _WORDS[word.lower()]

@@ -21,6 +21,7 @@ from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.groups import Group, grouped, to_units
 from hpc_e4dvar.formats.intervals import set_intervals, sum_conversion
 from hpc_e4dvar.formats.positions import coordinates_of, places_on
+from hpc_e4dvar.formats.shares import distinct
 from hpc_e4dvar.formats.table import Fate, Statistic, Table
 from hpc_e4dvar.grid.levels import OWN_LEVEL
 from hpc_e4dvar.grid.names import find, listing, spellings
@@ -105,7 +106,8 @@ def _sums_apart(table: Table, group: Group) -> list[tuple[Group, bool]]:
         return [(group, False)]
     rows = np.arange(len(table.value))[group.rows]
     sums = table.statistic[rows] == Statistic.SUM
-    return [(replace(group, rows=rows[sums == kind]), kind) for kind in np.unique(sums).tolist()]
+    kinds = sorted(distinct(np.unique(sums).tolist()))
+    return [(replace(group, rows=rows[sums == kind]), kind) for kind in kinds]
 
 
 def _convert_values(contents: Contents, group: Group, reading: Reading, is_sum: bool) -> None:

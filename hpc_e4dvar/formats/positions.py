@@ -9,6 +9,7 @@ from hpc_e4dvar.formats.contents import (
     axis_columns,
 )
 from hpc_e4dvar.formats.groups import Group, to_units
+from hpc_e4dvar.formats.shares import anywhere
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.vertical import SEA_PRESSURES, depths_at, is_depth, may_be_air, oriented
 from hpc_e4dvar.grid.names import find, find_axis, listing, opposites
@@ -63,7 +64,7 @@ def places_on(
                 f'If it is the pressure of the sea, set observations.units.{axis.name} to "dbar".'
             )
         convert = to_units(table.source, column, stated, declared, axis)
-        if convert.times < 0 and (places < 0).any():
+        if convert.times < 0 and anywhere((places < 0).any()):
             table.warnings.append(
                 f"{table.source}: '{column}' is in '{stated or declared}', so its negative numbers "
                 f"are taken as east or north. If that is wrong, set observations.units.{axis.name} "

@@ -41,8 +41,8 @@ class Table:
     state, or `variable` with `coords` keyed by axis name. Missing entries are NaN or NaT.
     `error` is a standard deviation, `line` leads back into the source, and `fate` is
     ASSIMILATED unless the source itself says otherwise. `group` numbers the sets of observations
-    whose errors are correlated, from 0, and is -1 for the rest. `warnings` are whole sentences
-    for the user about how the source was read, each of which names it.
+    whose errors are correlated, from 0 with gaps, and is -1 for the rest. `warnings` are whole
+    sentences for the user about how the source was read, each of which names it.
 
     Where `statistic` is not POINT, the time is the end of an interval, and `start`, in the same
     terms, its start. `amounts` marks the sums of a rate, which are in its units times seconds.

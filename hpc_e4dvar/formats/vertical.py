@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.shares import anywhere
 from hpc_e4dvar.grid.units import Conversion, conversion, sea_depth
 from hpc_e4dvar.grid.variables import Axis
 
@@ -53,7 +54,9 @@ def oriented(where: str, places: np.ndarray, positive: str, axis: Axis) -> np.nd
     if way := direction(axis):
         return places if way == positive else 0.0 - places
     low, high, off_zero = axis.points.min(), axis.points.max(), places[places != 0]
-    inside, mirrored = (((low <= own) & (own <= high)).any() for own in (off_zero, -off_zero))
+    inside, mirrored = (
+        anywhere(((low <= own) & (own <= high)).any()) for own in (off_zero, -off_zero)
+    )
     if mirrored and not inside:
         raise InputError(
             f"{where} has positive = \"{positive}\", and fits the model's '{axis.name}' only with "

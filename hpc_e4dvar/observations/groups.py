@@ -1,13 +1,16 @@
 """Block-correlated errors: observations of one group share a correlation c."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Fate
+from hpc_e4dvar.observations.dealing import hashed_owners
 from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.parallel.dealing import ask
+from hpc_e4dvar.parallel.world import World
+
+_TABLES = 2**15
 
 
 @dataclass
@@ -30,26 +33,30 @@ def own_places(observations: Located) -> np.ndarray:
     return observations.place
 
 
-def with_groups(located: Located, tables: Sequence[Table]) -> Grouped:
-    """Attach each table's column `group`. Groups do not reach across tables."""
-    if all(table.group is None for table in tables):
-        raise InputError(
-            "observations.correlation: no table has a column 'group'. Add one that is "
-            "equal for observations with correlated errors, and blank for independent ones."
-        )
-    group, count = np.full(len(located), -1), 0
-    for source, table in enumerate(tables):
-        if table.group is not None:
-            own = np.flatnonzero((located.source == source) & (located.fate == Fate.ASSIMILATED))
-            order = np.argsort(table.line, kind="stable")
-            row = order[np.searchsorted(table.line, located.line[own], sorter=order)]
-            group[own] = np.where(table.group[row] < 0, -1, count + table.group[row])
-            count += int(table.group.max(initial=-1)) + 1
-    first = np.full(count + 1, np.iinfo(np.int64).max)
-    np.minimum.at(first, group, located.index)
-    columns = (getattr(located, column.name) for column in fields(Located))
-    anchor = np.where(group < 0, located.index, first[group])
-    return Grouped(*columns, group=group, anchor=anchor)  # type: ignore[misc]
+def in_groups(located: Located, group: np.ndarray | None) -> Grouped:
+    """One table's observations with its column `group`. Groups do not reach across tables."""
+    own = np.full(len(located), -1) if group is None else group.astype(np.int64)
+    own = np.where(own < 0, -1, own * _TABLES + located.source)
+    return Grouped(**vars(located), group=own, anchor=located.index)
+
+
+def anchor_groups(world: World, observations: Grouped) -> None:
+    """Leave only the assimilated in groups, and anchor each at its first row on any rank."""
+    group, index = observations.group, observations.index
+    group[observations.fate != Fate.ASSIMILATED] = -1
+    which = np.flatnonzero(group >= 0)
+
+    def first_rows(parts: list[np.ndarray]) -> np.ndarray:
+        groups, rows = np.concatenate(parts, axis=1)
+        codes = np.unique(groups, return_inverse=True)[1]
+        first = np.full(len(codes), np.iinfo(np.int64).max)
+        np.minimum.at(first, codes, rows)
+        return first[codes]
+
+    pairs = np.array([group[which], index[which]])
+    owner = hashed_owners(world, pairs[:1])
+    observations.anchor = index.copy()
+    observations.anchor[which] = ask(world, owner, lambda at: pairs[:, at], first_rows)
 
 
 def decorrelate(values: np.ndarray, group: np.ndarray, correlation: float) -> np.ndarray:

@@ -4,11 +4,9 @@ A sum adds the levels in (start, end]. A mean is that of the line through the le
 trapezoid rule. A diagnostic holds for the whole step that ends at its level, so its mean is flat.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from hpc_e4dvar.formats.table import Fate, Statistic, Table
+from hpc_e4dvar.formats.table import Fate, Statistic
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.located import Located
 
@@ -87,17 +85,8 @@ def covered(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return np.array([np.r_[first[:1], first[gaps + 1]], np.r_[last[gaps], last[-1:]]])
 
 
-def question_sums(tables: Sequence[Table], located: Located) -> None:
-    """Warn in their table of sums that last longer or shorter than the steps that they add."""
-    if not located.interval.shape[1]:
-        return
+def is_uneven_sum(located: Located) -> np.ndarray:
+    """Which are usable sums that last longer or shorter than the steps that they add."""
     start, end, statistic, _ = located.interval.T
     excess = np.abs(end - start - (np.floor(end) - np.floor(start)))
-    odd = (statistic == Statistic.SUM) & (excess > 2 * _NEAR) & (located.fate <= Fate.WITHHELD)
-    for source in np.unique(located.source[odd]):
-        lines = located.line[odd & (located.source == source)]
-        tables[source].warnings.append(
-            f"{tables[source].source}: {len(lines):,} sums, first on line {lines.min()}, do not "
-            "last a whole number of steps. Each is compared with the whole steps that end within "
-            "it. Add them up to the model's steps."
-        )
+    return (statistic == Statistic.SUM) & (excess > 2 * _NEAR) & (located.fate <= Fate.WITHHELD)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.shares import anywhere, distinct, pooled
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.times import elapsed_seconds
 from hpc_e4dvar.grid.geometry import Geometry
@@ -14,53 +16,59 @@ from hpc_e4dvar.grid.names import find, find_axis
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.stencil import Stencil
 from hpc_e4dvar.grid.variables import Axis, Clock
+from hpc_e4dvar.observations.dealing import dealt
 from hpc_e4dvar.observations.duplicates import sorted_without_duplicates
+from hpc_e4dvar.observations.groups import in_groups
 from hpc_e4dvar.observations.intervals import on_steps
-from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.observations.located import Located, joined
+from hpc_e4dvar.parallel.dealing import sorting_owners
+from hpc_e4dvar.parallel.world import World
 
 MAX_TABLES = np.iinfo(np.int16).max
 
 _MAX_STEP = 2.0**62
 
 
-def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
-    """Every observation of `tables`, on the grid and with its fate.
+class Placed(NamedTuple):
+    """A table, or a share of one, in its own order. `moment` is the step before rounding."""
 
-    Apart from `source` and `line`, the result does not depend on the order of the rows or on
-    how they are shared among tables. Steps after the run's end are left for the caller.
-    No weight falls on a masked row.
+    located: Located
+    moment: np.ndarray
+    group: np.ndarray | None
+
+
+def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
+    """Every observation of `tables`, as `settle` gives them in one process."""
+    parts = [place(source, table, grid, clock) for source, table in enumerate(tables)]
+    return settle(World(), parts, grid)
+
+
+def place(source: int, table: Table, grid: Grid, clock: Clock | None) -> Placed:
+    """Each observation of the table with the number `source` on the grid, and its fate so far.
+
+    The table may be a share, so this keeps the rules of `formats/shares.py`.
     """
-    if len(tables) > MAX_TABLES:
+    if source >= MAX_TABLES:
         raise InputError(
-            f"observations.files has {len(tables):,} tables, and the limit is {MAX_TABLES:,}. "
+            f"observations.files has more tables than the limit of {MAX_TABLES:,}. "
             "Join some of them."
         )
-    sizes = [len(table.value) for table in tables]
-    count = sum(sizes)
-    moment, value, error = np.empty(count), np.empty(count), np.empty(count)
-    fate, line = np.empty(count, dtype=np.int8), np.empty(count, dtype=np.int64)
-    unplaced, unknown = np.empty(count, dtype=bool), np.empty(count, dtype=bool)
-    interval = np.zeros((count, 4 * any(table.start is not None for table in tables)))
-    parts = []
-    start = 0
-    for table, size in zip(tables, sizes, strict=True):
-        own = slice(start, start + size)
-        start += size
-        if size:
-            moment[own] = _moments(table, clock)
-            part, unplaced[own], unknown[own] = _places(table, grid)
-            parts.append((own, part))
-            value[own], error[own] = table.value + 0.0, table.error + 0.0
-            fate[own], line[own] = table.fate, table.line
-            if table.start is not None and table.statistic is not None:
-                kind = "time" if table.step is None else "step"
-                begins = _moments(replace(table, **{kind: table.start}), clock)  # type: ignore[arg-type]
-                given = begins, moment[own], table.statistic, part.index
-                interval[own], moment[own] = on_steps(*given, grid)
-            if table.amounts is not None:
-                seconds = np.where(table.amounts, _step_seconds(table, clock), 1.0)
-                value[own], error[own] = value[own] / seconds, error[own] / seconds
-    stencil = parts[0][1] if len(parts) == 1 else Stencil.gather(count, parts)
+    count = len(table.value)
+    value, error = np.add(table.value, 0.0, dtype=float), np.add(table.error, 0.0, dtype=float)
+    fate, line = table.fate.astype(np.int8), table.line.astype(np.int64, copy=False)
+    interval = np.zeros((count, 4 * (table.start is not None)))
+    moment, stencil = np.empty(0), Stencil.gather(0, [])
+    unplaced = unknown = np.empty(0, bool)
+    if count:
+        moment = np.asarray(_moments(table, clock), float)
+        stencil, unplaced, unknown = _places(table, grid)
+        if table.start is not None and table.statistic is not None:
+            kind = "time" if table.step is None else "step"
+            begins = _moments(replace(table, **{kind: table.start}), clock)  # type: ignore[arg-type]
+            interval, moment = on_steps(begins, moment, table.statistic, stencil.index, grid)
+        if table.amounts is not None:
+            seconds = np.where(table.amounts, _step_seconds(table, clock), 1.0)
+            value, error = value / seconds, error / seconds
 
     timed = np.isfinite(moment)
     step = np.where(timed, np.floor(moment + 0.5), -1).clip(-_MAX_STEP, _MAX_STEP).astype(np.int64)
@@ -72,15 +80,49 @@ def locate(tables: Sequence[Table], grid: Grid, clock: Clock | None) -> Located:
         (Fate.OUTSIDE_DOMAIN, stencil.index < 0),
     ):
         fate[applies & _usable(fate)] = reason
-    source = np.repeat(np.arange(len(tables), dtype=np.int16), sizes)
+    sources = np.full(count, source, np.int16)
     located = Located(
-        step, stencil.index, stencil.rows, stencil.weights, value, error, fate, source, line
+        step, stencil.index, stencil.rows, stencil.weights, value, error, fate, sources, line
     )
     located.place, located.interval = stencil.place, interval
+    return Placed(located, moment, table.group)
+
+
+def settle(world: World, parts: list[Placed], grid: Grid, grouped: bool = False) -> Located:
+    """This rank's stretch of the sorted list of all ranks' `parts`, which it uses up.
+
+    Apart from `source` and `line`, the list does not depend on the order of the rows or on
+    how they are shared among tables. Steps after the run's end are left for the caller.
+    No weight falls on a masked row. If they are `grouped`, they have their tables' groups.
+    """
+    if not parts:
+        none = np.empty(0)
+        parts.append(place(0, Table("", none, none, none, none), grid, None))
+    located = joined([in_groups(own, group) if grouped else own for own, _, group in parts])
+    moment = np.concatenate([part.moment for part in parts])
+    parts.clear()
+    if world.size > 1:
+        located, moment = _by_step_and_row(world, located, moment)
     located = sorted_without_duplicates(located, moment)
     if (masked := grid.masked()) is not None:
         avoid_masked(located, masked[located.rows])
     return located
+
+
+def _by_step_and_row(
+    world: World, located: Located, moment: np.ndarray
+) -> tuple[Located, np.ndarray]:
+    """Deal the observations so that any duplicates meet, each rank's in the order of the tables."""
+    located = located.widened(*world.max(np.array(located.widths(), np.int64)))
+    # A wide table goes column by column, and each column through all shares.
+    turns = np.cumsum(np.diff(located.line, prepend=0) <= 0)
+    series: np.ndarray = turns - turns[np.searchsorted(located.source, located.source)]
+    # Those off the grid may be most, and are no duplicates, so their next key may part them.
+    off = np.where(located.index < 0, np.fmin(located.value, np.inf), 0.0)
+    owner = sorting_owners(world, [located.step, located.index, off])
+    located, moment, series = dealt(world, owner, located, moment, series)
+    order = np.lexsort((series, located.source))
+    return located.take(order), moment[order]
 
 
 def avoid_masked(located: Located, masked: np.ndarray) -> None:
@@ -137,7 +179,7 @@ def _places(table: Table, grid: Grid) -> tuple[Stencil, np.ndarray, np.ndarray]:
         index = np.where(inside, table.index, -1).astype(np.int64)
         _check_index(table, grid, index)
         unplaced = ~np.isfinite(table.index)
-        if table.variable is None or not unplaced.any():
+        if table.variable is None or not anywhere(unplaced.any()):
             return Stencil.at(index), unplaced, np.zeros(count, dtype=bool)
         return _mixed_places(table, grid, index, unplaced)
     if table.variable is None and len(grid.variables) != 1:
@@ -172,12 +214,15 @@ def _off_level(table: Table, name: str, level: Level, which: np.ndarray) -> np.n
     off, beyond = level.compare(places)
     counts = _usable(table.fate[which]) & np.isfinite(table.value[which])
     for chosen, fate in ((beyond, "are outside its domain"), (off & ~beyond, "are used")):
-        if len(own := places[chosen & counts]):
-            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (own.min(), own.max())))
+        own = places[chosen & counts]
+        if shares := list(filter(None, pooled(len(own) and (len(own), own.min(), own.max())))):
+            sizes, lows, highs = zip(*shares, strict=True)
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (min(lows), max(highs))))
             table.warnings.append(
                 f"{table.source}: '{name}' has one level, {axis.name} = {axis.points[0]:g} "
-                f"{axis.units}. Its observations at {span} ({len(own):,} in all) {fate}. To put "
-                "them all at that level, give it as their coordinates in observations.variables."
+                f"{axis.units}. Its observations at {span} ({sum(sizes):,} in all) {fate}. To "
+                "put them all at that level, give it as their coordinates in "
+                "observations.variables."
             )
     return beyond
 
@@ -213,7 +258,7 @@ def _by_variable(table: Table, grid: Grid) -> Iterator[tuple[str, np.ndarray]]:
     numbers: dict[str | None, int] = {name: code for code, name in enumerate(grid.variables)}
     code_of = {label: numbers.get(find(label, grid.variables), -1) for label in set(labels)}
     codes = np.fromiter(map(code_of.__getitem__, labels), dtype=np.int32, count=len(labels))
-    present = set(code_of.values())
+    present = distinct(set(code_of.values()))
     for code, name in enumerate(grid.variables):
         if code in present:
             yield name, np.flatnonzero(codes == code)

@@ -1,8 +1,8 @@
 """Observations once they are placed on a model's steps and rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -41,21 +41,38 @@ class Located:
 
     def take(self, which: np.ndarray | slice) -> Self:
         """The observations that `which` selects."""
-        columns = (getattr(self, column.name) for column in fields(self))
+        taken = object.__new__(type(self))  # with no checks, since every window calls this
         if isinstance(which, np.ndarray) and which.dtype.kind == "i":  # quicker than indexing
-            return type(self)(*(column.take(which, axis=0) for column in columns))
-        return type(self)(*(column[which] for column in columns))
+            taken.__dict__ = {name: own.take(which, 0) for name, own in vars(self).items()}
+        else:
+            taken.__dict__ = {name: own[which] for name, own in vars(self).items()}
+        return taken
+
+    def widths(self) -> list[int]:
+        """The number of terms, of coordinates, and of an interval's columns."""
+        return [own.shape[1] for own in (self.rows, self.place, self.interval)]
+
+    def widened(self, terms: int, coordinates: int, interval: int) -> Self:
+        """The same observations, padded to these `widths`."""
+        changes = {}
+        for name, width, padding in (
+            ("rows", terms, self.index[:, None]),
+            ("weights", terms, 0.0),
+            ("place", coordinates, np.nan),
+            ("interval", interval, 0.0),
+        ):
+            if more := width - (own := getattr(self, name)).shape[1]:
+                changes[name] = np.hstack([own, np.broadcast_to(padding, (len(self), more))])
+        return replace(self, **changes) if changes else self
 
 
-def joined(parts: Sequence[Located]) -> Located:
-    """The `parts` end to end, with the columns of the first. Short stencils are padded."""
-    width = max(part.rows.shape[1] for part in parts)
+L = TypeVar("L", bound=Located)
 
-    def column(part: Located, name: str) -> np.ndarray:
-        if name not in ("rows", "weights"):
-            return getattr(part, name)
-        padding = part.index[:, None].repeat(width - part.rows.shape[1], axis=1) * (name == "rows")
-        return np.hstack([getattr(part, name), padding])
 
-    names = [own.name for own in fields(parts[0])]
-    return type(parts[0])(*(np.concatenate([column(p, name) for p in parts]) for name in names))
+def joined(parts: Sequence[L]) -> L:
+    """The `parts` end to end, with the columns of the first. Narrow ones are padded."""
+    if len(parts) == 1:
+        return parts[0]
+    widths = np.max([part.widths() for part in parts], axis=0)
+    columns = [vars(part.widened(*widths)) for part in parts]
+    return type(parts[0])(**{n: np.concatenate([own[n] for own in columns]) for n in columns[0]})

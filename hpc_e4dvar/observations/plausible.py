@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.table import Fate, Statistic, Table
+from hpc_e4dvar.formats.readers import Report
+from hpc_e4dvar.formats.table import Fate, Statistic
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Variable
-from hpc_e4dvar.observations.intervals import statistics
+from hpc_e4dvar.observations.dealing import tallied
+from hpc_e4dvar.observations.intervals import is_uneven_sum, statistics
 from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.parallel.world import World
 
 #: Noise carries a reading at most this many of its errors beyond a bound.
 NOISE = 5
@@ -18,7 +21,19 @@ NOISE = 5
 ODD_GAP, REFUSED_GAP, LONGEST_GAP = 300, 10_000, 100_000
 
 
-def reject_impossible(tables: Sequence[Table], located: Located, grid: Grid) -> None:
+def question_sums(world: World, tables: Sequence[Report], located: Located) -> None:
+    """Warn in their table of sums that last longer or shorter than the steps that they add."""
+    if not located.interval.shape[1]:
+        return
+    for source, line, _, count in tallied(world, located, np.flatnonzero(is_uneven_sum(located))):
+        tables[source].warnings.append(
+            f"{tables[source].source}: {count:,} sums, first on line {line}, do not "
+            "last a whole number of steps. Each is compared with the whole steps that end within "
+            "it. Add them up to the model's steps."
+        )
+
+
+def reject_impossible(world: World, tables: Sequence[Report], located: Located, grid: Grid) -> None:
     """Reject the values that lie far outside their variable's bounds, and warn in their table.
 
     Far is beyond noise, and beyond half the range, since a model's bounds are themselves rough.
@@ -35,13 +50,11 @@ def reject_impossible(tables: Sequence[Table], located: Located, grid: Grid) -> 
         far = (excess > np.maximum(NOISE * located.error, rough)) & (located.fate <= Fate.WITHHELD)
         far = np.flatnonzero(far & (rows.start <= located.index) & (located.index < rows.stop))
         located.fate[far] = Fate.IMPOSSIBLE_VALUE
-        for source in np.unique(located.source[far]):
-            own = far[located.source[far] == source]
-            first = own[located.line[own].argmin()]
+        for source, line, value, count in tallied(world, located, far):
             tables[source].warnings.append(
-                f"{tables[source].source}: '{name}' lies in {low:g} to {high:g}, so {len(own):,} "
-                f"of its values were rejected as impossible, first {located.value[first]:g} on "
-                f"line {located.line[first]}. List such codes in observations.missing, or check "
+                f"{tables[source].source}: '{name}' lies in {low:g} to {high:g}, so {count:,} "
+                f"of its values were rejected as impossible, first {value:g} on "
+                f"line {line}. List such codes in observations.missing, or check "
                 "the units."
             )
 
@@ -53,18 +66,22 @@ def _bounds(variable: Variable) -> tuple[float, float]:
     return low, 1.0 if variable.transform == "logit" and high == np.inf else high
 
 
-def review_end(located: Located, sources: Sequence[str], shift: int) -> list[str]:
+def review_end(world: World, located: Located, sources: Sequence[str], shift: int) -> list[str]:
     """Warn of or refuse a long gap, in a run that lasts until the last of `located`.
 
-    Windows start `shift` steps apart, and `located` is sorted by step.
+    Windows start `shift` steps apart, and `located` is this rank's stretch of a list by step.
     """
     usable = np.flatnonzero(located.fate <= Fate.WITHHELD)
-    gaps = np.diff(located.step[usable] // shift, prepend=0)
+    windows = located.step[usable] // shift
+    firsts = np.diff(windows, prepend=-1) > 0
+    own = [windows[firsts], located.source[usable[firsts]], located.line[usable[firsts]]]
+    windows, source, line = np.concatenate(world.allgather(np.array(own)), axis=1)
+    gaps = np.diff(windows, prepend=0)
     widest = int(gaps.argmax())
-    gap, late = int(gaps[widest]), usable[widest]
+    gap = int(gaps[widest])
     stands_out = widest > 0 and gap > 10 * (int(gaps.sum()) - gap)
     text = (
-        f"{sources[located.source[late]]}, line {located.line[late]}: this observation comes "
+        f"{sources[source[widest]]}, line {line[widest]}: this observation comes "
         f"{gap:,} windows after {'the one before it' if widest else 'the start'}, and the run "
         "lasts until the last one. Correct its time, or set window.count."
     )

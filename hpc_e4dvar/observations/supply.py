@@ -1,24 +1,18 @@
-"""Each rank's observations, window by window: from tables, or drawn from a true run."""
+"""Each rank's observations, window by window, and those that are drawn from a true run."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_e4dvar.config.sections import ObservationsSection, TwinSection
+from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.errors import InputError, RunError
-from hpc_e4dvar.formats.table import Fate, Table
+from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.observations.groups import anchors, with_groups
-from hpc_e4dvar.observations.intervals import covered, first_steps, statistics
-from hpc_e4dvar.observations.located import Located, joined
-from hpc_e4dvar.observations.plausible import review_end
-from hpc_e4dvar.observations.thinning import thin
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
-from hpc_e4dvar.parallel.world import World
 
 
 def too_early(located: Located, grid: Grid) -> None:
@@ -67,15 +61,11 @@ class Supply(ABC):
         """How many observations this rank will `take` from step 0 to step `last`."""
 
     @abstractmethod
-    def _own(self, span: range) -> Located:
-        """This rank's observations in `span`, sorted by step and index."""
-
     def take(self, span: range) -> Located:
-        """This rank's observations in `span`, sorted by row block, step and index."""
-        own = self._own(span)
-        if not len(own):
-            return own
-        return own.take(np.argsort(anchors(own) // self.rows.block, kind="stable"))
+        """This rank's observations in `span`, sorted by row block, step and index.
+
+        The caller may change their values, errors and fates, and nothing else.
+        """
 
     def measure(self, observations: Located, truth: np.ndarray) -> None:  # noqa: B027
         """Give the observations values and errors, if they come from the simulated `truth`."""
@@ -85,7 +75,7 @@ class Supply(ABC):
         return observations.error
 
     def unused(self) -> Located | None:
-        """On rank 0, the observations that no window takes."""
+        """This rank's share of the observations that no window takes, in the order of ranks."""
         return None
 
     def review_end(self, shift: int) -> None:  # noqa: B027
@@ -95,6 +85,22 @@ class Supply(ABC):
         """Settle that the run ends at `step`."""
 
 
+class _Pattern(NamedTuple):
+    """What a twin's windows with so many observed `steps` have in common.
+
+    Observations come in runs of one block and step, with the `turns` of those steps and these
+    `sizes`. `draws` has the start, end and block of each run. The rest are columns of `Located`.
+    """
+
+    steps: int
+    turns: np.ndarray
+    sizes: np.ndarray
+    stencil: tuple[np.ndarray, np.ndarray, np.ndarray]
+    origin: tuple[np.ndarray, np.ndarray]
+    none: np.ndarray
+    draws: list[tuple[int, int, int]]
+
+
 class TwinSupply(Supply):
     """A fixed network that observes the true run, with noise keyed by step and row block."""
 
@@ -102,6 +108,7 @@ class TwinSupply(Supply):
         super().__init__(rows)
         self._twin, self._seed, self.sources = twin, seed, ["twin"]
         self._grid, size = grid, grid.size
+        self._last: _Pattern | None = None
         first, last = rows.own.start, min(rows.own.stop, size)
         if twin.indices is None:
             self._index = np.arange(first + -first % twin.stride, last, twin.stride)
@@ -121,21 +128,33 @@ class TwinSupply(Supply):
         steps = sum(len(range(first, last + 1, every)) for first in self.steps(range(every)))
         return steps * len(self._index)
 
-    def _own(self, span: range) -> Located:
-        steps = np.array(self.steps(span), np.int64)
-        index = np.tile(self._index, len(steps))
-        count = len(index)
-        located = Located(
-            step=np.repeat(steps, len(self._index)),
-            index=index,
-            rows=index[:, None],
-            weights=np.ones((count, 1)),
-            value=np.empty(count),
-            error=np.empty(count),
-            fate=np.zeros(count, np.int8),
-            source=np.zeros(count, np.int16),
-            line=np.zeros(count, np.int64),
-        )
+    def _pattern(self, steps: int) -> _Pattern:
+        """That of a window with so many observed `steps`. The last one is kept."""
+        if self._last is None or self._last.steps != steps:
+            blocks = np.split(
+                self._index, np.flatnonzero(np.diff(self._index // self.rows.block)) + 1
+            )
+            runs = [(turn, own) for own in blocks if len(own) for turn in range(steps)]
+            sizes = np.array([len(own) for _, own in runs], np.int64)
+            index = np.concatenate([self._index[:0], *(own for _, own in runs)])
+            spans = pairwise([0, *np.cumsum(sizes).tolist()])
+            self._last = _Pattern(
+                steps,
+                np.array([turn for turn, _ in runs], np.intp),
+                sizes,
+                (index, index[:, None], np.ones((len(index), 1))),
+                (np.zeros(len(index), np.int16), np.zeros(len(index), np.int64)),
+                np.empty((len(index), 0)),
+                [(start, end, int(index[start]) // self.rows.block) for start, end in spans],
+            )
+        return self._last
+
+    def take(self, span: range) -> Located:
+        steps = self.steps(span)
+        _, turns, sizes, stencil, origin, none, _ = self._pattern(len(steps))
+        step, count = np.array(steps, np.int64)[turns].repeat(sizes), len(none)
+        readings = np.empty(count), np.empty(count), np.zeros(count, np.int8)
+        located = Located(step, *stencil, *readings, *origin, none, none)
         if span.start == 0:
             too_early(located, self._grid)
         return located
@@ -146,156 +165,12 @@ class TwinSupply(Supply):
     def measure(self, observations: Located, truth: np.ndarray) -> None:
         if not len(truth):
             return
-        step, block = observations.step, observations.index // self.rows.block
-        cuts = [0, *(np.flatnonzero(np.diff(step) | np.diff(block)) + 1).tolist(), len(step)]
-        for first, last in pairwise(cuts):
-            key = int(step[first]), int(block[first])
-            random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, *key)
-            random.standard_normal(out=observations.value[first:last])
+        step, value = observations.step, observations.value
+        for start, end, block in self._pattern(len(truth) // len(self._index)).draws:
+            random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, int(step[start]), block)
+            random.standard_normal(out=value[start:end])
         observations.error[:] = self.errors(observations, truth)
-        if not observations.error.all():
+        if not (self._twin.error or observations.error.all()):
             raise RunError("twin.relative_error: a true value is 0. Set twin.error as well.")
         observations.value *= observations.error
         observations.value += truth
-
-
-class TableSupply(Supply):
-    """Observations that rank 0 reads and deals out.
-
-    `read` gives the tables, and their observations on the grid. `keys` say how they are grouped and
-    thinned, in which the steps between two `levels`, if there are any, count as one. `hint` says
-    what to check if none can be used.
-    """
-
-    def __init__(
-        self,
-        world: World,
-        rows: RowLayout,
-        read: Callable[[], tuple[list[Table], Located]],
-        keys: ObservationsSection,
-        grid: Grid,
-        hint: str,
-        levels: np.ndarray | None = None,
-    ) -> None:
-        super().__init__(rows)
-        self._all: Located | None = None
-        self._world, self._hint, self._grid, self._levels = world, hint, grid, levels
-        self._thinned: list[Located] = []
-        facts = world.on_root(lambda: self._survey(*read(), keys))
-        self._steps, self._assimilated, self.straddles = facts
-        self.last_step = int(self._steps[-1])
-        self._covered = world.on_root(self._coverage)
-        self.has_intervals = bool(self._covered[True].size)
-
-    def _survey(
-        self, tables: list[Table], everything: Located, keys: ObservationsSection
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        self.sources, self._all = [table.source for table in tables], everything
-        self.warnings = _first_few([text for table in tables for text in table.warnings])
-        self._require_some()
-        if keys.thinning:
-            steps, levels = everything.step, self._levels
-            periods = steps if levels is None else np.searchsorted(levels, steps, side="right")
-            everything, gone = thin(
-                everything, self._grid, keys.thinning, periods, keys.background_check
-            )
-            self._all, self._thinned = everything, [gone]
-        if grouped := bool(keys.correlation):
-            self._all = with_groups(everything, tables)
-        usable = everything.fate <= Fate.WITHHELD
-        owners = self.rows.owner(everything.rows[usable])
-        straddles = bool((owners != self.rows.owner(everything.index[usable])[:, None]).any())
-        assimilated = np.unique(everything.step[everything.fate == Fate.ASSIMILATED])
-        return np.unique(everything.step[usable]), assimilated, straddles or grouped
-
-    def _coverage(self) -> dict[bool, np.ndarray]:
-        """The stretches of steps that intervals take, with and without the withheld ones."""
-        everything, found = self._all, {}
-        assert everything is not None
-        for withheld, most in ((True, Fate.WITHHELD), (False, Fate.ASSIMILATED)):
-            chosen = (statistics(everything) > 0) & (everything.fate <= most)
-            found[withheld] = covered(first_steps(everything)[chosen], everything.step[chosen])
-        return found
-
-    def _require_some(self) -> None:
-        assert self._all is not None
-        if not (self._all.fate <= Fate.WITHHELD).any():
-            fates = Counter(self._all.fate.tolist()).most_common()
-            why = ", ".join(f"{n} {Fate(f).name.lower().replace('_', ' ')}" for f, n in fates)
-            raise InputError(
-                f"{', '.join(self.sources)}: no observation can be used ({why or 'no rows'}). "
-                f"Check their times and places. {self._hint}"
-            )
-
-    def review_end(self, shift: int) -> None:
-        def review() -> None:
-            assert self._all is not None
-            self.warnings += review_end(self._all, self.sources, shift)
-
-        self._world.on_root(review)
-
-    def close_at(self, step: int) -> None:
-        if self.has_intervals:
-            self._long = self._dealt(
-                lambda all_: (all_.fate <= Fate.WITHHELD) & (first_steps(all_) < all_.step)
-            )
-            self._long_firsts = first_steps(self._long)
-            self._longest = int((self._long.step - self._long_firsts).max(initial=0))
-
-        def usable(everything: Located) -> np.ndarray:
-            late = (everything.fate <= Fate.WITHHELD) & (everything.step > step)
-            everything.fate[late] = Fate.OUTSIDE_TIME
-            self._require_some()
-            rest = everything.take(everything.fate > Fate.WITHHELD)
-            rest.rows, rest.weights = rest.rows[:, :1], rest.weights[:, :1]  # none is simulated
-            self._all, self._thinned = joined([*self._thinned, rest]), []
-            return everything.fate <= Fate.WITHHELD
-
-        self._mine = self._dealt(usable)
-
-    def _dealt(self, choose: Callable[[Located], np.ndarray]) -> Located:
-        """This rank's share of the observations that `choose` marks on rank 0."""
-        outgoing: list[Located | None] = [None] * self._world.size
-
-        def deal() -> None:
-            everything = self._all
-            assert everything is not None
-            chosen = np.flatnonzero(choose(everything))
-            owner = self.rows.owner(anchors(everything)[chosen])
-            ends = np.cumsum(np.bincount(owner, minlength=len(outgoing)))
-            shares = np.split(chosen[np.argsort(owner, kind="stable")], ends[:-1])
-            outgoing[:] = [everything.take(share) for share in shares]
-
-        self._world.on_root(deal)
-        (mine,) = self._world.exchange(outgoing)
-        return mine
-
-    def spanned(self, span: range, *, withheld: bool) -> list[int]:
-        first, last = self._covered[withheld]
-        near = slice(np.searchsorted(last, span.start), np.searchsorted(first, span.stop))
-        ends = zip(first[near].clip(span.start), last[near].clip(max=span.stop - 1), strict=True)
-        return [step for low, high in ends for step in range(low, high + 1)]
-
-    def open_between(self, before: int, until: int) -> Located:
-        low, high = np.searchsorted(self._long.step, [until, before + self._longest])
-        return self._long.take(low + np.flatnonzero(self._long_firsts[low:high] < before))
-
-    def steps(self, span: range, *, withheld: bool) -> list[int]:
-        steps = self._steps if withheld else self._assimilated
-        return steps[slice(*np.searchsorted(steps, [span.start, span.stop]))].tolist()
-
-    def count(self, last: int) -> int:
-        return int(np.searchsorted(self._mine.step, last, side="right"))
-
-    def _own(self, span: range) -> Located:
-        return self._mine.take(slice(*np.searchsorted(self._mine.step, [span.start, span.stop])))
-
-    def unused(self) -> Located | None:
-        return self._all
-
-
-def _first_few(warnings: list[str], most: int = 20) -> list[str]:
-    """A thousand files of one kind would give the same warning a thousand times."""
-    distinct = list(dict.fromkeys(warnings))
-    rest = len(distinct) - most
-    return distinct[:most] + [f"The observation files gave {rest:,} more warnings."] * (rest > 0)

@@ -10,6 +10,7 @@ from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.observations.locate import locate
 from hpc_e4dvar.observations.plausible import review_end
+from hpc_e4dvar.parallel.world import World
 
 GRID = Grid([Variable("v", [Axis("x", np.arange(100.0, 103))])])
 MODEL = """
@@ -54,7 +55,7 @@ def test_a_code_is_rejected_and_named_but_noise_is_not(tmp_path):
 
 def test_a_far_last_observation_is_questioned():
     def review(*steps):
-        return review_end(locate([table(1.0, 100, steps)], GRID, None), ["a.csv"], 24)
+        return review_end(World(), locate([table(1.0, 100, steps)], GRID, None), ["a.csv"], 24)
 
     year = 24 * 365
     assert review(1, 30, 60) == review(*range(0, 9 * year, year)) == review(year) == []

@@ -25,7 +25,7 @@ from hpc_e4dvar.experiment.wiring import build_solver
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.bounds import Bounds
 from hpc_e4dvar.observations.operator import choose_operator
-from hpc_e4dvar.observations.supply import TableSupply
+from hpc_e4dvar.observations.table_supply import TableSupply
 from hpc_e4dvar.parallel.exact import ExactSum, allreduce
 
 

@@ -9,16 +9,16 @@ import numpy as np
 from hpc_e4dvar.config.sections import ObservationsSection
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.files.members import MemberFiles
-from hpc_e4dvar.formats.readers import read_sources
+from hpc_e4dvar.formats.readers import Report, read_shares
 from hpc_e4dvar.formats.table import Fate, Statistic, Table
 from hpc_e4dvar.observations.intervals import FLAT, START, STATISTIC, level_weights, statistics
-from hpc_e4dvar.observations.locate import avoid_masked, locate
+from hpc_e4dvar.observations.locate import avoid_masked, place, settle
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.operator import Terms
 from hpc_e4dvar.observations.plausible import reject_impossible
 from hpc_e4dvar.storage.observations import Timing
 
-#: `locate` rounds times to steps, so it is given steps this short and loses nothing.
+#: `place` rounds times to steps, so it is given steps this short and loses nothing.
 TICKS_PER_SECOND = 1000
 
 
@@ -33,11 +33,17 @@ class Placing:
         seconds = members.times.seconds if members.times else np.arange(members.levels)
         self.ticks = np.rint(seconds * float(TICKS_PER_SECOND))
 
-    def read(self, keys: ObservationsSection) -> tuple[list[Table], Located]:
-        """The tables that `keys` name, and their observations on the grid."""
-        grid, masked = self._members.grid, self._members.masked
-        tables = read_sources(keys, grid)
-        located = locate([self._in_ticks(table) for table in tables], grid, None)
+    def read(self, keys: ObservationsSection) -> tuple[list[Report], Located]:
+        """The tables that `keys` name, and this rank's stretch of their sorted observations."""
+        grid, masked, world = (
+            self._members.grid,
+            self._members.masked,
+            self._members.transposer.world,
+        )
+        tables, parts = read_shares(
+            world, keys, grid, lambda source, own: place(source, self._in_ticks(own), grid, None)
+        )
+        located = settle(world, parts, grid, bool(keys.correlation))
         if located.interval.shape[1]:
             empty = (statistics(located) > 0) & ~self._levels(located)[1].any(axis=1)
             located.fate[empty & (located.fate <= Fate.WITHHELD)] = Fate.OUTSIDE_TIME
@@ -45,7 +51,7 @@ class Placing:
             levels = self._levels(located)[0].T[:, :, None]
             avoid_masked(located, reduce(or_, (masked[own, located.rows] for own in levels)))
         if not keys.operator:
-            reject_impossible(tables, located, grid)
+            reject_impossible(world, tables, located, grid)
         return tables, located
 
     def terms(self, located: Located) -> Terms:

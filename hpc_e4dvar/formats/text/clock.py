@@ -67,7 +67,7 @@ def sheet_times(sheet: Sheet, names: list[str], reading: Reading) -> np.ndarray:
         counts = read_numbers(sheet, names, [], reading.decimal)[names[0]]
         scale = TimeScale(f"{sheet.source}, column '{names[0]}'", since)
         return observed_times(counts, scale, reading.model_copy(update={"time_zone": zone}))
-    cells = sheet.text(names)
+    cells = sheet.text(names, own=True)
     forms = (re.sub("[^dmy]", "", own.lower()) for own in stated if is_date_format(own))
     orders = [{"ddmm": "dmy", "mmdd": "mdy"}.get(form[:4]) for form in forms]
     order = next(filter(None, [reading.date_order, *orders]), None)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.config.sources import Reading, parse_zone
+from hpc_e4dvar.formats.shares import anywhere
 from hpc_e4dvar.formats.text.moments import one_column
 from hpc_e4dvar.formats.text.sheet import Column, is_missing
 
@@ -75,7 +76,7 @@ def read_times(
         return np.empty(0, dtype="datetime64[us]")
     parts = _take_apart(column)
     either = parts["either_order"]
-    if either.any():
+    if anywhere(either.any()):
         order = date_order or _evident_order(column, parts)
         day, month = ("next", "first") if order == "mdy" else ("first", "next")
         parts["day"][either], parts["month"][either] = parts[day][either], parts[month][either]
@@ -171,17 +172,18 @@ def _evident_order(column: Column, parts: _Parts) -> str:
         f"could start with the day, month or year. {_SET_ORDER}, or use full years.",
     )
     day_first, month_first = (first > 12) & (second <= 12), (second > 12) & (first <= 12)
-    if day_first.any() and month_first.any():
+    has_day_first, has_month_first = anywhere(day_first.any()), anywhere(month_first.any())
+    if has_day_first and has_month_first:
         earlier, later = sorted((int(day_first.argmax()), int(month_first.argmax())))
         raise column.error(
             later,
             f"contradicts line {column.line_of(earlier)}, which has the "
             f"{'day' if day_first[earlier] else 'month'} first. Write all dates in one order.",
         )
-    if not (day_first.any() or month_first.any()):
+    if not (has_day_first or has_month_first):
         doubtful = (first != second) & (first <= 12)
         _refuse(column, doubtful, f"could have the day or the month first. {_SET_ORDER}.")
-    return "mdy" if month_first.any() else "dmy"
+    return "mdy" if has_month_first else "dmy"
 
 
 def _assemble(parts: _Parts) -> tuple[np.ndarray, np.ndarray]:

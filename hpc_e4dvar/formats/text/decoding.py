@@ -49,17 +49,26 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     Raises InputError unless `path` is a readable text file of at most MAX_BYTES with
     something in it.
     """
-    text = _decode(path, _read_bytes(path), encoding)
+    text = tidied(_decode(path, _read_bytes(path), encoding))
+    check_text(path, text)
+    return text
+
+
+def tidied(text: str) -> str:
+    """`text` with "\\n" line ends, and no marks of a file's start or end."""
     if "\r" in text:
         # A CRLF file written again in text mode on Windows has its lines end in CR CR LF.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def check_text(path: Path, text: str) -> None:
+    """Refuse the `text` of `path` if it is binary or blank."""
     if "\0" in text or _CONTROL.search(text, 0, _SAMPLE_BYTES):
         raise InputError(f"{path}: this looks like binary data or a damaged file. {_EXPORT}")
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty. Check that it was saved in full.")
-    return text
 
 
 def check_file(path: Path) -> int:
@@ -106,15 +115,28 @@ def _read_bytes(path: Path) -> bytes:
     check_size(path)
     with _explained(path):
         data = b"".join(pieces(path)) if is_packed(path) else path.read_bytes()
-    for signature, kind, fix in _SIGNATURES:
-        if re.match(signature, data):
-            raise InputError(f"{path}: this looks like {kind}, not text. {fix}")
+    check_signature(path, data)
     return data
 
 
+def check_signature(path: Path, data: bytes) -> None:
+    """Refuse `data`, from the start of `path`, if it is of a known format that is not text."""
+    for signature, kind, fix in _SIGNATURES:
+        if re.match(signature, data):
+            raise InputError(f"{path}: this looks like {kind}, not text. {fix}")
+
+
+def known_encoding(data: bytes, stated: str | None) -> str | None:
+    """The encoding that the start of a file settles, or that is `stated` for it."""
+    return _marked(data) or stated or _wide_encoding(data)
+
+
+def _marked(data: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
+
+
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    known = marked or encoding or _wide_encoding(data)
+    known = known_encoding(data, encoding)
     try:
         if known:
             return data.decode(known)
@@ -128,7 +150,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
             f"{path}: '{encoding}' is not a text encoding. Use a name such as utf-8 or cp1251."
         ) from None
     except UnicodeDecodeError as error:
-        if not (marked or encoding) and b"\0" in data:
+        if not (_marked(data) or encoding) and b"\0" in data:
             raise InputError(f"{path}: this looks like binary data, not text. {_EXPORT}") from None
         line = data[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
         raise InputError(

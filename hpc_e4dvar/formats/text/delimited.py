@@ -16,6 +16,7 @@ from hpc_e4dvar.formats.contents import (
 )
 from hpc_e4dvar.formats.headings import TIME_NAMES, TIME_PARTS, Headings
 from hpc_e4dvar.formats.intervals import set_bounds, states_interval, unused_bounds
+from hpc_e4dvar.formats.shares import everywhere, numbered
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.text.clock import sheet_times
 from hpc_e4dvar.formats.text.hints import column_units, warn_of_units
@@ -33,19 +34,21 @@ _TRUE = ("true", "t", "yes", "y", "1")
 _FALSE = ("false", "f", "no", "n", "0")
 
 
-def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Contents:
-    """The observations in `text`, which was read from `path`.
+def read_delimited(
+    path: Path, text: str, reading: Reading, grid: Grid, piece: str | None = None
+) -> Contents:
+    """The observations in `text`, which was read from `path`, or in a `piece` below that head.
 
     `step` and `index` come back as whole floats, so that they can be NaN.
     """
-    sheet = Sheet(str(path), text, _expected(reading, grid), reading.missing or ())
+    sheet = Sheet(str(path), text, _expected(reading, grid), reading.missing or (), piece)
     reading = _with_defaults(reading, sheet)
     headings = Headings(f"{path}, line {sheet.header.line}", sheet.names, reading, grid)
     headings.check_slips()
     roles, values = headings.roles, headings.values
     errors = [headings.error_column(name) for name in values]
     sheet.refuse_repeated([*roles.values(), *headings.time, *headings.places, *values, *errors])
-    check_count(sheet.source, len(sheet.line) * len(values))
+    check_count(sheet.source, sheet.count * len(values))
 
     required = [*values, *filter(None, errors)]
     required += [roles[role] for role in ("step", "index") if role in roles]
@@ -63,7 +66,7 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
     flags = [roles["withheld"]] if "withheld" in roles else []
     groups = [roles["group"]] if "group" in roles else []
-    cells = sheet.text([*flags, *groups])
+    cells = sheet.text([*flags, *groups], own=True)
     fate = np.full(len(sheet.line), Fate.ASSIMILATED, dtype=np.int8)
     for name in flags:
         fate[_flags(cells[name])] = Fate.WITHHELD
@@ -117,9 +120,9 @@ def read_delimited(path: Path, text: str, reading: Reading, grid: Grid) -> Conte
 
 def _bounds(sheet: Sheet, names: list[str], reading: Reading) -> list[np.ndarray]:
     """The columns `names` as steps, if all are numbers too short to be dates, or else as times."""
-    cells = [cell for column in sheet.text(names).values() for cell in column.cells]
+    cells = [cell for column in sheet.text(names, own=True).values() for cell in column.cells]
     is_counted = stated_units("time", reading) or any(" since " in sheet.units[n] for n in names)
-    if not is_counted and all(_STEP.fullmatch(cell) or is_missing(cell) for cell in cells):
+    if not is_counted and everywhere(all(_STEP.fullmatch(c) or is_missing(c) for c in cells)):
         numbers = read_numbers(sheet, names, [], reading.decimal)
         for name in names:
             _check_whole(sheet, "step", name, numbers[name])
@@ -152,7 +155,7 @@ def _with_defaults(reading: Reading, sheet: Sheet) -> Reading:
 def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None:
     fractional = np.flatnonzero(values > np.floor(values))
     if len(fractional):
-        column = sheet.text([name])[name]
+        column = sheet.text([name], own=True)[name]
         instead = "a 'time' column" if role == "step" else "coordinates"
         raise column.error(
             column.codes[fractional[0]], f"is not a whole number. Round it, or use {instead}."
@@ -160,7 +163,7 @@ def _check_whole(sheet: Sheet, role: str, name: str, values: np.ndarray) -> None
 
 
 def _groups(column: Column) -> np.ndarray:
-    codes = np.unique(np.array(column.cells, dtype=object), return_inverse=True)[1]
+    codes = numbered(column.cells)
     return np.where([is_missing(cell) for cell in column.cells], -1, codes)[column.codes]
 
 

@@ -108,10 +108,11 @@ def header_at(text: str, start: int, delimiter: str, expected: Collection[str]) 
 
 
 def find_rows(
-    source: str, text: str, header: Header, expected: Collection[str]
+    source: str, text: str, start: int, first: int, header: Header, expected: Collection[str]
 ) -> tuple[bytes, np.ndarray, list[tuple[int, str]]]:
-    """The rows below `header` as UTF-8, their line numbers, and the numbered comments among them.
+    """The rows in `text` as UTF-8, their line numbers, and the numbered comments among them.
 
+    They begin at the offset `start`, on the line with the number `first`.
     pandas pads short rows and does not report line numbers, so rows are checked here. Runs of
     regular rows pass through a single pattern; any other line is taken apart and rewritten.
     """
@@ -119,8 +120,7 @@ def find_rows(
     pieces: list[bytes] = []
     skipped: list[int] = []
     comments: list[tuple[int, str]] = []
-    first = header.line + header.lines
-    position, line = header.end, first
+    position, line = start, first
     while position < len(text):
         if run := regular.match(text, position):
             end = run.end()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from hpc_e4dvar.formats.shares import anywhere, everywhere, pooled
 from hpc_e4dvar.formats.text.sheet import Column, combine, is_missing
 from hpc_e4dvar.grid.names import fold
 
@@ -28,7 +29,7 @@ def one_column(columns: list[Column], date_order: str | None) -> Column:
     if count == 2:
         date = _joined(days, _ordinal)
     elif count == 3:
-        if not date_order and all(len(cell) < 3 for cell in days[2].cells):
+        if not date_order and everywhere(all(len(cell) < 3 for cell in days[2].cells)):
             days[0] = _each(days[0], _full_year)
         date = _joined(days, lambda row: "-".join(map(_two_digits, row)))
     elif _all(_SERIAL, date := days[0]):
@@ -38,7 +39,7 @@ def one_column(columns: list[Column], date_order: str | None) -> Column:
     if not clocks:
         return date
     if count < 3 and len(clocks) == 1 and not is_clock(clocks[0]):
-        is_whole = all(is_missing(cell) or len(cell) > 5 for cell in clocks[0].cells)
+        is_whole = everywhere(all(is_missing(cell) or len(cell) > 5 for cell in clocks[0].cells))
         return clocks[0] if is_whole else _joined([date, *clocks], _join)
     clock = _unpacked(clocks[0])
     if len(clocks) > 1 or count == 3:
@@ -60,7 +61,7 @@ def is_clock(column: Column) -> bool:
 
 def is_half(column: Column) -> bool:
     """Whether some of the cells say AM or PM."""
-    return any(map(_HALF.fullmatch, column.cells))
+    return anywhere(any(map(_HALF.fullmatch, column.cells)))
 
 
 def _with_half(row: tuple[str, ...]) -> str:
@@ -77,7 +78,7 @@ def _two_digits(part: str) -> str:
 
 
 def _all(pattern: re.Pattern[str], column: Column) -> bool:
-    return all(pattern.fullmatch(cell) or is_missing(cell) for cell in column.cells)
+    return everywhere(all(pattern.fullmatch(cell) or is_missing(cell) for cell in column.cells))
 
 
 def _each(column: Column, change: Callable[[str], str]) -> Column:
@@ -91,7 +92,7 @@ def _unquoted(column: Column) -> Column:
 def _joined(
     columns: list[Column], join: Callable[[tuple[str, ...]], str], needed: int | None = None
 ) -> Column:
-    rows, codes = combine(columns)
+    rows, codes = combine(columns, own=True)
     cells = ["" if any(map(is_missing, row[:needed])) else join(row) for row in rows]
     name = "' and '".join(column.name for column in columns)
     return replace(columns[0], name=name, cells=cells, codes=codes)
@@ -118,7 +119,7 @@ def _full_year(cell: str) -> str:
 
 def _unpacked(clock: Column) -> Column:
     """hhmm or hhmmss with colons. Among such numbers, 15 is a quarter past midnight."""
-    digits = max((len(cell) for cell in clock.cells if cell.isdecimal()), default=0)
+    digits = max(pooled(max((len(cell) for cell in clock.cells if cell.isdecimal()), default=0)))
     if digits < 3 and not re.search("hhmm|hrmn", clock.name):
         return clock
     width = 6 if digits > 4 or "hhmmss" in clock.name else 4

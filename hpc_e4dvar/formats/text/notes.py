@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from hpc_e4dvar.formats.text.captions import caption, is_statement, unbracketed
 from hpc_e4dvar.formats.text.dialect import COMMENT, Header
 from hpc_e4dvar.formats.text.statements import units_row
@@ -43,20 +41,22 @@ class Note:
 
 def read_notes(
     above: Sequence[tuple[int, str]],
-    below: Sequence[tuple[int, str]],
-    rows: np.ndarray,
+    below: Sequence[tuple[int, str, int]],
+    count: int,
     header: Header,
 ) -> list[Note]:
-    """The notes on the numbered lines `above` and `below` the header. `rows` are line numbers."""
+    """The notes on the numbered lines `above` and `below` the header of `count` rows.
+
+    Those below come with the number of rows before them.
+    """
     names = header.names
     columns = dict(zip([*map(str.lower, header.written), *names], [*names, *names], strict=True))
     notes = []
-    for number, line in (*above, *below):
+    for number, line, row in (*((*own, 0) for own in above), *below):
         marker = COMMENT.match(line := line.lstrip('"') if line.startswith('"#') else line)
         text = line[marker.end() if marker else 0 :].strip(' \t,;"')[:_LONGEST]
         if not re.search(r"[^\W\d]{2}", text):
             continue
-        row = int(np.searchsorted(rows, number))
         stated = [_statement(text, columns)]
         if row and not stated[0][1]:
             stated += [(name, own, False) for name, own in units_row(line, header, ()).items()]
@@ -64,7 +64,7 @@ def read_notes(
         stated = [
             own for own in stated if own[1] and (not row or own[0] == ZONE or is_unit(own[1]))
         ]
-        row = 0 if row == len(rows) else row
+        row = 0 if row == count else row
         notes += [Note(number, text, row, *own) for own in stated] or [Note(number, text, row)]
     return notes
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.shares import anywhere, everywhere, pooled
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
 
 _SAMPLE_ROWS = 1000
@@ -44,17 +45,19 @@ def read_numbers(
     point_in_doubt = sheet.header.delimiter == ";" and sheet.may_hold(".")
     if mark is None and not (point_in_doubt or sheet.may_hold(",")):
         mark = "."
-    text = {} if mark else sheet.text(names)
+    text = {} if mark else sheet.text(names, own=True)
     mark = mark or _evident_mark(list(text.values()))
     numbers = sheet.plain_numbers(names, mark or ".") if mark or not point_in_doubt else {}
     rest = [name for name in names if name not in numbers]
-    text = text or sheet.text(rest)
+    text = text or sheet.text(rest, own=True)
     for name in rest:
         try:
             numbers[name] = _convert(text[name], mark, stated=decimal is not None)
         except InputError:
             if name in required:
                 raise
+        if not everywhere(name in numbers):
+            numbers.pop(name, None)
     for name in numbers.keys() & sheet.form.codes.keys():
         numbers[name] = np.where(
             np.isin(numbers[name], sheet.form.codes[name]), np.nan, numbers[name]
@@ -73,11 +76,14 @@ def _is_numeric(column: Column) -> bool:
 
 
 def _evident_mark(columns: Sequence[Column]) -> str | None:
-    for column in columns:
-        for cell in column.cells:
-            if len(marks := _marks(cell)) == 1:
-                return marks[0]
-    return None
+    evident = (
+        (position, marks[0])
+        for position, column in enumerate(columns)
+        for cell in column.cells
+        if len(marks := _marks(cell)) == 1
+    )
+    firsts = filter(None, pooled(next(evident, None)))
+    return min(firsts, key=lambda own: own[0], default=(0, None))[1]
 
 
 def _convert(column: Column, mark: str | None, stated: bool) -> np.ndarray:
@@ -85,7 +91,7 @@ def _convert(column: Column, mark: str | None, stated: bool) -> np.ndarray:
     pattern, to_python = _PATTERNS[mark or "."], _TO_PYTHON[mark or "."]
     groups = stated or (
         mark is not None
-        and any(_OTHER[mark] in cell and _marks(cell) == [mark] for cell in column.cells)
+        and anywhere(any(_OTHER[mark] in c and _marks(c) == [mark] for c in column.cells))
     )
     values = np.empty(len(column.cells))
     for position, cell in enumerate(column.cells):

@@ -10,6 +10,7 @@ from hpc_e4dvar.config.sources import Reading
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.contents import stated_units
 from hpc_e4dvar.formats.headings import time_columns
+from hpc_e4dvar.formats.shares import everywhere
 from hpc_e4dvar.formats.text.captions import unbracketed
 from hpc_e4dvar.formats.text.dates import read_times
 from hpc_e4dvar.formats.text.moments import date_width, is_clock, is_half
@@ -105,7 +106,8 @@ def warn_of_parts(sheet: Sheet, names: list[str], time: np.ndarray, reading: Rea
         time = _as_written(sheet, names, reading, time)
     micro = time[~np.isnat(time)].astype(np.int64)
     for name, period in hinted.items():
-        if not (micro % int(period)).any() if period else (micro % int(86_400e6) < 46_800e6).all():
+        lacks = micro % int(period) == 0 if period else micro % int(86_400e6) < 46_800e6
+        if everywhere(lacks.all()):
             sheet.warn(
                 f"the column '{name}' may hold a part of the time, but is not used. If it does, "
                 "list all the time's columns in observations.columns.time, largest part first."
@@ -127,11 +129,14 @@ def _period(name: str, column: Column) -> float:
 
 def _as_written(sheet: Sheet, names: list[str], reading: Reading, time: np.ndarray) -> np.ndarray:
     """The times with no zone applied. Which of day and month comes first does not matter here."""
-    columns = sheet.text(names)
+    columns = sheet.text(names, own=True)
     for order in dict.fromkeys([reading.date_order, "dmy", "mdy"]):
+        written = None
         with suppress(InputError):
             plain = reading.model_copy(update={"time_zone": None, "date_order": order})
-            return read_times([columns[name] for name in names], plain)
+            written = read_times([columns[name] for name in names], plain)
+        if everywhere(written is not None) and written is not None:
+            return written
     return time
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_e4dvar.config.sources import Reading, Series
 from hpc_e4dvar.formats.contents import axes_of, axis_columns, series_for
 from hpc_e4dvar.formats.headings import Headings
+from hpc_e4dvar.formats.shares import anywhere, distinct
 from hpc_e4dvar.formats.text.dialect import excerpt
 from hpc_e4dvar.formats.text.sheet import Column, Sheet, is_missing
 from hpc_e4dvar.grid.names import find, fold, listing
@@ -58,7 +59,7 @@ def apply_hemispheres(
             column = sheet.text([other])[other]
             numbers[name] = _signed(sheet, name, numbers[name], column, angles[name])
             units[name] = re.sub(r"(?i)^(deg|°).*|^[nsew]$", "degrees", units[name])
-        elif units[name] in ("", "deg", "degrees", "°") and not (numbers[name] < 0).any():
+        elif units[name] in ("", "deg", "degrees", "°") and not anywhere((numbers[name] < 0).any()):
             for note in [note for note in sheet.notes if _REVERSED.search(note.text)][:1]:
                 _warn(sheet, f"the comment {excerpt(note.text)}", note.line)
     for name in (name for name in sheet.unread() if name in sample):
@@ -103,7 +104,7 @@ def _signed(
                 column.source, column.name, column.cells, column.codes[row:], column.line[row:]
             )
             raise one.error(column.codes[row], f"{fault}. Correct one of the two.")
-    if ((signs < 0) & (angles > 180) & is_known).any():
+    if anywhere(((signs < 0) & (angles > 180) & is_known).any()):
         sheet.warn(
             f"values of '{name}' above 180 are taken as east, whatever '{column.name}' says."
         )
@@ -124,7 +125,7 @@ def check_stations(
     for value in headings.values:
         series = series_for(value, reading) or Series()
         place = series.coordinates or is_fixed or series.variable or value
-        codes = np.unique(column.codes[~np.isnan(numbers[value])])
+        codes = distinct(np.unique(column.codes[~np.isnan(numbers[value])]).tolist())
         sharing[str(place)].update(column.cells[code] for code in codes)
     for stations in sharing.values():
         if len(stations := {own for own in stations if not is_missing(own)}) > 1:

@@ -4,16 +4,19 @@ import io
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.formats.shares import Indivisible, anywhere, counted, pooled, recoded
 from hpc_e4dvar.formats.text.captions import caption
 from hpc_e4dvar.formats.text.dialect import MAX_COLUMNS, WHITESPACE, excerpt, find_rows
 from hpc_e4dvar.formats.text.notes import Note, read_notes
 from hpc_e4dvar.formats.text.publishers import recognise
+from hpc_e4dvar.formats.text.publishers.form import Form
 from hpc_e4dvar.formats.text.statements import missing_codes, remarks, split_legend
 from hpc_e4dvar.grid.units import Conversion, conversion
 
@@ -55,13 +58,20 @@ class Column:
         )
 
 
-def combine(columns: Sequence[Column]) -> tuple[list[tuple[str, ...]], np.ndarray]:
-    """The distinct rows of `columns`, and the position among them of each row."""
+def combine(
+    columns: Sequence[Column], own: bool = False
+) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """The distinct rows of `columns`, and the position among them of each row.
+
+    They are those of the whole file, unless the columns have only a share's `own` cells.
+    """
     combined: list[tuple[str, ...]] = [(cell,) for cell in columns[0].cells]
     codes = columns[0].codes
     for column in columns[1:]:
         count = len(column.cells)
         codes, distinct = pd.factorize(codes.astype(np.int64) * count + column.codes)
+        if not own:
+            codes, distinct = recoded(codes, distinct)
         pairs = (divmod(code, count) for code in distinct.tolist())
         combined = [(*combined[row], column.cells[cell]) for row, cell in pairs]
     return combined, codes
@@ -76,6 +86,19 @@ def agreed(*statements: str | None) -> str:
     return "' and in '".join([first, *unlike])
 
 
+def _rows_of(form: Form, piece: str | None) -> tuple[str, int, int]:
+    """The text that holds the rows, and the offset and the line at which they begin."""
+    first = form.header.line + form.header.lines
+    if piece is None:
+        return form.text, form.header.end, first
+    if not form.is_plain:
+        raise Indivisible
+    start, line = 0, 1 + counted(piece.count("\n"))[0]
+    for _ in range(line, first):
+        start = piece.find("\n", start) + 1 or len(piece)
+    return piece, start, max(line, first)
+
+
 class Sheet:
     """A delimited file whose header holds some of the `expected` names, given in lower case.
 
@@ -83,10 +106,18 @@ class Sheet:
     what a row of units, a heading or a comment states for each column. `notes` are the
     comments. The `missing` words count as empty cells, and the `codes` as missing values.
     `warnings` gathers what is not used, or in doubt.
+
+    With a `piece`, as `read_piece` gives it, `text` is only the file's head, and the rows are those
+    of the piece. All else is still that of the whole file, which has `count` rows.
     """
 
     def __init__(
-        self, source: str, text: str, expected: Collection[str], missing: Iterable[float | str]
+        self,
+        source: str,
+        text: str,
+        expected: Collection[str],
+        missing: Iterable[float | str],
+        piece: str | None = None,
     ) -> None:
         if not text.endswith("\n"):
             text += "\n"
@@ -102,11 +133,16 @@ class Sheet:
             )
         self._missing = {w.strip() for w in (*missing, *form.missing) if isinstance(w, str)}
         self.names = [name for name in header.names if name]
-        form.text, legend = split_legend(form.text, header)
-        self._body, self.line, below = find_rows(source, form.text, header, expected)
-        above = remarks(form.text, header)
-        above += [(0, line) for line in legend]
-        self.notes = read_notes(above, below, self.line, header)
+        text, start, first = _rows_of(form, piece)
+        text, legend = split_legend(text, start, header)
+        self._body, self.line, comments = find_rows(source, text, start, first, header, expected)
+        if piece is not None and not self._body:
+            raise Indivisible
+        self._before, self.count = counted(len(self.line))
+        rows = self._before + np.searchsorted(self.line, [number for number, _ in comments])
+        below = [(*own, row) for own, row in zip(comments, rows.tolist(), strict=True)]
+        above = remarks(form.text, header) + [(0, line) for line in legend]
+        self.notes = read_notes(above, list(chain(*pooled(below))), self.count, header)
         self.codes = missing_codes([note.text for note in self.notes])
         self._about: dict[str, list[Note]] = {}
         for note in self.notes:
@@ -141,7 +177,8 @@ class Sheet:
         first = self.units_of(subject, at_first=True)
         from_row = {0: first} | {note.row: note.value for note in notes if note.row}
         kinds, cells = pd.factorize(np.array(list(from_row.values()), dtype=object))
-        codes = np.repeat(kinds, np.diff([*from_row, len(self.line)]))
+        edges = (np.array([*from_row, self.count]) - self._before).clip(0, len(self.line))
+        codes = np.repeat(kinds, np.diff(edges))
         return Column(self.source, f"# {subject or 'units'}", list(cells), codes, self.line)
 
     def written(self, name: str) -> str:
@@ -170,18 +207,26 @@ class Sheet:
 
     def may_hold(self, character: str) -> bool:
         """False if no cell can have `character` in it."""
-        return (b'"' if character == self.header.delimiter else character.encode()) in self._body
+        sign = b'"' if character == self.header.delimiter else character.encode()
+        return anywhere(sign in self._body)
 
     def text(
-        self, names: Sequence[str], rows: int | None = None, verbatim: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        rows: int | None = None,
+        verbatim: Sequence[str] = (),
+        own: bool = False,
     ) -> dict[str, Column]:
-        """The columns `names` as text, in full or for the first `rows`.
+        """The columns `names` as text, in full or for the file's first `rows`.
 
-        The columns that are `verbatim` keep the words for missing entries.
+        The columns that are `verbatim` keep the words for missing entries. The cells are those of
+        the whole file. Where they may be many, ask for this share's `own`, and pool what they show.
         """
-        columns = {}
+        columns, rows = {}, rows and max(rows - self._before, 0)
         for name, cells in self._parse(names, dtype=object, na_filter=False, nrows=rows).items():
             codes, distinct = pd.factorize(cells.to_numpy())
+            if not own:
+                codes, distinct = recoded(codes, distinct)
             trimmed = [cell.strip() for cell in distinct]
             if self._missing and name not in verbatim:
                 trimmed = ["" if cell in self._missing else cell for cell in trimmed]
@@ -197,19 +242,20 @@ class Sheet:
             try:
                 columns = self._parse(names, decimal=decimal, **options)
             except OverflowError:
-                return {}
+                columns = {}
+        plain = pooled([name for name, cells in columns.items() if cells.dtype.kind in "iuf"])
         return {
             name: cells.to_numpy(dtype=float)
             for name, cells in columns.items()
-            if cells.dtype.kind in "iuf"
+            if all(name in own for own in plain)
         }
 
     def _parse(self, names: Sequence[str], **options: Any) -> dict[str, pd.Series]:
         if options.get("nrows") is None:
             self._read.update(names)
-        if not names or not self._body:
-            return {name: pd.Series([], dtype=object) for name in names}
         positions = {name: self.header.names.index(name) for name in names}
+        if not names or not self._body or options.get("nrows") == 0:
+            return {name: pd.Series([], dtype=object) for name in names}
         frame = pd.read_csv(
             io.BytesIO(self._body),
             sep=r"\s+" if self.header.delimiter == WHITESPACE else self.header.delimiter,

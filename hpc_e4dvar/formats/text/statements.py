@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 
+from hpc_e4dvar.formats.shares import counted, pooled
 from hpc_e4dvar.formats.text.captions import is_date_format
 from hpc_e4dvar.formats.text.dialect import COMMENT, RULE, WHITESPACE, Header, split_row
 from hpc_e4dvar.formats.text.zones import is_zone
@@ -77,17 +78,19 @@ def remarks(text: str, header: Header) -> list[tuple[int, str]]:
     return [(number, line) for number, line in lines if line != header.text and number < last]
 
 
-def split_legend(text: str, header: Header) -> tuple[str, list[str]]:
-    """`text` without a legend at its end, and the legend's lines.
+def split_legend(text: str, start: int, header: Header) -> tuple[str, list[str]]:
+    """`text`, whose rows begin at `start`, without a legend at the file's end, and its lines.
 
     A legend follows a blank line, starts as "column: meaning", and has no line as wide as a row.
     """
-    tail = max(header.end, len(text) - 200 * _NEARBY)
-    for found in re.compile(r"\n\n+([^\n:]+): ").finditer(text, tail):
-        lines = text[found.start(1) :].split("\n")
+    before, total = counted(len(text) - start)
+    after = total - before - (len(text) - start)
+    tail = "".join(pooled(text[max(start, len(text) + after - 200 * _NEARBY) :]))
+    for found in re.finditer(r"\n\n+([^\n:]+): ", tail):
+        lines = tail[found.start(1) :].split("\n")
         is_short = all(line.count(header.delimiter) < len(header.names) - 1 for line in lines)
         if is_short and found[1].lower() in map(str.lower, header.written):
-            return text[: found.start() + 1], lines
+            return text[: max(start, len(text) + after - len(tail) + found.start() + 1)], lines
     return text, []
 
 

@@ -20,4 +20,4 @@ def recognise(source: str, text: str, expected: Collection[str]) -> Form:
             return form
     header = find_header(source, text, expected)
     units, header = find_units(text, header, expected)
-    return Form(text, header, units)
+    return Form(text, header, units, is_plain=True)

@@ -24,7 +24,7 @@ class Form:
     `columns`. `flags` gives a column's column of flags, in which `flag_part` finds the flag;
     those that match `good` are accepted. `variable_units` go by the name in the column
     `variable`. The column `station` must not vary unless rows have places. `lines` gives the
-    file's line for each line of `text`, where they differ.
+    file's line for each line of `text`, where they differ. One that `is_plain` is no publisher's.
     """
 
     text: str
@@ -40,6 +40,7 @@ class Form:
     zone: str = ""
     station: str = ""
     lines: np.ndarray | None = None
+    is_plain: bool = False
 
 
 def named(text: str, start: int, expected: Collection[str]) -> Header:
