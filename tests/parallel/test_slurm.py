@@ -41,11 +41,11 @@ NESTED = {
     "overlap": ([shutil.which("srun"), "--overlap", "-N1", "-n1"], 1),
     "script": (["sh", "-c", 'srun "$0" "$1"'], 1),
 }
-#: Stands in for Python. Rank 1 outstays a clean stop, until srun kills it.
+#: Stands in for Python. Rank 1 outstays a clean stop, and is killed. srun then reports 137.
 LINGERER = """#!/bin/sh
 "$REAL_PYTHON" "$@"
 status=$?
-[ "$status:$SLURM_PROCID" != 75:1 ] || sleep 100
+[ "$status:$SLURM_PROCID" != 75:1 ] || { sleep 1; kill -KILL $$; }
 exit $status
 """
 SIGNALLED = {"USR1": [], "TERM": [], "USR1-srun": ["srun"]}
@@ -105,8 +105,8 @@ def submit_all(cluster):
     submit("stopped", *requeue, "stopped", env=mpirun | {"RING_SIGNAL": "SIGUSR1"})
     (home / "lingerer").write_text(LINGERER)
     (home / "lingerer").chmod(0o755)
-    (home / "impatient.sh").write_text("python=./lingerer\nlauncher=(srun --wait=3 --mpi=pmi2)\n")
-    lingering = {"HPC_E4DVAR_SITE": str(home / "impatient.sh"), "REAL_PYTHON": sys.executable}
+    (home / "lingering.sh").write_text(f"{site}python=./lingerer\n")
+    lingering = {"HPC_E4DVAR_SITE": str(home / "lingering.sh"), "REAL_PYTHON": sys.executable}
     submit("killed", *requeue, "killed", env=lingering | {"RING_SIGNAL": "SIGUSR1"})
     dirty_heap = {"MALLOC_PERTURB_": "1"}
     submit("srun", *nodes, "jobs/run.sbatch", "ring.toml", "-o", AWKWARD, env=dirty_heap)

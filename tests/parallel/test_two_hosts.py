@@ -18,6 +18,7 @@ SIZE, STEPS = 4000, 6
 VARIANTS = {
     "ucx": ("ucx", []),
     "ofi": ("ofi", []),
+    "spanning": ("ucx", ["--set", "parallel.ranks_per_member=2"]),
 }
 #: The command line, after which each rank notes its neighbours and the memory that it shares.
 RANK = """if True:
@@ -67,15 +68,15 @@ def case(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize(("network", "words"), VARIANTS.values(), ids=VARIANTS)
-def test_messages_cross_the_cable_and_give_the_bits_of_one_rank(case, tmp_path, network, words):
+def assert_same_bits_apart(case, folder, network, words):
+    """Run `case` in `folder`, on two hosts that must turn out to share no memory."""
     words = "-c", RANK, "run", case, "-o", "out", *words
     env = {"MPICH_CH4_NETMOD": network}
-    done = python(*words, launcher=LAUNCHER, cwd=tmp_path, env=env, limit=120)
+    done = python(*words, launcher=LAUNCHER, cwd=folder, env=env, limit=120)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert_same_bits(case.parent / "alone", tmp_path / "out")
+    assert_same_bits(case.parent / "alone", folder / "out")
 
-    ranks = [json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in range(4)]
+    ranks = [json.loads((folder / f"rank{rank}.json").read_text()) for rank in range(4)]
     assert [own["host"] for own in ranks] == ["host1", "host1", "host2", "host2"]
     assert [own["neighbours"] for own in ranks] == [[0, 1], [0, 1], [2, 3], [2, 3]]
     assert set(ranks[0]["spaces"]).isdisjoint(ranks[2]["spaces"])
@@ -83,10 +84,19 @@ def test_messages_cross_the_cable_and_give_the_bits_of_one_rank(case, tmp_path, 
     assert memory[0] & memory[1], "ranks on one host do share memory"
     assert not (memory[0] | memory[1]) & (memory[2] | memory[3])
 
+
+@pytest.mark.parametrize(("network", "words"), VARIANTS.values(), ids=VARIANTS)
+def test_messages_cross_the_cable_and_give_the_bits_of_one_rank(case, tmp_path, network, words):
+    assert_same_bits_apart(case, tmp_path, network, words)
     # bytes_sent is the busiest rank's. A host has two ranks, and two of each one's three partners
-    # are across the cable, so with even traffic it sends 4/3 of that, and TCP's headers.
+    # are across the cable, so with even traffic it sends 4/3 of that. Members that span ranks make
+    # it less even.
     sent = json.loads((tmp_path / "out/summary.json").read_text())["bytes_sent"]
     assert sent > 10**6, "enough to dwarf what starts the ranks"
     for host in ("host1", "host2"):
         crossed = int((tmp_path / f"{host}.bytes").read_text())
         assert 0.8 * sent < crossed < 2.2 * sent
+
+
+def test_one_member_can_span_both_hosts(case, tmp_path):
+    assert_same_bits_apart(case, tmp_path, "ofi", ["--set", "parallel.ranks_per_member=4"])
