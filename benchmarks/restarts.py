@@ -44,24 +44,26 @@ def overhead(folder: Path, options: argparse.Namespace) -> None:
 def long(folder: Path, options: argparse.Namespace) -> None:
     """Resident memory, and the processor time of a window's output, in each tenth of a run."""
     import hpc_e4dvar
-    from hpc_e4dvar.storage.journal import Journal
+    from hpc_e4dvar.experiment.results import Results
 
-    tenth, append, spent = options.windows // 10, Journal.append, 0.0
+    flush, spent, shown = Results.flush, 0.0, 0
 
-    def watched(journal: Journal, tables: dict) -> None:
-        nonlocal spent
+    def watched(results: Results) -> None:
+        nonlocal spent, shown
         start = time.process_time()
-        append(journal, tables)
+        flush(results)
         spent += time.process_time() - start
-        if (done := journal.count("window")) % tenth == 0:
+        done = results.journal.count("window")
+        if 10 * done // options.windows > 10 * shown // options.windows:
+            each = spent / (done - shown)
             kib = int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
-            print(f"window {done:6}  {kib / 1024:6.1f} MiB  output {spent / tenth * 1e6:4.0f} µs")
-            spent = 0.0
+            print(f"window {done:6}  {kib / 1024:6.1f} MiB  output {each * 1e6:4.0f} µs")
+            spent, shown = 0.0, done
 
-    Journal.append = watched
+    Results.flush = watched
     changes = {"window.count": options.windows, "ensemble.size": 20, "method.modes": 15}
     summary = hpc_e4dvar.run("lorenz96", folder, overrides=changes).summary
-    Journal.append = append
+    Results.flush = flush
     seconds = summary["seconds"]
     print(
         f"peak with the final write {summary['peak_memory_bytes'] / 2**20:.0f} MiB, checkpoints "

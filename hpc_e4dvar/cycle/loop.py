@@ -11,7 +11,7 @@ from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Perturber
 from hpc_e4dvar.cycle.pipeline import assimilate
 from hpc_e4dvar.cycle.reconstruct import Reconstructor
-from hpc_e4dvar.cycle.record import Recorder, Tables
+from hpc_e4dvar.cycle.record import Record, Recorder
 from hpc_e4dvar.cycle.solver import Share, Solver
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Stops, Window
@@ -35,8 +35,8 @@ class Cycle:
     recorder: Recorder
     clipped: int
 
-    def run(self, window: Window, folder: Path | None = None) -> Tables:
-        """Run one window. Rank 0 gets its records; with no `folder`, only the scores."""
+    def run(self, window: Window, folder: Path | None = None) -> Record:
+        """Run one window. `folder` takes its modes and members, on request."""
         world, source = self.ensemble.world, Integrated(self, window, folder)
         update = assimilate(source, self.solver, window.number)
         fields = self.reconstructor.fields
@@ -51,10 +51,7 @@ class Cycle:
             fields.clipped += 0 if window.number else self.clipped
             if noise := self.forecaster.noise:  # a rank with runs but no rows records nothing
                 fields.clipped += sum(world.gather(noise.clipped))
-        with world.timer.phase("output"):
-            return self.recorder.window(
-                window, fields, source.innovations, update, folder is not None
-            )
+        return self.recorder.window(window, fields, source.innovations, update)
 
 
 class Integrated:

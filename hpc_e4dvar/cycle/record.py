@@ -1,7 +1,11 @@
-"""What each window adds to the results, gathered on rank 0 and summed in row order."""
+"""What windows add to the results.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+A window only leaves its raw pieces. Many are then scored together, which spreads the cost of the
+calls and messages when windows are small. States and observations stay on the ranks that have them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,17 +14,47 @@ from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.local import LocalUpdate
 from hpc_e4dvar.cycle.reconstruct import Fields
+from hpc_e4dvar.cycle.scores import ESTIMATES, Columns, fit_scores, state_scores
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.grid.translation import without_holes
-from hpc_e4dvar.observations.quality import innovation_sums
+from hpc_e4dvar.parallel.ordering import end_to_end
 
 #: Records by table and column. Every column's first axis counts the table's records.
-Tables = dict[str, dict[str, np.ndarray]]
+Tables = dict[str, Columns]
 
-ESTIMATES = ("free", "background", "analysis")
-GROUPS = {"assimilated": Fate.ASSIMILATED, "withheld": Fate.WITHHELD}
+#: Windows wait to be scored and written until those on some rank hold this many bytes.
+BATCH_BYTES = 1 << 22
+#: About what a window's Python objects take, and what an observation's columns do.
+_WINDOW_BYTES, _OBSERVATION_BYTES = 4096, 128
+
+
+@dataclass(slots=True)
+class Record:
+    """One window on this rank. Its arrays must not change until it is in a `Batch`.
+
+    `solved` has the scores of the solution, which `amended` adds to or replaces. `widening` and the
+    inflation take the members' variance to that of the prior.
+    """
+
+    window: Window
+    fields: Fields
+    observed: Columns
+    solved: dict[str, Any]
+    widening: float
+    bytes: int
+    amended: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive windows: their `scores` and other small tables, on rank 0, and this rank's share.
+
+    That is its rows of the `states`, and the columns of what it has `observed`, if it has any rows.
+    """
+
+    scores: Tables
+    states: Tables
+    observed: Columns
 
 
 @dataclass(frozen=True)
@@ -33,135 +67,116 @@ class Recorder:
     iterates: bool
 
     def window(
-        self, window: Window, fields: Fields, innovations: Innovations, update: Update, whole: bool
-    ) -> Tables:
-        """The window's records on rank 0. Unless `whole`, states and observations are left out."""
-        rows = self.ensemble.rows
-        if (team := self.ensemble.world.leading(rows.owners)) is None:
-            return {}
-        tables: Tables = {}
-        for table, name, values in _states(window, fields, self.overlapping) if whole else ():
-            # One by one, so that only one is in memory as a message too.
-            if pieces := team.gather(values):
-                tables.setdefault(table, {})[name] = _joined(pieces)
-            del pieces
-        squares = [self._squares(fields, rows.local(block)) for block in rows.blocks()]
-        own = squares, fields.inflation, fields.clipped, innovations.record(window.fresh.start)
-        if not (parts := team.gather(own)):
-            return {}
-        all_squares, factors, clipped, observations = zip(*parts, strict=True)
-        if "time" in tables:
-            tables["time"]["step"] = np.array(window.stored, np.int64)
-        if "modes" in tables:
-            tables["modes"]["window"] = np.array([window.number])
-        scores = self._solution(update, [pair for part in factors for pair in part])
-        scores |= {"start_step": window.start, "end_step": window.end, "clipped": sum(clipped)}
-        scores |= _errors(np.sum([block for part in all_squares for block in part], axis=0))
-        scores["dropped"] = np.zeros(self.ensemble.roster.members, np.int8)
-        scores["dropped"][list(fields.dropped)] = 1
-        prior = scores["inflation"] * update.basis.widening
-        return tables | observation_tables(
-            observations, scores, prior, window.number if whole else None
-        )
-
-    def _squares(self, fields: Fields, own: slice) -> np.ndarray:
-        """(quantities, levels) weighted sums over one block: weight, spread², and each error²."""
-        values = [np.ones_like(fields.spread[:, own]), fields.spread[:, own]]
-        if fields.truth is not None:
-            values += [getattr(fields, name)[:, own] - fields.truth[:, own] for name in ESTIMATES]
-        squares = np.square(values)
-        if self.metric is not None:
-            squares *= self.metric[own]
-        if self.ensemble.translation:
-            squares = without_holes(squares)
-        return squares.sum(axis=2)
-
-    def _solution(self, update: Update, factors: list[tuple[float, int]]) -> dict[str, Any]:
-        solution, used = update.solution, sum(count for _, count in factors)
-        eigenvalues = np.zeros(self.ensemble.roster.members)
-        eigenvalues[: len(solution.eigenvalues)] = solution.eigenvalues
-        scores = {
+        self, window: Window, fields: Fields, innovations: Innovations, update: Update
+    ) -> Record:
+        """Keep what the window's results need. This neither computes nor communicates."""
+        solution, basis = update.solution, update.basis
+        solved = {
             "n_observations": update.count,
-            "n_modes": update.basis.n_modes,
-            "eigenvalues": eigenvalues,
+            "n_modes": basis.n_modes,
+            "eigenvalues": solution.eigenvalues,
             "cost_background": update.first_cost,
             "cost_analysis": np.nan if isinstance(update, LocalUpdate) else solution.cost[1],
             "iterations": update.iteration,
-            "converged": np.int8(update.converged or not update.count or not self.iterates),
-            "inflation": sum(total for total, _ in factors) / used if used else 1.0,
+            "converged": update.converged or not update.count or not self.iterates,
         }
-        return (
-            scores if update.basis.modes is None else scores | {"unused_share": update.basis.unused}
+        if basis.modes is not None:
+            solved["unused_share"] = basis.unused
+        observed = innovations.record(window.fresh.start)
+        size = _WINDOW_BYTES + 6 * fields.spread.nbytes + _OBSERVATION_BYTES * len(observed["step"])
+        return Record(window, fields, observed, solved, basis.widening, size)
+
+    def batch(self, records: Sequence[Record]) -> Batch:
+        """Score consecutive windows. Every rank calls this, with the same windows."""
+        ensemble, first = self.ensemble, records[0].window.number
+        world, rows, fields = ensemble.world, ensemble.rows, [one.fields for one in records]
+        names = [*ESTIMATES, "spread"] + ["truth"] * (fields[0].truth is not None)
+        levels = end_to_end([{name: getattr(own, name) for name in names} for own in fields])
+        firsts = np.cumsum([0, *(len(own.steps) for own in fields[:-1])])
+        observed = self._observed(records)
+
+        counted = world.gather([(own.inflation, own.clipped) for own in fields])
+        inflation, clipped = _totals(counted)
+        prior = world.broadcast(
+            inflation * [one.widening for one in records] if counted else inflation
         )
+        errors = state_scores(world, rows, levels, firsts, self.metric, bool(ensemble.translation))
+        fit = fit_scores(world, rows, observed, first, prior)
+        observed.pop("anchor", None)
+
+        scores, states = self._stored(records, levels, firsts)
+        if not world.is_root:
+            return Batch({}, states, observed)
+        column = self._solutions(records, inflation) | {"clipped": clipped} | errors
+        column["dropped"] = np.zeros((len(records), ensemble.roster.members), np.int8)
+        for marks, own in zip(column["dropped"], fields, strict=True):
+            if own.dropped:
+                marks[list(own.dropped)] = 1
+        scores["window"] = column | fit | _columns([one.amended for one in records])
+        return Batch(scores, states, observed)
+
+    def _observed(self, records: Sequence[Record]) -> Columns:
+        if not (some := [one for one in records if len(one.observed["step"])]):
+            return {}
+        numbers = [one.window.number for one in some]
+        window = np.repeat(numbers, [len(one.observed["step"]) for one in some])
+        return end_to_end([one.observed for one in some]) | {"window": window}
+
+    def _stored(
+        self, records: Sequence[Record], levels: Columns, firsts: np.ndarray
+    ) -> tuple[Tables, Tables]:
+        """The steps and windows at which states are stored, and this rank's rows of those."""
+        when: Tables = {}
+        states: Tables = {}
+        stored = [
+            first + one.fields.steps.index(step)
+            for first, one in zip(firsts.tolist(), records, strict=True)
+            for step in one.window.stored
+        ]
+        if stored:
+            steps = [step for one in records for step in one.window.stored]
+            unbroken = stored[-1] - stored[0] + 1 == len(stored)  # which needs no copy
+            which = slice(stored[0], stored[-1] + 1) if unbroken else np.array(stored)
+            when["time"] = {"step": np.array(steps, np.int64)}
+            states["time"] = {name: values[which] for name, values in levels.items()}
+        if self.overlapping:
+            states["start"] = {"analysis": levels["analysis"][firsts]}
+        modes = {r.window.number: r.fields.modes for r in records if r.fields.modes is not None}
+        if modes:
+            when["modes"] = {"window": np.array(list(modes))}
+            states["modes"] = end_to_end([{"values": values[None]} for values in modes.values()])
+        return when, states
+
+    def _solutions(self, records: Sequence[Record], inflation: np.ndarray) -> Columns:
+        eigenvalues = np.zeros((len(records), self.ensemble.roster.members))
+        for row, one in zip(eigenvalues, records, strict=True):
+            row[: len(one.solved["eigenvalues"])] = one.solved["eigenvalues"]
+        column = _columns([one.solved | {"eigenvalues": 0.0} for one in records])
+        column |= {"eigenvalues": eigenvalues, "converged": column["converged"].astype(np.int8)}
+        share = {name: column.pop(name) for name in ("unused_share",) if name in column}
+        column |= {"inflation": inflation} | share
+        column["start_step"] = np.array([one.window.start for one in records])
+        column["end_step"] = np.array([one.window.end for one in records])
+        return column
 
 
-def observation_tables(
-    parts: Sequence[dict[str, np.ndarray]],
-    scores: dict[str, Any],
-    inflation: float,
-    window: int | None,
-) -> Tables:
-    """A window's `scores` with its fit to the ranks' observations, and with a `window` those too.
-
-    `inflation` takes the members' variance to that of the prior.
-    """
-    columns = {name: _joined([part[name] for part in parts]) for name in parts[0]}
-    scores = scores | _fit(columns, inflation)
-    tables = {"window": {name: np.asarray(value)[None] for name, value in scores.items()}}
-    if window is not None:
-        order = np.argsort(columns["step"], kind="stable")
-        tables["observation"] = {name: column[order] for name, column in columns.items()}
-        tables["observation"]["window"] = np.full(len(order), window)
-    return tables
+def _columns(rows: list[dict[str, Any]]) -> Columns:
+    """A column for each key of any of the `rows`. Those that lack it have NaN."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-
-
-def _states(
-    window: Window, fields: Fields, overlapping: bool
-) -> Iterator[tuple[str, str, np.ndarray]]:
-    """This rank's rows of each stored column, after its table and name."""
-    if window.stored:
-        levels = np.searchsorted(fields.steps, window.stored)
-        names = [*ESTIMATES, "spread"] + ["truth"] * (fields.truth is not None)
-        yield from (("time", name, getattr(fields, name)[levels]) for name in names)
-    if overlapping:
-        yield "start", "analysis", fields.analysis[:1]
-    if fields.modes is not None:
-        yield "modes", "values", fields.modes[None]
-
-
-def _errors(sums: np.ndarray) -> dict[str, Any]:
-    roots = np.sqrt(sums[1:] / sums[0])
-    scores = {"rms_spread": roots[0, -1]}
-    if len(roots) > 1:
-        free, background, analysis = roots[1:]
-        scores |= {
-            "rmse_free": free[-1],
-            "rmse_background": background[-1],
-            "rmse_window_start": analysis[0],
-            "rmse_window_end": analysis[-1],
-            "error_ratio": sums[4, 1:].sum() / sums[2, 1:].sum(),
-        }
-    return scores
-
-
-def _fit(observations: dict[str, np.ndarray], inflation: float) -> dict[str, Any]:
-    """The fit of each estimate to each group of observations, and the size of the innovations."""
-    fate, value, error = (observations[name] for name in ("fate", "value", "error"))
-    misses = np.square([observations[name] - value for name in ESTIMATES])
-    # Checkpoints store this many counts. Later fates are met before any window.
-    scores: dict[str, Any] = {"fates": np.bincount(fate, minlength=Fate.BACKGROUND_CHECK + 1)}
-    for group, code in GROUPS.items():
-        chosen = fate == code
-        means = np.nansum(misses[:, chosen], axis=1) / scores["fates"][code]
-        scores |= {f"fit_{group}_{n}": m for n, m in zip(ESTIMATES, np.sqrt(means), strict=True)}
-    used = fate == Fate.ASSIMILATED
-    innovation, prior = value - observations["background"], inflation * observations["spread"] ** 2
-    scores["innovations"] = innovation_sums(innovation[used], prior[used], error[used])
-    offered = used | (fate == Fate.BACKGROUND_CHECK)
-    variance = error[offered] ** 2
-    expected = np.sum(1 + observations["spread"][offered] ** 2 / variance)
-    return scores | {"innovation_ratio": np.sum(misses[1, offered] / variance) / expected}
+def _totals(
+    ranks: list[list[tuple[list[tuple[float, int]], int]]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's mean inflation and its clipped values, from each rank's counts of them."""
+    inflation, clipped = [], []
+    for window in zip(*ranks, strict=True):
+        total, used, moved = 0.0, 0, 0
+        for blocks, own in window:
+            moved += own
+            for factors, count in blocks:
+                total, used = total + factors, used + count
+        inflation.append(total / used if used else 1.0)
+        clipped.append(moved)
+    return np.array(inflation), np.array(clipped, np.int64)

@@ -64,12 +64,18 @@ def sync(path: Path) -> None:
     """Wait until a file's contents, or a folder's names, are on disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
+        sync_descriptor(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_descriptor(descriptor: int) -> None:
+    """As `sync`, for a file that is open."""
+    try:
         os.fsync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems do not offer it
             raise
-    finally:
-        os.close(descriptor)
 
 
 @contextmanager

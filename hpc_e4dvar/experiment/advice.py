@@ -21,7 +21,7 @@ from hpc_e4dvar.observations.quality import (
     lost_since,
     onset,
 )
-from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.shared import SharedFile
 
 #: Truncation is warned of once the dropped modes hold this share of what the observations see.
 UNUSED_SHARE = 0.1
@@ -29,7 +29,7 @@ UNUSED_SHARE = 0.1
 _GROWN = 1e3
 #: A twin's error may be this many spreads, or twice as many where the spread is a setting.
 _TRUE_RATIO = 3.0
-_CHUNK = 1 << 18
+_CHUNK = 1 << 16
 
 GROWN = "The spread or the innovations have grown absurdly"
 DRP_SPREAD = (
@@ -65,15 +65,13 @@ def setting_warnings(config: Config) -> list[str]:
     return found
 
 
-def file_causes(journal: Journal, grid: Grid, sources: list[str]) -> list[str]:
-    """Faults in the files `sources`, from the `journal`'s observations so far."""
+def file_causes(file: SharedFile, total: int, grid: Grid, sources: list[str]) -> list[str]:
+    """Faults in the files `sources`, from the first `total` records of a `file` of observations."""
     names, starts = list(grid.rows), [rows.start for rows in grid.rows.values()]
-    total, needed = journal.count("observation"), {*COLUMNS, "source", "fate"} - {"group"}
+    needed = {*COLUMNS, "source", "fate"} - {"group"}
 
     def chunk(first: int) -> Columns:
-        rows = {
-            name: journal.read("observation", name, slice(first, first + _CHUNK)) for name in needed
-        }
+        rows = {name: file.get(name, slice(first, min(first + _CHUNK, total))) for name in needed}
         variable = np.searchsorted(starts, rows["index"], side="right") - 1
         rows["group"] = rows["source"].astype(np.int64) * len(names) + variable
         return {name: rows[name][rows["fate"] == Fate.ASSIMILATED] for name in COLUMNS}
@@ -85,13 +83,6 @@ def file_causes(journal: Journal, grid: Grid, sources: list[str]) -> list[str]:
         "List it in observations.missing, or set observations.background_check.",
         "State the file's units with observations.variables, or convert the file.",
     )
-
-
-def run_causes(setup: Setup, journal: Journal) -> list[str]:
-    """Faults in the observation files of a run, if it has any."""
-    if setup.config.twin or not journal.count("observation"):
-        return []
-    return file_causes(journal, setup.model.grid, setup.supply.sources)
 
 
 def single_warnings(
@@ -112,13 +103,13 @@ def single_warnings(
 
 
 def run_warnings(
-    setup: Setup, journal: Journal, column: dict[str, np.ndarray], spin_up: int
+    setup: Setup, find_causes: Callable[[], list[str]], column: dict[str, np.ndarray], spin_up: int
 ) -> tuple[bool, list[str]]:
     """Whether the run has diverged, and the warnings on its fit, from each window's `column`."""
     sums = column.get("innovations", np.full((len(column["fates"]), 5), np.nan))
     fixed, growth = setup.config.redraws or not setup.roster.members, _growth(setup, column, sums)
     symptom = growth or _divergence(column, sums, spin_up, fixed)
-    found = run_causes(setup, journal) if symptom or np.nansum(sums[:, -1]) else []
+    found = find_causes() if symptom or np.nansum(sums[:, -1]) else []
     found += idle_parameters(setup, len(sums), _spreads(setup))
     unused = column.get("unused_share", np.full(len(sums), np.nan))[column["n_observations"] > 0]
     if np.isfinite(unused).any():

@@ -14,10 +14,10 @@ from hpc_e4dvar.cycle.partial_sums import PartialSums, Sums
 from hpc_e4dvar.disk.files import Damaged, writing
 from hpc_e4dvar.errors import Error, InputError, RunError
 from hpc_e4dvar.experiment.identity import identify, require_same
+from hpc_e4dvar.experiment.results import Results
 from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.experiment.stopping import Watch
 from hpc_e4dvar.storage.checkpoint import SUMS, Checkpoints, Manifest
-from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.version import VERSION
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ DISK_SPEED = 100e6
 
 
 class Restart:
-    """The checkpoints of `ensemble`, its partial `sums` and `journal` in a run's `folder`.
+    """The checkpoints of `ensemble`, its partial `sums` and `results` in a run's `folder`.
 
     Every rank calls each method, unless it says otherwise.
     """
@@ -40,13 +40,13 @@ class Restart:
         self,
         setup: Setup,
         ensemble: Ensemble,
-        journal: Journal,
+        results: Results,
         folder: Path,
         watch: Watch,
         sums: PartialSums | None = None,
     ) -> None:
         self._sums = sums
-        self._ensemble, self._journal, self._folder, self._watch = ensemble, journal, folder, watch
+        self._ensemble, self._results, self._folder, self._watch = ensemble, results, folder, watch
         self._setup, self._world = setup, ensemble.world
         self._store = Checkpoints(folder / "checkpoint")
         self._identity = identify(setup)
@@ -83,6 +83,7 @@ class Restart:
         """Write the checkpoint that `window` starts from."""
         world, start = self._world, time.monotonic()
         with world.timer.phase("checkpoint"):
+            self._results.settle()
             parts = world.gather(outcome(lambda: self._write(window)))
             if self._sums and (shares := world.gather(self._sums.held)):
                 parts.append(outcome(lambda: self._write_sums(window, shares)))
@@ -116,7 +117,7 @@ class Restart:
                 checksums=[checksums for checksums, _ in saved if checksums],
                 hidden=dict(sorted(item for _, files in saved for item in files.items())),
                 edges=np.unique(ensemble.rows.edges).tolist() if by_rows else [],
-                journal=self._journal.mark(),
+                journal=self._results.mark(),
                 identity=self._identity,
                 release=VERSION,
                 seconds=self.seconds_before + self._watch.seconds,
@@ -151,14 +152,10 @@ class Restart:
     def _checked(self, window: int) -> Manifest:
         world, store = self._world, self._store
 
-        def read() -> Manifest:
-            manifest = store.manifest(window)
-            self._journal.check(manifest.journal)
-            return manifest
-
-        found = world.broadcast(outcome(read) if world.is_root else None)
+        found = world.broadcast(outcome(lambda: store.manifest(window)) if world.is_root else None)
         if not isinstance(found, Manifest):
             raise found or Damaged()
+        self._results.check(found.journal)
         self._all(lambda: store.check_runs(found, world.rank, world.size))
         runs = self._ensemble.runs() if self._ensemble.team.is_root else []
         names = [run.name for run in runs] + [SUMS] * world.is_root
@@ -212,6 +209,7 @@ class Restart:
         if self._sums and window:
             self._restore_sums(self._sums, manifest)
         self._world.on_root(lambda: self._rewind(manifest))
+        self._results.rewind(manifest.journal)
         self.window, self.seconds_before = manifest.window, manifest.seconds
         self._saved_at = time.monotonic()
 
@@ -230,7 +228,6 @@ class Restart:
         for window in self._store.windows():
             if window > manifest.window:
                 self._store.drop(window)
-        self._journal.rewind(manifest.journal)
         for kind in ("modes", "ensemble"):  # other ranks will cut them into other pieces
             for path in (self._folder / kind).glob("window-*"):
                 number = path.name.removeprefix("window-")

@@ -12,14 +12,17 @@ import numpy as np
 from hpc_e4dvar.boundary.calls import expect_end_within
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.cycle.loop import Cycle
+from hpc_e4dvar.cycle.record import BATCH_BYTES, Record
+from hpc_e4dvar.disk.files import Damaged
 from hpc_e4dvar.errors import Error, InputError, StoppedEarly
-from hpc_e4dvar.experiment.advice import run_causes, setting_warnings
+from hpc_e4dvar.experiment.advice import setting_warnings
 from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.experiment.cost.memory import refuse_hopeless
 from hpc_e4dvar.experiment.cost.shape import SIZED_BY_KEYS
 from hpc_e4dvar.experiment.load import Source, load_config
 from hpc_e4dvar.experiment.progress import Progress
-from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart, outcome, settled
+from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart
+from hpc_e4dvar.experiment.results import Results
 from hpc_e4dvar.experiment.run_folder import RunFolder
 from hpc_e4dvar.experiment.setup import Setup, set_up
 from hpc_e4dvar.experiment.stopping import Reason, Watch
@@ -30,6 +33,7 @@ from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.folder import locked, next_free
 from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.observations import Unused
 
 if TYPE_CHECKING:
     from hpc_e4dvar.variational.cycle import AdjointCycle
@@ -100,10 +104,18 @@ def evaluate(config: Config) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with ExitStack() as held:
         with world.timer.phase("setup"):
             setup, cycle = held.enter_context(prepared(config, world))
-        for number in range(setup.schedule.count):
-            journal.append(cycle.run(setup.schedule[number]))
-        summary = scores(setup, journal) | {"seconds": world.timer.seconds()}
-    return summary, journal.table("window")
+        waiting: list[Record] = []
+        size, count = 0, setup.schedule.count
+        for number in range(count):
+            waiting.append(cycle.run(setup.schedule[number]))
+            size += waiting[-1].bytes
+            if size > BATCH_BYTES or number + 1 == count:
+                with world.timer.phase("output"):
+                    journal.append({"window": cycle.recorder.batch(waiting).scores["window"]})
+                waiting, size = [], 0
+        column, unused = journal.table("window"), Unused(world, setup.supply.unused())
+        summary = scores(setup, column, unused.fates, list) | {"seconds": world.timer.seconds()}
+    return summary, column
 
 
 def _check_options(output: object, overwrite: bool, resume: bool) -> None:
@@ -124,7 +136,6 @@ class _Launch:
     ) -> None:
         self._setup, self._cycle, self._watch, self._held = setup, cycle, watch, held
         self._world, self._schedule = cycle.ensemble.world, setup.schedule
-        self._journal = Journal(None)
         self._saves = setup.config.output.checkpoint_every != 0
 
     def open(
@@ -136,14 +147,17 @@ class _Launch:
             path = next_free() if output is None else Path(output).expanduser()
             hold = self._held.enter_context(locked(path, LOCK_PATIENCE * resume))
             self._folder = RunFolder(hold, self._setup, source)
-            self._journal = self._folder.journal
             return path
 
         on_root = self._world.on_root
         self.path = shared(self._world, claim)
+        results = Results(
+            self._setup, self._cycle.recorder, self.path, lambda: self._folder.confirm()
+        )
+        self._results = self._held.enter_context(closing(results))
         sums = self._cycle.forecaster.sums if isinstance(self._cycle, Cycle) else None
         self._restart = restart = Restart(
-            self._setup, self._cycle.ensemble, self._journal, self.path, self._watch, sums
+            self._setup, self._cycle.ensemble, results, self.path, self._watch, sums
         )
         found = restart.find() if resume else None
         at_end = not found or found.window == self._schedule.count or not self._saves
@@ -172,24 +186,22 @@ class _Launch:
             meter.say(f"warning: {warning}")
         meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
         try:
-            while done < count and not reason:
-                known = len(self._setup.model.warnings)
-                reason, due = self._window(done)
-                for warning in self._setup.model.warnings[known:]:  # found as the model ran
-                    meter.say(f"warning: {warning}")
-                done += 1
-                if self._saves if done == count else (due or reason):
-                    restart.save(done)
-                meter.advance()
-        except (Error, KeyboardInterrupt):
-            if world.is_root and done > first:
-                self._folder.salvage()
-                with suppress(Error, OSError):  # bad observations can make a sound model fail
-                    for cause in run_causes(self._setup, self._journal):
-                        meter.warn(cause)
+            with world.together():  # so that all ranks salvage, or none
+                while done < count and not reason:
+                    known = len(self._setup.model.warnings)
+                    reason, due = self._window(done)
+                    for warning in self._setup.model.warnings[known:]:  # found as the model ran
+                        meter.say(f"warning: {warning}")
+                    done += 1
+                    if self._saves if done == count else (due or reason):
+                        self._results.flush()
+                        restart.save(done)
+                    meter.advance()
+        except BaseException:
+            self._salvage(first, meter)
             raise
-        with world.timer.phase("output"):
-            world.on_root(lambda: self._folder.publish())
+        self._results.flush()
+        self._results.publish(keep=restart.window > 0 or done < count)
         facts = {
             "complete": done == count,
             "windows_planned": count,
@@ -199,22 +211,39 @@ class _Launch:
         return world.on_root(lambda: self._conclude(facts, done, reason))
 
     def _window(self, number: int) -> tuple[Reason, bool]:
-        """Run one window. Then all ranks agree whether to stop, and whether to save."""
-        world, restart = self._world, self._restart
+        """Run one window. Then all ranks agree whether to stop, to save, and to write."""
+        world, restart, results = self._world, self._restart, self._results
         self._watch.begin_window()
-        records = self._cycle.run(self._schedule[number], self.path)
+        record = self._cycle.run(self._schedule[number], self.path)
         with world.timer.phase("output"):
-            failure = outcome(lambda: self._journal.append(records))
-            closing_seconds = EXIT_SECONDS + 2 * restart.cost + self._journal.bytes / DISK_SPEED
+            closing_seconds = EXIT_SECONDS + 2 * restart.cost + results.bytes / DISK_SPEED
             due = world.is_root and restart.due(number + 1)
-            own = [self._watch.end_window(closing_seconds), due, failure is not None]
-            reason, save, failed = world.max(np.array(own, np.int64)).tolist()
-        if failed:
-            world.on_root(lambda: settled(failure))
+            full = results.waiting + record.bytes > BATCH_BYTES
+            own = [self._watch.end_window(closing_seconds), due, full]
+            reason, save, write = world.max(np.array(own, np.int64)).tolist()
+            results.add(record)
+        if write:
+            results.flush()
         return Reason(reason), bool(save)
 
+    def _salvage(self, first: int, meter: Progress) -> None:
+        """After a failure, publish what can be. The first failure is the one to report."""
+        world, results = self._world, self._results
+        world.regroup()
+        with suppress(Error, Damaged, OSError):
+            if results.recover() > first:
+                with suppress(Error, Damaged):
+                    results.publish()
+                    world.on_root(lambda: self._folder.withdraw_summary())
+                # Bad observations can make a sound model fail.
+                for cause in world.on_root(results.causes) * world.is_root:
+                    meter.warn(cause)
+
     def _conclude(self, facts: dict[str, Any], done: int, reason: Reason) -> dict[str, Any]:
-        summary = self._folder.summarise(facts)
+        results = self._results
+        column = results.journal.table("window")
+        found = scores(self._setup, column, results.unused.fates, results.causes)
+        summary = self._folder.summarise(found | facts)
         if not summary["complete"]:
             raise StoppedEarly(
                 f"{reason.phrase()}. {done} of {self._schedule.count} windows are saved in "

@@ -1,4 +1,4 @@
-"""A run's folder as rank 0 sees it: claiming it, and putting the results there."""
+"""A run's folder as rank 0 sees it: claiming it, and its configuration and summary."""
 
 import json
 import tomllib
@@ -10,16 +10,12 @@ from typing import Any
 import tomli_w
 
 from hpc_e4dvar.disk.files import FORMAT_VERSION, require_known, write_text
-from hpc_e4dvar.errors import Error, InputError
+from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.identity import input_paths, same_keys
 from hpc_e4dvar.experiment.load import Source, case_names, dump_config
 from hpc_e4dvar.experiment.setup import Setup
-from hpc_e4dvar.experiment.summary import scores
 from hpc_e4dvar.storage.checkpoint import Checkpoints
 from hpc_e4dvar.storage.folder import RUN_FILES, Hold, clear, protect
-from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.observations import clock_timing, write_observations
-from hpc_e4dvar.storage.result import write_result
 
 _RESULTS = ("result.nc", "observations.nc")
 
@@ -29,7 +25,6 @@ class RunFolder:
 
     def __init__(self, hold: Hold, setup: Setup, source: Source) -> None:
         self.path, self._hold, self._setup = hold.folder, hold, setup
-        self.journal = Journal(self.path / "checkpoint" / "journal", hold.confirm)
         self._text, self._config = dump_config(setup.config), self.path / "config.toml"
         self._inputs, file = input_paths(setup.config), _source_file(source)
         #: Whether the run is configured by the folder's own config.toml.
@@ -93,28 +88,18 @@ class RunFolder:
             summary if same and done and all((self.path / n).exists() for n in _RESULTS) else None
         )
 
-    def publish(self) -> None:
-        """Write result.nc and observations.nc for the windows so far."""
+    def confirm(self) -> None:
+        """Raise unless the folder is still this run's."""
         self._hold.confirm()
-        model, supply, journal = self._setup.model, self._setup.supply, self.journal
-        write_result(self.path / "result.nc", journal, model, self._text)
-        write_observations(
-            self.path / "observations.nc",
-            journal,
-            supply,
-            clock_timing(model.clock),
-            model.augmented,
-        )
 
-    def salvage(self) -> None:
-        """After a failure, publish what can be. The first failure is the one to report."""
-        with suppress(Error, OSError):
-            self.publish()
-            (self.path / "summary.json").unlink(missing_ok=True)  # it is of fewer windows
+    def withdraw_summary(self) -> None:
+        """Remove summary.json, which is of fewer windows than the results."""
+        with suppress(OSError):
+            (self.path / "summary.json").unlink()
 
     def summarise(self, facts: dict[str, Any]) -> dict[str, Any]:
-        """Write summary.json, with the scores so far and these `facts`."""
-        summary = {"format_version": FORMAT_VERSION} | scores(self._setup, self.journal) | facts
+        """Write summary.json, with these `facts`."""
+        summary = {"format_version": FORMAT_VERSION} | facts
         text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
         write_text(self.path / "summary.json", text)
         return summary

@@ -2,28 +2,35 @@
 
 import math
 import platform
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.analysis.methods import METHODS, Method
-from hpc_e4dvar.cycle.record import ESTIMATES, GROUPS
+from hpc_e4dvar.cycle.scores import ESTIMATES, GROUPS
 from hpc_e4dvar.experiment.advice import GROWN, run_warnings
 from hpc_e4dvar.experiment.setup import Setup, distance_warnings
 from hpc_e4dvar.formats.table import Fate
-from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.world import World
-from hpc_e4dvar.storage.journal import Journal
 from hpc_e4dvar.timing import peak_memory
 from hpc_e4dvar.version import VERSION
 
 
-def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
-    """What the windows so far say. A run no longer than its spin-up is scored on its last half."""
-    config, count, method = setup.config, journal.count("window"), METHODS[setup.config.method.name]
+def scores(
+    setup: Setup,
+    column: dict[str, np.ndarray],
+    unused: np.ndarray,
+    find_causes: Callable[[], list[str]],
+) -> dict[str, Any]:
+    """What the windows' `column`s say. A run no longer than its spin-up is scored on its last half.
+
+    `unused` counts the fates of the observations that no window takes, and `find_causes` looks for
+    faults in the others.
+    """
+    config, count, method = setup.config, len(column["fates"]), METHODS[setup.config.method.name]
     spin_up = config.window.spin_up if config.window.spin_up < count else count // 2
-    column = journal.table("window")
     late = {name: values[spin_up:] for name, values in column.items()}
     summary: dict[str, Any] = {
         "model": config.model.name,
@@ -32,7 +39,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
         "members": setup.roster.members,
         "windows": count,
         "spin_up": spin_up,
-        "observations": fates(column, setup.supply.unused()),
+        "observations": fates(column, unused),
         "modes": _number(late["n_modes"].mean()),
         "spread": _number(late["rms_spread"].mean()),
         "inflation": _number(late["inflation"].mean()),
@@ -48,7 +55,7 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
         names = ("free", "background", "window_start", "window_end")
         summary["rmse"] = {name: _number(late[f"rmse_{name}"].mean()) for name in names}
     summary["fit"] = fit(late)
-    summary["diverged"], warnings = run_warnings(setup, journal, column, spin_up)
+    summary["diverged"], warnings = run_warnings(setup, find_causes, column, spin_up)
     summary["warnings"] = setup.supply.warnings + warnings + _warnings(method, column, warnings)
     summary["warnings"] += distance_warnings(setup.model.augmented, setup.config)
     summary["warnings"] += [own for own in setup.model.warnings if own not in summary["warnings"]]
@@ -61,9 +68,9 @@ def scores(setup: Setup, journal: Journal) -> dict[str, Any]:
     return summary
 
 
-def fates(column: dict[str, np.ndarray], unused: Located | None) -> dict[str, int]:
+def fates(column: dict[str, np.ndarray], unused: np.ndarray) -> dict[str, int]:
     """How many observations met each fate, from each window's `column` and those that none took."""
-    counts = np.bincount(unused.fate if unused else np.empty(0, int), minlength=max(Fate) + 1)
+    counts = unused.copy()
     counts[: column["fates"].shape[1]] += column["fates"].sum(axis=0)
     return {Fate(code).name.lower(): int(n) for code, n in enumerate(counts) if n}
 

@@ -1,4 +1,7 @@
-"""Records as they come, in append-only column files. A window's cost never grows with the run."""
+"""Small records as they come, such as each window's scores, in append-only column files.
+
+One rank keeps them. In format 1, the states and the observations were here too.
+"""
 
 import math
 import os
@@ -92,7 +95,7 @@ class Journal:
             self.folder.mkdir(parents=True, exist_ok=True)
             for (table, name), data in self._pending.items():
                 if data:
-                    self._write(self._path(table, name), self.tables[table][name], data)
+                    self._write(self.path(table, name), self.tables[table][name], data)
                     data.clear()
         self._waiting = 0
 
@@ -118,23 +121,24 @@ class Journal:
 
     def check(self, mark: Mark) -> None:
         """Raise `Damaged` unless the files start with the records that they had at `mark`."""
-        for table, name, column in _columns(mark):
+        for table, name, column in columns_of(mark):
             if column.bytes:
-                verify(self._path(table, name), 0, column.bytes, column.checksum)
+                verify(self.path(table, name), 0, column.bytes, column.checksum)
 
     def rewind(self, mark: Mark) -> None:
         """Carry on from `mark`, dropping any later records."""
         assert self.folder is not None
         self.tables, self._pending, lengths = {}, {}, {}
-        for table, name, column in _columns(mark):
+        for table, name, column in columns_of(mark):
             self.tables.setdefault(table, {})[name] = column
             self._pending[table, name] = bytearray()
-            lengths[self._path(table, name)] = column.bytes
+            lengths[self.path(table, name)] = column.bytes
         with writing(self.folder):
             for path in self.folder.glob("*.bin"):
                 os.truncate(path, lengths.get(path, 0))
 
-    def _path(self, table: str, name: str) -> Path:
+    def path(self, table: str, name: str) -> Path:
+        """The file of a column."""
         assert self.folder is not None
         return self.folder / f"{table}.{name}.bin"
 
@@ -151,13 +155,11 @@ class Journal:
         """Every column of `table`, whole."""
         return {name: self.read(table, name) for name in self.tables[table]}
 
-    def chunks(self, table: str, name: str) -> Iterator[tuple[slice, np.ndarray]]:
-        """A column in pieces of bounded size, each with the records that it covers."""
-        column = self.tables[table][name]
-        length = max(BUFFER_BYTES // max(column.record_bytes, 1), 1)
-        for first in range(0, column.count, length):
-            records = slice(first, min(first + length, column.count))
-            yield records, self.read(table, name, records)
+    def chunks(self, table: str, name: str, count: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The first `count` records of a column, in pieces of bounded size with their positions."""
+        length = max(BUFFER_BYTES // max(self.tables[table][name].record_bytes, 1), 1)
+        for first in range(0, count, length):
+            yield first, self.read(table, name, slice(first, min(first + length, count)))
 
     def read(self, table: str, name: str, records: slice = slice(None)) -> np.ndarray:
         """Consecutive `records` of a column; by default all."""
@@ -170,11 +172,12 @@ class Journal:
         else:
             if self._waiting:
                 self.flush()
-            values = np.fromfile(self._path(table, name), column.dtype, count, offset=offset)
+            values = np.fromfile(self.path(table, name), column.dtype, count, offset=offset)
         return values.reshape(last - first, *column.shape)
 
 
-def _columns(mark: Mark) -> Iterator[tuple[str, str, Column]]:
+def columns_of(mark: Mark) -> Iterator[tuple[str, str, Column]]:
+    """Each column of `mark`, after its table and name."""
     for table, columns in mark.items():
         for name, c in columns.items():
             dtype, shape = np.dtype(c["dtype"]), tuple(c["shape"])

@@ -1,20 +1,20 @@
 """observations.nc: every observation, with what the run made of it."""
 
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from hpc_e4dvar.formats.table import Fate, Statistic
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.variables import Clock
 from hpc_e4dvar.observations.intervals import interval_columns
-from hpc_e4dvar.observations.supply import Supply, TwinSupply
-from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.netcdf import add, describe, dimension, new_file, time_attributes
+from hpc_e4dvar.observations.located import Located
+from hpc_e4dvar.parallel.ordering import Columns, sorted_shares
+from hpc_e4dvar.parallel.world import World
+from hpc_e4dvar.storage.netcdf import Entry, Outline, add, describe, dimension, time_attributes
 from hpc_e4dvar.storage.observed_places import PLACES, ObservedPlaces, place_columns
+from hpc_e4dvar.storage.shared import PIECE, SharedFile, everywhere
 
 #: Each column's type, its meaning, and what stands there for an observation that no window took.
 COLUMNS: dict[str, tuple[type, str, float | None]] = {
@@ -51,76 +51,90 @@ def clock_timing(clock: Clock | None) -> Timing:
     return Timing(convert, time_attributes(clock) if clock else None)
 
 
-def write_observations(
-    path: Path, journal: Journal, supply: Supply, timing: Timing, grid: Grid
-) -> None:
-    """Write the observations of the windows so far, followed by those that none takes."""
-    taken, unused, sources = journal.count("observation"), supply.unused(), supply.sources
-    with new_file(path, "hpc_e4dvar observations") as file:
-        dimension(file, "observation", taken + len(unused or ()))
+class Unused:
+    """Those that no window takes, of which this rank has its `own`. Every rank makes it."""
+
+    def __init__(self, world: World, own: Located | None) -> None:
+        self._own = own
+        fates = np.bincount(own.fate if own else np.empty(0, int), minlength=max(Fate) + 1)
+        intervals = own is not None and own.interval.shape[1] > 0
+        *counts, ranks = world.sum(np.append(fates, intervals)).tolist()
+        #: How many met each fate, on all ranks, and how many there are.
+        self.fates, self.count = np.array(counts), sum(counts)
+        #: Whether the tables have columns for intervals.
+        self.intervals = ranks > 0
+
+    def columns(self) -> Columns:
+        """What is known of this rank's own."""
+        if not (own := self._own):
+            return {}
+        known = {name: getattr(own, name) for name, (_, _, b) in COLUMNS.items() if b is None}
+        return known | place_columns(own) | interval_columns(own)
+
+
+class ObservationTable:
+    """The `outline` of a file of `count` observations from `sources`, and how they are stored."""
+
+    def __init__(
+        self, count: int, sources: list[str], timing: Timing, grid: Grid, intervals: bool
+    ) -> None:
+        self.count, self._timing = count, timing
+        self.outline = file = Outline("hpc_e4dvar observations")
+        dimension(file, "observation", count)
         dimension(file, "sources", len(sources))
         names = [name.encode(errors="backslashreplace").decode() for name in sources]
-        add(file, "source_name", ("sources",), h5py.string_dtype(), "file")[:] = names
+        add(file, "source_name", ("sources",), str, "file").values = names
         along = ("observation",)
-        targets = {name: add(file, name, along, *column[:2]) for name, column in COLUMNS.items()}
-        time: Any = timing.attributes and add(
-            file, "time", along, float, "time", **timing.attributes
-        )
-        targets["fate"].attrs["flag_values"] = np.array(list(Fate), np.int8)
-        describe(targets["fate"], flag_meanings=" ".join(fate.name.lower() for fate in Fate))
-        places = ObservedPlaces(file, grid)
+        for name, column in COLUMNS.items():
+            add(file, name, along, *column[:2])
+        if timing.attributes:
+            add(file, "time", along, float, "time", **timing.attributes)
+        _flags(file["fate"], Fate)
+        self._places = ObservedPlaces(file, grid)
         for name in ("value", "error", "free", "background", "analysis", "spread"):
-            describe(targets[name], coordinates=" ".join(places.names))
+            describe(file[name], coordinates=" ".join(self._places.names))
+        if intervals:
+            units = {
+                k: v for k, v in (timing.attributes or {}).items() if k in ("units", "calendar")
+            }
+            meaning = (
+                f"{'time' if units else 'step'} at which its interval starts; NaN for an instant"
+            )
+            add(file, "start", along, float, meaning, **units)
+            _flags(add(file, "statistic", along, np.int8, "what it is of its interval"), Statistic)
+        self._intervals = intervals
+        for entry in file.values():
+            entry.grows = entry.dimensions == along and entry.dtype is not None
 
-        def store(name: str, records: slice, values: np.ndarray) -> None:
-            if name == "step":
-                values, seconds = timing.convert(values)
-                if timing.attributes:
-                    time[records] = seconds
-            targets[name][records] = values
+    def store(self, file: SharedFile, first: int, records: Columns) -> None:
+        """Write consecutive `records`, from position `first` on."""
+        for start in range(0, len(records.get("step", ())), PIECE):
+            piece = {name: values[start : start + PIECE] for name, values in records.items()}
+            for name, values in self._converted(piece).items():
+                file.put(name, first + start, values)
 
-        for name, (_, _, blank) in COLUMNS.items():
-            for records, values in journal.chunks("observation", name) if taken else ():
-                store(name, records, values)
-            if unused:
-                values = getattr(unused, name) if blank is None else np.full(len(unused), blank)
-                store(name, slice(taken, taken + len(unused)), values)
-        for records, index in journal.chunks("observation", "index") if taken else ():
-            if PLACES[0] in journal.tables["observation"]:
-                place = np.array([journal.read("observation", n, records) for n in PLACES])
-            else:
-                blank = np.inf if isinstance(supply, TwinSupply) else np.nan
-                place = np.broadcast_to(blank, (len(PLACES), len(index)))
-            places.store(records, index, place)
-        if unused:
-            place = np.array(list(place_columns(unused).values()))
-            places.store(slice(taken, taken + len(unused)), unused.index, place)
-        if unused is not None and unused.interval.shape[1]:
-            _write_intervals(file, journal, interval_columns(unused), timing)
+    def store_unused(self, world: World, file: SharedFile, unused: Unused) -> None:
+        """Write the observations that end the file. Every rank calls this."""
+        records, first, total = sorted_shares(world, unused.columns(), None)
+        everywhere(world, lambda: self.store(file, self.count - total + first, records))
+
+    def _converted(self, records: Columns) -> Columns:
+        count, (convert, attributes) = len(records["step"]), self._timing
+        columns = {
+            name: records[name] if name in records else np.full(count, blank, dtype)
+            for name, (dtype, _, blank) in COLUMNS.items()
+        }
+        columns["step"], seconds = convert(records["step"])
+        if attributes:
+            columns["time"] = seconds
+        if self._intervals:
+            start = records["start"] if "start" in records else np.full(count, np.nan)
+            columns["start"] = np.where(np.isnan(start), np.nan, convert(start)[bool(attributes)])
+            columns["statistic"] = records.get("statistic", np.zeros(count, np.int8))
+        place = [records[name] for name in PLACES if name in records]
+        return columns | self._places.columns(records["index"], place)
 
 
-def _write_intervals(
-    file: Any, journal: Journal, unused: dict[str, np.ndarray], timing: Timing
-) -> None:
-    along, taken = ("observation",), journal.count("observation")
-    attributes = {k: v for k, v in (timing.attributes or {}).items() if k in ("units", "calendar")}
-    meaning = f"{'time' if attributes else 'step'} at which its interval starts; NaN for an instant"
-    targets = {
-        "start": add(file, "start", along, float, meaning, **attributes),
-        "statistic": add(file, "statistic", along, np.int8, "what it is of its interval"),
-    }
-    targets["statistic"].attrs["flag_values"] = np.array(list(Statistic), np.int8)
-    describe(targets["statistic"], flag_meanings=" ".join(one.name.lower() for one in Statistic))
-    for name, target in targets.items():
-        parts = [(slice(taken, None), unused[name])]
-        if name in journal.tables.get("observation", ()):
-            parts += journal.chunks("observation", name)
-        else:  # an earlier release ran these windows
-            parts.append((slice(taken), np.full(taken, np.nan if name == "start" else 0)))
-        for records, values in parts:
-            if name == "start":
-                values = np.where(
-                    np.isnan(values), np.nan, timing.convert(values)[bool(attributes)]
-                )
-            if len(values):
-                target[records] = values
+def _flags(variable: Entry, codes: type[Fate] | type[Statistic]) -> None:
+    variable.attrs["flag_values"] = np.array(list(codes), np.int8)
+    describe(variable, flag_meanings=" ".join(code.name.lower() for code in codes))

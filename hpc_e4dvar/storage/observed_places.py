@@ -1,18 +1,16 @@
 """The columns of observations.nc that say what was observed, and where."""
 
 import re
-from typing import Any
 
-import h5py
 import numpy as np
 
 from hpc_e4dvar.grid.geometry import Geometry
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.located import Located
-from hpc_e4dvar.storage.netcdf import add, dimension
+from hpc_e4dvar.storage.netcdf import Outline, add, dimension
 from hpc_e4dvar.storage.places import free_name, position_attributes, positions
 
-#: The journal's columns for the vertical position, and for up to three horizontal ones.
+#: A record's columns for the vertical position, and for up to three horizontal ones.
 PLACES = ("place_0", "place_1", "place_2", "place_3")
 _ALONG = ("observation",)
 
@@ -20,35 +18,33 @@ _ALONG = ("observation",)
 class ObservedPlaces:
     """Columns in `file` for the variables of `grid`, which share those of like coordinates."""
 
-    def __init__(self, file: Any, grid: Grid) -> None:
+    def __init__(self, file: Outline, grid: Grid) -> None:
         self._grid, variables = grid, list(grid.variables.values())
         dimension(file, "variables", len(variables))
         for name, meaning in (("name", "name"), ("units", "units")):
             texts = [getattr(variable, name) for variable in variables]
-            target = f"variable_{name}", ("variables",), h5py.string_dtype()
-            add(file, *target, f"{meaning} of the variable")[:] = texts
+            target = f"variable_{name}", ("variables",), str
+            add(file, *target, f"{meaning} of the variable").values = texts
         meaning = "position of its variable in variable_name; -1 if unknown"
-        self._variable = add(file, "variable", _ALONG, np.int32, meaning)
+        add(file, "variable", _ALONG, np.int32, meaning)
         self._positions = [positions(grid, variable) for variable in variables]
         self._kinds = [_kinds(geometry) for geometry in grid.geometries.values()]
-        self._columns: dict[tuple, Any] = {}
+        self._columns: dict[tuple, str] = {}
         for kind, position in (item for own in self._positions for item in own.items()):
             if (key := (kind, *position[1:])) not in self._columns:
-                name = free_name(file, re.sub(r"\W", "_", kind))
-                self._columns[key] = add(
-                    file, name, _ALONG, float, kind, **position_attributes(*key)
-                )
+                name = self._columns[key] = free_name(file, re.sub(r"\W", "_", kind))
+                add(file, name, _ALONG, float, kind, **position_attributes(*key))
         #: The names of the columns of places.
-        self.names = [column.name.removeprefix("/") for column in self._columns.values()]
+        self.names = list(self._columns.values())
 
-    def store(self, records: slice, index: np.ndarray, place: np.ndarray) -> None:
-        """Store observations by their nearest rows, `index`, and their `place_columns`."""
-        number = np.full(len(index), -1)
+    def columns(self, index: np.ndarray, place: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """Those of observations with the nearest rows `index`, and any `place_columns`."""
+        number = np.full(len(index), -1, np.int32)
         columns = {key: np.full(len(index), np.nan) for key in self._columns}
-        outside = (index < 0) & np.isfinite(place).any(axis=0)
+        outside = (index < 0) & np.any([np.isfinite(values) for values in place], axis=0)
         alike = len({tuple(kinds) for kinds in self._kinds if len(kinds) > 1}) < 2
         for code, (name, rows) in enumerate(self._grid.rows.items()):
-            own = np.flatnonzero((rows.start <= index) & (index < rows.stop))
+            own = (rows.start <= index) & (index < rows.stop)
             number[own], shape = code, self._grid.variables[name].shape
             given = dict(zip(self._kinds[code], place, strict=False))
             for kind, position in self._positions[code].items():
@@ -60,14 +56,12 @@ class ObservedPlaces:
                     values = np.where(values > 180, values - 360, values)
                 # With no row, only the coordinates that all variables share can be told apart.
                 shared = alike and sum(key[0] == kind for key in columns) == 1
-                chosen = np.union1d(own, np.flatnonzero(outside)) if shared else own
-                chosen = chosen[~np.isinf(values[chosen])]
-                column[chosen] = values[chosen]
+                np.copyto(
+                    column, values, where=(own | outside if shared else own) & ~np.isinf(values)
+                )
         if len(self._kinds) == 1:
             number[outside] = 0
-        self._variable[records] = number
-        for key, values in columns.items():
-            self._columns[key][records] = values
+        return {"variable": number} | {self._columns[key]: c for key, c in columns.items()}
 
 
 def _kinds(geometry: Geometry) -> list[str]:
@@ -77,7 +71,7 @@ def _kinds(geometry: Geometry) -> list[str]:
 
 
 def place_columns(located: Located) -> dict[str, np.ndarray]:
-    """Own places as the journal has them: infinite where they are those of the nearest row.
+    """Own places as records have them: infinite where they are those of the nearest row.
 
     NaN is left for places that are unknown, as in the windows of a format-1 journal.
     """

@@ -1,6 +1,6 @@
 """Where a grid's values lie, as CF coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hpc_e4dvar.grid.names import direction
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.units import conversion
 from hpc_e4dvar.grid.variables import Axis, Variable
-from hpc_e4dvar.storage.netcdf import add, coordinate, describe, dimension
+from hpc_e4dvar.storage.netcdf import Outline, add, coordinate, describe, dimension
 from hpc_e4dvar.storage.units import unit_attributes
 
 _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
@@ -80,9 +80,9 @@ def _axis_attributes(axis: Axis) -> dict[str, str]:
 
 
 class Coordinates:
-    """Writes the axes, positions and meshes of `grid` to `file`, each only once."""
+    """Adds the axes, positions and meshes of `grid` to `file`, each only once."""
 
-    def __init__(self, file: Any, grid: Grid) -> None:
+    def __init__(self, file: Outline, grid: Grid) -> None:
         self._file = file
         self._arrays: list[tuple[str, object, np.ndarray]] = []
         self._attributes: dict[str, dict[str, str]] = {}
@@ -90,9 +90,11 @@ class Coordinates:
         #: The dimension of each axis.
         self.dimensions: dict[str, str] = {}
         for name, axis in axes.items():
-            values = axis.points if grid.named or name != "index" else np.arange(len(axis.points))
-            self.dimensions[name] = free_name(file, name)
-            coordinate(file, self.dimensions[name], values, name, **_axis_attributes(axis))
+            length, counts = len(axis.points), name == "index" and not grid.named
+            own_name = self.dimensions[name] = free_name(file, name)
+            dtype = np.int64 if counts else axis.points.dtype
+            entry = coordinate(file, own_name, length, dtype, name, **_axis_attributes(axis))
+            entry.values = range(length) if counts else axis.points
         for name, variable in grid.variables.items():
             own = auxiliary(grid, variable)
             names = {kind: self._position(variable, kind, own[kind]) for kind in own}
@@ -120,7 +122,7 @@ class Coordinates:
         if (name := self._known(key, values)) is None:
             name = free_name(self._file, kind)
             stated = position_attributes(kind, *position[1:])
-            add(self._file, name, along, float, kind, kind=kind, **stated)[...] = values
+            add(self._file, name, along, float, kind, kind=kind, **stated).values = values
             self._arrays.append((name, key, values))
         return name
 
@@ -134,9 +136,9 @@ class Coordinates:
             dimension(file, faces, len(cells))
             dimension(file, corners, cells.shape[1])
             joined = add(file, table, (faces, corners), np.int32, "nodes of each face", fill=-1)
-            joined[:], joined.attrs["start_index"] = cells, np.int32(0)
+            joined.values, joined.attrs["start_index"] = cells, np.int32(0)
             mesh = add(file, name, (), np.int32, "topology of the mesh")
-            mesh[...], mesh.attrs["topology_dimension"] = 0, np.int32(2)
+            mesh.values, mesh.attrs["topology_dimension"] = 0, np.int32(2)
             describe(
                 mesh, node_coordinates=nodes, face_node_connectivity=table, face_dimension=faces
             )
@@ -144,7 +146,7 @@ class Coordinates:
         return name
 
 
-def free_name(file: Any, stem: str) -> str:
+def free_name(file: Outline, stem: str) -> str:
     """The first of stem, stem_2, ... that `file` does not have."""
     name, number = stem, 1
     while name in file:

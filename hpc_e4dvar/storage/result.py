@@ -1,20 +1,24 @@
 """result.nc: the states over time, and each window's spectrum, cost and scores."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import untransformed
+from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.netcdf import add, coordinate, describe, new_file, time_attributes
+from hpc_e4dvar.storage.netcdf import Outline, add, coordinate, describe, time_attributes
 from hpc_e4dvar.storage.places import Coordinates
+from hpc_e4dvar.storage.shared import SharedFile, everywhere, write_whole
 from hpc_e4dvar.storage.units import unit_attributes
 
-#: Journal columns that hold states: their suffix, leading dimensions and meaning.
+#: The type, and the shape in one window, of each score.
+Scores = dict[str, tuple[np.dtype, tuple[int, ...]]]
+
+#: Columns of records that hold states: their suffix, leading dimensions and meaning.
 STATES = {
     ("time", "analysis"): ("analysis", ("time",), "analysis"),
     ("time", "background"): ("background", ("time",), "background"),
@@ -24,6 +28,9 @@ STATES = {
     ("start", "analysis"): ("window_start", ("window",), "analysis at the window's start"),
     ("modes", "values"): ("modes", ("mode_window", "leading_mode"), "mode at the window's end"),
 }
+#: The dimension along which each table of states grows.
+ALONG = {table: leading[0] for (table, _), (_, leading, _) in STATES.items()}
+_DEPARTURES = ("spread", "modes")
 SCORES = {
     "start_step": "step at which the window starts",
     "end_step": "step at which the window ends",
@@ -56,94 +63,123 @@ SCORES = {
 }
 
 
-def write_result(path: Path, journal: Journal, model: Model, config_text: str) -> None:
-    """Write what the `journal` holds so far."""
-    with new_file(path, "hpc_e4dvar analysis") as file:
-        describe(file, configuration=config_text)
-        _coordinates(file, journal, model)
-        places = Coordinates(file, model.augmented)
-        for name, column in journal.tables["window"].items():
-            if name in SCORES:
-                across = "member" if name == "dropped" else "mode"
-                dimensions = ("window", across) if column.shape else ("window",)
-                variable = add(file, name, dimensions, column.dtype, SCORES[name])
-                for records, values in journal.chunks("window", name):
-                    variable[records] = values
-        _states(file, journal, model.augmented, places)
+def result_outline(
+    model: Model,
+    config_text: str,
+    lengths: Mapping[str, int],
+    scores: Scores,
+    states: Iterable[tuple[str, str]],
+) -> Outline:
+    """A run's file, with these `lengths` of its dimensions and those of the `states` that fit."""
+    file, clock = Outline("hpc_e4dvar analysis"), model.clock
+    describe(file, configuration=config_text)
+
+    def counting(name: str, length: int, first: int, meaning: str) -> None:
+        coordinate(file, name, length, np.int64, meaning).values = range(first, first + length)
+
+    counting("window", lengths["window"], 0, "window")
+    counting("mode", scores["eigenvalues"][1][0], 1, "mode")
+    counting("member", scores["dropped"][1][0], 0, "member")
+    if lengths["time"]:
+        dtype = _times(model, np.empty(0, np.int64)).dtype
+        coordinate(file, "time", lengths["time"], dtype, "time", **time_attributes(clock))
+        add(file, "step", ("time",), np.int64, "model step")
+    if lengths["mode_window"]:
+        coordinate(file, "mode_window", lengths["mode_window"], np.int64, "window")
+        counting("leading_mode", lengths["leading_mode"], 1, "mode")
+    places = Coordinates(file, model.augmented)
+    for name, (dtype, shape) in scores.items():
+        if name in SCORES:
+            across = "member" if name == "dropped" else "mode"
+            add(file, name, ("window", across) if shape else ("window",), dtype, SCORES[name])
+    _add_states(file, model.augmented, places, [key for key in states if lengths[ALONG[key[0]]]])
+    return file
+
+
+def _times(model: Model, steps: np.ndarray) -> np.ndarray:
+    return steps * model.clock.step_seconds if model.clock else steps
+
+
+def store_journal(file: SharedFile, journal: Journal, model: Model) -> None:
+    """Write as many of the scores, steps and windows in the `journal` as `file` has room for."""
+    sources = {name: ("window", name) for name in journal.tables["window"] if name in SCORES}
+    sources |= {"time": ("time", "step"), "step": ("time", "step")} if journal.count("time") else {}
+    sources |= {"mode_window": ("modes", "window")} if journal.count("modes") else {}
+    for name, source in sources.items():
+        if extent := file.extents.get(name):
+            for first, values in journal.chunks(*source, extent.shape[0]):
+                stored = _times(model, values) if source[0] == name == "time" else values
+                file.put(name, first * extent.width, stored)
 
 
 def write_analysis(
+    world: World,
     path: Path,
     states: dict[str, np.ndarray],
     grid: Grid,
+    rows: slice,
     times: tuple[np.ndarray, dict[str, str]] | None,
     config_text: str,
 ) -> None:
-    """Write the (levels, rows) `states` of an analysis of files, at `times` with attributes."""
-    with new_file(path, "hpc_e4dvar analysis") as file:
-        describe(file, configuration=config_text)
-        levels = np.arange(len(states["analysis"]))
-        values, attributes = times or (levels, time_attributes(None))
-        coordinate(file, "time", values, "time", **attributes)
-        add(file, "step", ("time",), levels.dtype, "level of the members' files")[:] = levels
-        places = Coordinates(file, grid)
-        for column, rows in states.items():
-            for name in grid.variables:
-                _state(file, grid, places, name, *STATES["time", column])(slice(None), rows)
+    """Write an analysis of files, at `times` with attributes. Every rank calls this.
+
+    `states` are (levels, this rank's `rows`).
+    """
+    file, levels = Outline("hpc_e4dvar analysis"), np.arange(len(states["analysis"]))
+    describe(file, configuration=config_text)
+    values, attributes = times or (levels, time_attributes(None))
+    coordinate(file, "time", len(values), values.dtype, "time", **attributes).values = values
+    add(file, "step", ("time",), levels.dtype, "level of the members' files").values = levels
+    _add_states(file, grid, Coordinates(file, grid), [("time", column) for column in states])
+
+    def fill(target: SharedFile) -> None:
+        everywhere(world, lambda: store_states(target, grid, rows, "time", 0, states))
+
+    write_whole(world, path, file, fill)
 
 
-def _states(file: Any, journal: Journal, grid: Grid, places: Coordinates) -> None:
-    for (table, name), naming in STATES.items():
-        if name in journal.tables.get(table, ()):
-            targets = [_state(file, grid, places, v, *naming) for v in grid.variables]
-            for records, values in journal.chunks(table, name):
-                for store in targets:
-                    store(records, values)
+def _add_states(
+    file: Outline, grid: Grid, places: Coordinates, keys: list[tuple[str, str]]
+) -> None:
+    for suffix, leading, meaning in map(STATES.__getitem__, keys):
+        for name, variable in grid.variables.items():
+            space = {"log": "logarithm of ", "logit": "logit of ", None: ""}[variable.transform]
+            space *= suffix in _DEPARTURES
+            add(
+                file,
+                f"{name}_{suffix}",
+                (*leading, *(places.dimensions[axis.name] for axis in variable.axes)),
+                float,
+                f"{space}{variable.long_name or name}, {meaning}",
+                **unit_attributes("1" if suffix == "modes" or space else variable.units),
+                **places.attributes(name, *["step"] * (leading == ("time",))),
+            ).grows = True
 
 
-def _coordinates(file: Any, journal: Journal, model: Model) -> None:
-    windows = journal.tables["window"]
-    coordinate(file, "window", np.arange(journal.count("window")), "window")
-    coordinate(file, "mode", np.arange(windows["eigenvalues"].shape[0]) + 1, "mode")
-    coordinate(file, "member", np.arange(windows["dropped"].shape[0]), "member")
-    if journal.count("time"):
-        steps, clock = journal.read("time", "step"), model.clock
-        times = steps * clock.step_seconds if clock else steps
-        coordinate(file, "time", times, "time", **time_attributes(clock))
-        add(file, "step", ("time",), steps.dtype, "model step")[:] = steps
-    if journal.count("modes"):
-        coordinate(file, "mode_window", journal.read("modes", "window"), "window")
-        leading = journal.tables["modes"]["values"].shape[0]
-        coordinate(file, "leading_mode", np.arange(leading) + 1, "mode")
-
-
-def _state(
-    file: Any,
+def store_states(
+    file: SharedFile,
     grid: Grid,
-    places: Coordinates,
-    name: str,
-    suffix: str,
-    leading: tuple[str, ...],
-    meaning: str,
-) -> Callable[[slice, np.ndarray], None]:
-    """Define one variable, and return a function that stores its rows of whole states."""
-    variable, rows = grid.variables[name], grid.rows[name]
-    departure = suffix in ("spread", "modes")
-    space = {"log": "logarithm of ", "logit": "logit of ", None: ""}[variable.transform] * departure
-    target = add(
-        file,
-        f"{name}_{suffix}",
-        (*leading, *(places.dimensions[axis.name] for axis in variable.axes)),
-        np.dtype(float),
-        f"{space}{variable.long_name or name}, {meaning}",
-        **unit_attributes("1" if suffix == "modes" or space else variable.units),
-        **places.attributes(name, *["step"] * (leading == ("time",))),
-    )
-
-    def store(records: slice, states: np.ndarray) -> None:
-        values = states[..., rows].reshape(*states.shape[:-1], *variable.shape)
+    rows: slice,
+    table: str,
+    first: int,
+    columns: dict[str, np.ndarray],
+) -> None:
+    """Write the (records, ..., `rows`) `columns` of a `table` of states, from record `first` on."""
+    for name, inside, own in grid.overlaps(rows):
+        variable, size = grid.variables[name], grid.rows[name].stop - grid.rows[name].start
+        present = None
         if variable.mask is not None:  # a parameter's rows have no holes of their own
-            values = np.where(variable.mask, values, np.nan)
-        target[records] = values if departure else untransformed(variable, values)
-
-    return store
+            present = np.broadcast_to(variable.mask, variable.shape).flat[own]
+        for column, states in columns.items():
+            suffix, values = STATES[table, column][0], states[..., inside]
+            if present is not None:
+                values = np.where(present, values, np.nan)
+            if suffix not in _DEPARTURES:
+                values = untransformed(variable, values)
+            target = f"{name}_{suffix}"
+            start = first * file.extents[target].width + own.start
+            whole = values.shape[-1] == size
+            for number, stretch in enumerate(
+                [values] if whole else values.reshape(-1, values.shape[-1])
+            ):
+                file.put(target, start + number * size, stretch)

@@ -12,7 +12,7 @@ from hpc_e4dvar.config.sections import MethodSection, VariationalSection
 from hpc_e4dvar.coupling.roster import Role
 from hpc_e4dvar.cycle.loop import Cycle
 from hpc_e4dvar.cycle.reconstruct import LEADING_MODES, Fields, shows_modes
-from hpc_e4dvar.cycle.record import Tables
+from hpc_e4dvar.cycle.record import Record
 from hpc_e4dvar.cycle.updates import GlobalUpdate
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.errors import DivergenceError
@@ -50,10 +50,11 @@ class AdjointCycle:
 
     def __post_init__(self) -> None:
         self.ensemble, self._world = self.cycle.ensemble, self.cycle.ensemble.world
+        self.recorder = self.cycle.recorder
         self._dynamics, self._bounds = Dynamics(self.ensemble.model), Bounds(self.ensemble.grid)
 
-    def run(self, window: Window, folder: Path | None = None) -> Tables:
-        """Run one window. Rank 0 gets its records; with no `folder`, only the scores."""
+    def run(self, window: Window, folder: Path | None = None) -> Record:
+        """Run one window. `folder` takes its modes, on request."""
         world, first, pod = self._world, self._whole(Role.CONTROL), None
         if self.snapshots:
             origin = self._whole(Role.TRUTH) if self.keys.trajectory == "truth" else first
@@ -85,12 +86,9 @@ class AdjointCycle:
             if pod and folder:
                 self._keep_modes(window, pod, fields, folder)
             update = self._update(objective, misfit)
-            tables = self.cycle.recorder.window(
-                window, fields, innovations, update, folder is not None
-            )
-            if tables:
-                tables["window"] |= self._scores(pod)
-            return tables
+            record = self.recorder.window(window, fields, innovations, update)
+            record.amended = self._scores(pod) if world.is_root else {}
+            return record
 
     def _whole(self, role: Role) -> np.ndarray:
         """One run's state, on every rank."""
@@ -180,7 +178,7 @@ class AdjointCycle:
         solution = Solution(nothing, (costs[0], costs[-1]))
         return GlobalUpdate(basis, solution, misfit.count, len(costs) - 1)
 
-    def _scores(self, pod: Pod | None) -> dict[str, np.ndarray]:
+    def _scores(self, pod: Pod | None) -> dict[str, Any]:
         minimum = self.minimum
         scores: dict[str, Any] = {
             "converged": np.int8(minimum.converged),
@@ -195,4 +193,4 @@ class AdjointCycle:
             }
         if not self.ensemble.roster.members:  # no record may be empty
             scores = {"eigenvalues": np.zeros(1), "dropped": np.zeros(1, np.int8)} | scores
-        return {name: np.asarray(value)[None] for name, value in scores.items()}
+        return scores

@@ -16,6 +16,7 @@ from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.experiment import restart
 from hpc_e4dvar.storage.checkpoint import Checkpoints, Manifest
 from hpc_e4dvar.storage.journal import Journal
+from hpc_e4dvar.storage.netcdf import find_extents
 
 EVERY_2 = {"output.checkpoint_every": 2}
 HEADER = "step,index,value,error"
@@ -90,6 +91,16 @@ def flip(path):
     path.write_bytes(data)
 
 
+def flip_last(name):
+    def harm(path):
+        offset, dtype, shape = find_extents(path, [name])[name]
+        data = bytearray(path.read_bytes())
+        data[offset + dtype.itemsize * np.prod(shape) - 5] ^= 1
+        path.write_bytes(data)
+
+    return harm
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harm"),
@@ -99,8 +110,9 @@ def flip(path):
         ("window-000006/manifest.json", cut),
         ("window-000006/manifest.json", flip),
         ("window-000006/manifest.json", lambda path: path.unlink()),
-        ("journal/time.analysis.bin", cut),
-        ("journal/observation.value.bin", flip),
+        ("journal/window.eigenvalues.bin", cut),
+        ("journal/result.nc", flip_last("state_analysis")),
+        ("journal/observations.nc", flip_last("value")),
     ],
 )
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(unbroken, out, capsys, name, harm):

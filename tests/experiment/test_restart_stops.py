@@ -149,11 +149,17 @@ def test_a_rival_is_refused_and_a_signal_to_one_rank_stops_them_all(tmp_path):
 @pytest.mark.launched
 @pytest.mark.parametrize(
     ("size", "every", "limit", "victim"),
-    [(6, 0, 20_000, "result.nc"), (3000, 0, 50_000, "runs-"), (30_000, 1, 2_000_000, "journal")],
+    [
+        (6, 0, 20_000, "result.nc"),
+        (300, 0, 150_000, "runs-"),
+        (30_000, 1, 2_000_000, "journal/result.nc"),
+    ],
 )
 def test_a_full_disk_ends_all_ranks_with_one_message(tmp_path, size, every, limit, victim):
     keys, out = ring(model={"size": size}, output={"every": every}), tmp_path / "out"
     keys["twin"]["stride"] = size // 2
+    if victim == "runs-":
+        keys["ensemble"]["size"] = 150
     config = write_config(tmp_path / "c.toml", keys)
     run(config, out, overrides={"window.count": 2})
     done = python("-c", CRAMPED, limit, "run", config, "-o", out, "--resume", ranks=2, limit=60)

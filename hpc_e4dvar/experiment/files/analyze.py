@@ -3,8 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,14 @@ import numpy as np
 import tomli_w
 
 from hpc_e4dvar.config.fields import referred_files
-from hpc_e4dvar.cycle.record import observation_tables
+from hpc_e4dvar.cycle.scores import fit_scores
 from hpc_e4dvar.cycle.updates import Update
 from hpc_e4dvar.disk.files import FORMAT_VERSION, write_text
 from hpc_e4dvar.experiment.advice import file_causes, single_warnings
 from hpc_e4dvar.experiment.claim import shared
 from hpc_e4dvar.experiment.files.analysis import FileWindow
 from hpc_e4dvar.experiment.files.members import MemberFiles
-from hpc_e4dvar.experiment.files.moments import gathered_moments
+from hpc_e4dvar.experiment.files.moments import own_moments
 from hpc_e4dvar.experiment.files.settings import Settings, load_settings
 from hpc_e4dvar.experiment.load import Source
 from hpc_e4dvar.experiment.run import Result
@@ -27,10 +26,11 @@ from hpc_e4dvar.experiment.summary import costs, fates, fit
 from hpc_e4dvar.observations.quality import Pool
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
+from hpc_e4dvar.parallel.ordering import sorted_shares
 from hpc_e4dvar.storage.folder import clear, locked, next_free
-from hpc_e4dvar.storage.journal import Journal
-from hpc_e4dvar.storage.observations import write_observations
+from hpc_e4dvar.storage.observations import ObservationTable, Unused
 from hpc_e4dvar.storage.result import write_analysis
+from hpc_e4dvar.storage.shared import SharedFile, everywhere, write_whole
 
 #: The folder of analysed copies.
 COPIES = "analysis"
@@ -58,30 +58,42 @@ def analyze_files(
         folder = shared(world, lambda: _claim(held, output))
         world.on_root(lambda: _make_way(folder, overwrite, source, settings))
         with world.timer.phase("output"):
-            background = gathered_moments(members)[0]
-        update, journal = window.analyse(), Journal(None)
+            background = own_moments(members)[0]
+        update, rows = window.analyse(), members.transposer.rows
         with world.timer.phase("output"):
             clipped = members.write(folder / COPIES)
-            if parts := world.gather(window.innovations.record()):
-                given = settings.ensemble.inflation
-                inflation = update.solution.inflation if given == "adaptive" else given
-                journal.append(observation_tables(parts, {}, inflation, 0))
-            path, timing = folder / "observations.nc", window.placing.timing()
-            world.on_root(
-                lambda: write_observations(path, journal, window.supply, timing, members.grid)
+            observed, given = window.innovations.record(), settings.ensemble.inflation
+            observed["window"] = np.zeros(len(observed["step"]), np.int64)
+            inflation = world.on_root(
+                lambda: update.solution.inflation if given == "adaptive" else given
             )
-            analysis, spread = gathered_moments(members)
+            column = fit_scores(world, rows, observed, 0, np.array([inflation]))
+            unused, timing = Unused(world, window.supply.unused()), window.placing.timing()
+            observed, first, taken = sorted_shares(world, observed, "step")
+            table = ObservationTable(
+                taken + unused.count, window.supply.sources, timing, members.grid, unused.intervals
+            )
+
+            def fill(file: SharedFile) -> None:
+                everywhere(world, lambda: table.store(file, first, observed))
+                table.store_unused(world, file, unused)
+
+            file = write_whole(world, folder / "observations.nc", table.outline, fill)
+            analysis, spread = own_moments(members)
             states = {"analysis": analysis, "background": background, "spread": spread}
             times = (
                 members.times and timing.attributes and (members.times.seconds, timing.attributes)
             )
             path, text = folder / "result.nc", _config_text(settings)
-            world.on_root(lambda: write_analysis(path, states, members.grid, times or None, text))
+            write_analysis(world, path, states, members.grid, rows.own, times or None, text)
         spent = costs(world)
 
+        def find() -> list[str]:
+            with closing(file):
+                file.open()
+                return file_causes(file, taken, members.grid, window.supply.sources)
+
         def summarise() -> dict[str, Any]:
-            column = journal.table("window")
-            find = partial(file_causes, journal, members.grid, window.supply.sources)
             warnings = _review(settings.method.name, update, Pool(*column["innovations"][0]), find)
             if clipped:
                 warnings.append(
@@ -99,7 +111,7 @@ def analyze_files(
                 "modes": int(update.basis.n_modes),
                 "eigenvalues": update.solution.eigenvalues.tolist(),
                 "clipped": clipped + window.clipped,
-                "observations": fates(column, window.supply.unused()),
+                "observations": fates(column, unused.fates),
                 "fit": fit(column),
                 "warnings": members.warnings + window.supply.warnings + warnings,
                 **spent,

@@ -6,10 +6,10 @@ from hpc_e4dvar.analysis.frames import moments
 from hpc_e4dvar.experiment.files.members import MemberFiles
 
 
-def gathered_moments(members: MemberFiles) -> np.ndarray:
-    """On rank 0, the (2, levels, rows) mean and spread of the members as they are now."""
+def own_moments(members: MemberFiles) -> np.ndarray:
+    """The (2, levels, this rank's rows) mean and spread of the members as they are now."""
     transposer = members.transposer
     own = np.empty((2, members.levels, transposer.rows.count))
     for rows, block in transposer.blocks(members.values):
         own[:, :, transposer.rows.local(rows)] = moments(block)
-    return np.concatenate(transposer.world.gather(own) or [own[..., :0]], axis=2)
+    return own

@@ -19,7 +19,6 @@ from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.experiment.restart import DISK_SPEED, Restart
 from hpc_e4dvar.experiment.run import prepared
 from hpc_e4dvar.parallel.connect import connect
-from hpc_e4dvar.storage.journal import Journal
 
 pytestmark = pytest.mark.slow
 HISTORY = {"model": {"history": True}, "fields": {"level": LEVELS}}
@@ -100,7 +99,7 @@ def test_a_damaged_carried_file_is_refused(tmp_path):
 def test_the_first_checkpoints_cost_counts_the_carried_files(tmp_path):
     config = load_config(canal_case(tmp_path, **HISTORY), None)
     with connect(None) as world, prepared(config, world) as (setup, cycle):
-        restart = Restart(setup, cycle.ensemble, Journal(None), tmp_path, None)
+        restart = Restart(setup, cycle.ensemble, None, tmp_path, None)
         before = restart.cost
         cycle.run(setup.schedule[0])
         # Four runs, each with a restart file, a clock, and the values that it last showed.

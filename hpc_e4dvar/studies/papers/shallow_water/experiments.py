@@ -13,7 +13,7 @@ import numpy as np
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import build_model
-from hpc_e4dvar.cycle.record import Tables
+from hpc_e4dvar.cycle.record import Batch
 from hpc_e4dvar.disk.files import write_text
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.load import dump_config, load_config
@@ -122,7 +122,7 @@ def _run(world: World, experiment: Experiment, config: Config, folder: Path) -> 
             if method.adjoint and world.is_root:
                 dynamics.adjoint(state, state, 0, 1)
         wall, cpu = time.perf_counter(), time.process_time()
-        tables = cycle.run(setup.schedule[0], folder)
+        batch = cycle.recorder.batch([cycle.run(setup.schedule[0], folder)])
         wall, cpu = time.perf_counter() - wall, sum(world.allgather(time.process_time() - cpu))
     result: dict[str, Any] = {
         "wall_seconds": wall,
@@ -133,14 +133,15 @@ def _run(world: World, experiment: Experiment, config: Config, folder: Path) -> 
         gradients = cycle.minimum.evaluations
         result["forward_runs"] += gradients + 1 + method.truncates
         result |= {"adjoint_runs": gradients, "costs": cycle.minimum.costs}
-    return world.on_root(lambda: result | _scores(setup.model.grid, tables))
+    shares = world.gather(batch.states["time"])
+    return world.on_root(lambda: result | _scores(setup.model.grid, batch, shares))
 
 
-def _scores(grid: Grid, tables: Tables) -> dict[str, Any]:
+def _scores(grid: Grid, batch: Batch, shares: list[dict[str, np.ndarray]]) -> dict[str, Any]:
     """Errors in the energy norm at the window's two ends, and maps of the first error in height."""
-    states = tables["time"]
+    states = {name: np.hstack([own[name] for own in shares]) for name in shares[0]}
     weight = grid.per_row({n: v.weight for n, v in grid.variables.items()})
-    scores: dict[str, Any] = {name: column[0].tolist() for name, column in tables["window"].items()}
+    scores: dict[str, Any] = {name: c[0].tolist() for name, c in batch.scores["window"].items()}
     for name in ("background", "analysis"):
         error = states[name] - states["truth"]
         height = error[0, grid.rows["h"]].reshape(grid.variables["h"].shape)
