@@ -92,8 +92,9 @@ class Reconstructor:
                 blocks = [held[:, :scored], held[:, scored:], slot][: 2 + forecast.streamed]
                 blocks = [block for block in blocks if block.size]
                 parts = [block[: roster.analysed] for block in blocks]
-                for part in parts if forecast.repair is not None else ():
-                    transform(part, forecast.repair)
+                if forecast.repair is not None:
+                    for part in parts:
+                        transform(part, forecast.repair)
                 if first:
                     self._before(blocks, own, update)
                 if save_modes and update.basis.modes is not None:

@@ -65,7 +65,7 @@ class Solver:
         with team.timer.phase("gram"):
             for block in share.observed:
                 fit.add(observation_gram(block.predicted, block.value, block.scale))
-                count += np.count_nonzero(block.scale)
+                count += int(np.count_nonzero(block.scale))
             with team.timer.phase("allreduce"):
                 state, stack = allreduce(team, [share.gram, fit])
                 (count,) = team.sum(np.array([count], np.int64)).tolist()
