@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
@@ -59,12 +60,15 @@ class Order:
 
 
 def _numbers(given: Any, size: int) -> Rows:
+    ends = (given.start, given.stop, given.step) if isinstance(given, slice) else ("",)
+    if all(end is None or isinstance(end, Integral) for end in ends) and given.step != 0:
+        if max(-(given.start or 0), abs(given.stop or 0)) > size:
+            raise InputError(f"model: `rows` is {given}, out of the range 0 to {size - 1}.")
+        first, stop, step = given.indices(size)
+        if step == 1:
+            return slice(first, stop) if stop > first else slice(0, 0)
+        return np.arange(first, stop, step)
     try:
-        if isinstance(given, slice):
-            first, stop, step = given.indices(size)
-            if step == 1:
-                return slice(first, stop) if stop > first else slice(0, 0)
-            return np.arange(first, stop, step)
         numbers = np.asarray(given)
     except (TypeError, ValueError):
         numbers = np.array(None)

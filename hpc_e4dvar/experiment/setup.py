@@ -124,7 +124,9 @@ def _models_on(
     world.on_root(lambda: config.parallel.require_divides(world.size))
     team = world.team(span)
     with world.together():
-        return _models(config, held, team)
+        models = _models(config, held, team)
+    held.enter_context(world.together())  # close() may be collective, so no rank reaches it alone
+    return models
 
 
 def _models(

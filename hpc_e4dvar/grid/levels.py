@@ -38,7 +38,7 @@ def single_levels(
 ) -> dict[str, Level]:
     """The levels that are one number: a variable's `vertical`, or else `stated` by its file."""
     uprights = (own.upright for own in geometries.values() if own.upright)
-    model = next((axis for axis in uprights if len(axis.points) > 1), None)
+    model = next((axis for axis in uprights if axis.size > 1), None)
     found = {}
     for name, variable in variables.items():
         own, axis = geometries[name].upright, stated.get(name)

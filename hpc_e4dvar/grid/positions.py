@@ -111,7 +111,7 @@ def _to_common(name: str, axes: dict[str, Axis]) -> Callable[[np.ndarray], np.nd
 
     Variables with several levels go first, since the radius is meant for them.
     """
-    own, ranked = axes[name], sorted(axes.values(), key=lambda axis: len(axis.points) == 1)
+    own, ranked = axes[name], sorted(axes.values(), key=lambda axis: axis.size == 1)
     units = common_units(ranked)
     common = next(filter(None, map(direction, ranked)), None)
     convert = conversion(own.units, units) if own.units not in ("", units) else np.asarray

@@ -19,7 +19,7 @@ class Product(Geometry):
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.coordinates = self.axes = axes
-        self.shape = tuple(len(axis.points) for axis in axes)
+        self.shape = tuple(axis.size for axis in axes)
         flat = [i for i, axis in enumerate(axes) if axis.kind not in ("vertical", "other")]
         angles = [i for i in flat if axes[i].kind in ("longitude", "latitude")]
         measured = [i for i in flat if not axes[i].index]
@@ -34,7 +34,7 @@ class Product(Geometry):
         self._flat, axes = dimensions, [self.axes[i] for i in dimensions]
         self.horizontal = [(a.kind, None if a.kind == "longitude" else a.period) for a in axes]
         self.directions = [axis.name for axis in axes]
-        self.counted = [axis.name for axis in axes if axis.index and len(axis.points) > 1]
+        self.counted = [axis.name for axis in axes if axis.index and axis.size > 1]
 
     def stencil(self, places: Sequence[np.ndarray], count: int, first_row: int) -> Stencil:
         strides = [math.prod(self.shape[i + 1 :]) for i in range(len(self.shape))]
@@ -46,7 +46,7 @@ class Product(Geometry):
     def positions(self, rows: slice, horizontal: bool, vertical: bool) -> list[np.ndarray]:
         wanted = self._flat * horizontal + self._upright[:1] * vertical
         indices = np.unravel_index(np.arange(rows.start, rows.stop), self.shape) if wanted else ()
-        return [self.axes[i].points[indices[i]] for i in wanted]
+        return [self.axes[i].at(indices[i]) for i in wanted]
 
     def factors(self) -> list[Factor]:
         return [Factor(a.name, i, partial(along_axis, a)) for i, a in enumerate(self.axes)]

@@ -70,7 +70,7 @@ def _vertical_reach(grid: Grid, radius: float, coords: Callable[[slice], np.ndar
 
 def common_units(axes: Iterable[Axis]) -> str:
     """The units of a vertical radius: the first among `axes`. Those of one level go last."""
-    ranked = sorted(axes, key=lambda axis: len(axis.points) == 1)
+    ranked = sorted(axes, key=lambda axis: axis.size == 1)
     return next((axis.units for axis in ranked if axis.units), "")
 
 

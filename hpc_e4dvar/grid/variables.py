@@ -41,9 +41,11 @@ class Axis:
         """The number of values. A `range` of them takes no memory until its `points` are needed."""
         return len(self.values if isinstance(self.values, range) else self.points)
 
-    def at(self, index: int | np.integer) -> float:
-        """One of the `points`."""
-        return float((self.values if isinstance(self.values, range) else self.points)[index])
+    def at(self, indices: ArrayLike) -> np.ndarray:
+        """Some of the `points`, by their `indices` from 0."""
+        if isinstance(own := self.values, range):
+            return own.start + own.step * np.asarray(indices, float)
+        return self.points[np.asarray(indices)]
 
 
 @dataclass(frozen=True, eq=False)

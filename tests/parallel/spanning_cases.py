@@ -12,6 +12,7 @@ from toys.spread import Spread
 
 import hpc_e4dvar
 from hpc_e4dvar import InputError, RunError
+from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.layout import Holding
 from hpc_e4dvar.parallel.spanning import spanning
@@ -51,7 +52,7 @@ CASES = {
 
 def run(folder, model, keys, span, **options):
     keys = {"model.name": f"toys.spread:{model}", "parallel.ranks_per_member": span} | keys
-    hpc_e4dvar.run(BASE, folder, overrides=keys, **options)
+    return hpc_e4dvar.run(BASE, folder, overrides=keys, **options)
 
 
 def same_bits(folder):
@@ -79,7 +80,8 @@ def no_whole_member(folder):
         if "hpc_e4dvar" not in frame.f_code.co_filename:
             return None
         now, peak = tracemalloc.get_traced_memory()
-        if peak - trace.before >= 8 * size:
+        # What the toy's own arithmetic takes is booked to the line that calls it.
+        if peak - trace.before >= 8 * size and frame.f_code is not Model.advance.__code__:
             found.append((frame.f_code.co_filename, frame.f_lineno, peak - trace.before))
         trace.before = now
         tracemalloc.reset_peak()
@@ -114,6 +116,28 @@ def fringe(folder):
         assert views == [0, 137][world.rank]
 
 
+def damaged(folder):
+    """A changed byte in any file of rows is found, and the run goes on from the window before."""
+    keys = {"output.checkpoint_every": 1}
+    run(folder / "sound", "Spread", keys, 1)
+    run(folder / "hurt", "Spread", keys | {"window.count": 2}, 2)
+    if WORLD.rank == 0:
+        path = max((folder / "hurt/checkpoint/window-000002").glob("rows-*"))
+        path.write_bytes(path.read_bytes()[:-8] + bytes(8))
+    WORLD.Barrier()
+    assert run(folder / "hurt", "Spread", keys, 2, resume=True).summary["resumed_at"] == 1
+    assert_same_bits(folder / "sound", folder / "hurt")
+
+
+def observed(folder):
+    """One rank's observed values lose a member, as they do where it is whole."""
+    keys = {"ensemble.minimum": 2, "method.name": "etkf", "twin.stride": 700}
+    for span in 1, 2:
+        run(folder / f"seen-{span}", "Blinded", keys, span)
+    assert_same_bits(folder / "seen-1", folder / "seen-2")
+    assert load(folder / "seen-2")["dropped"].any()
+
+
 def checked(folder):
     keys, said = {"model.name": "toys.spread:Described", "parallel.ranks_per_member": 2}, []
     check(BASE, keys | GAIN, said.append)
@@ -135,6 +159,7 @@ def refusals(folder):
     refused("no rank holds row 3", "Spread", rows([0, 1, 2], [5, 4]))
     refused("`rows` has 6, which is out of the range 0 to 5", "Spread", rows([0, 1, 2], [3, 6]))
     refused("`rows` has -1", "Spread", rows([0, 1, 2], [3, 4, -1]))
+    refused("`size` is 1500 on one rank and 1501 on another", "Uneven", {})
     refused("whole numbers", "Spread", rows([0, 1, 2], [3.0, 4.0, 5.0]))
     refused("same `rows`", "Spread", {"twin.model": {"kind": "strided"}})
     refused("3 does not divide the number of ranks, 2", "Spread", {}, span=3)

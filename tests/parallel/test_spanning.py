@@ -10,6 +10,7 @@ from launching import assert_same_bits, command, python
 
 import hpc_e4dvar
 from hpc_e4dvar import InputError
+from hpc_e4dvar.coupling.spanning import Order
 from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.parallel.layout import Holding, RowLayout, compact
 from hpc_e4dvar.parallel.world import World
@@ -39,8 +40,8 @@ def test_teams_give_the_bits_of_one_rank_and_hold_no_whole_member(tmp_path, rank
 
 @pytest.mark.slow
 @pytest.mark.launched
-def test_refusals_the_fringe_and_check_and_last_a_rank_that_leaves_its_partner_waiting(tmp_path):
-    done = launch(tmp_path, 2, "refusals", "fringe", "checked", "hang")
+def test_a_team_of_two_and_last_a_rank_that_leaves_its_partner_waiting(tmp_path):
+    done = launch(tmp_path, 2, "refusals", "fringe", "damaged", "observed", "checked", "hang")
     assert done.returncode
     assert "Traceback" not in done.stderr, done.stderr
     assert "error: the model failed for the batch from member 0" in done.stderr
@@ -82,7 +83,7 @@ def test_run_scale_and_sweep_refuse_ranks_that_make_no_teams(tmp_path):
         hpc_e4dvar.run("lorenz96", tmp_path / "run", overrides={KEY: 2})
     with pytest.raises(InputError, match="2 does not divide the number of ranks, 3"):
         configurations("strong", "lorenz96", {KEY: 2}, [2, 3], None)
-    words = "--set", f"{KEY}=2", "--vary", "ensemble.size=4,5", "-o", tmp_path / "sweep"
+    words = "--set", f"{KEY}=2", "--vary", "ensemble.size=40,50", "-o", tmp_path / "sweep"
     done = command("sweep", "lorenz96", *words)
     assert done.returncode == 2
     assert "a sweep makes each of its runs on one rank" in done.stderr
@@ -110,3 +111,9 @@ def test_a_holding_finds_its_rows_as_a_list_would(rows, shared, first, length):
     assert held[holding.within(slice(first, first + length))] == inside
     places = [held.index(row) if row in held else -1 for row in range(14)]
     assert holding.places(np.arange(14)).tolist() == places
+
+
+@pytest.mark.parametrize("rows", [slice(0, 7), slice(-7, None), [0, 1, 2, 3, 4, 6]])
+def test_rows_out_of_range_are_refused_and_not_cut_short(rows):
+    with pytest.raises(InputError, match="`rows` .* out of the range 0 to 5"):
+        Order(rows, 6, 1)

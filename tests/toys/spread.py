@@ -86,6 +86,11 @@ class Aloof(Spread):
         return states.sum(axis=1, keepdims=True) / 1000
 
 
+class Uneven(Spread):
+    def __init__(self, comm, pull=0.1):
+        super().__init__(comm, 1500 + comm.rank, "slices")
+
+
 class Shaped(Spread):
     def correlate(self, noise):
         return noise * (1 + self.numbers % 3) / 2 + self.largest(noise) / 10
@@ -101,6 +106,15 @@ class Given(Spread):
 class Observing(Spread):
     def observe(self, states, step, index):
         return states[:, index] * (1 + self.numbers[index] % 2) + self.largest(states) / 10
+
+
+class Blinded(Observing):
+    """Of the members at step 1, those that are too high in row 0 cannot be observed there."""
+
+    def observe(self, states, step, index):
+        values = super().observe(states, step, index)
+        values[(self.numbers[index] == 0) & (states[:, index] > 1) & (step == 1)] = np.nan
+        return values
 
 
 class Failing(Described):
