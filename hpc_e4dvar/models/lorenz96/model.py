@@ -52,7 +52,7 @@ class Lorenz96(Stepwise):
         self.size: int = int(size)
         self.forcing: float = float(forcing)
         self.time_step: float = float(time_step)
-        self.variables = [Variable("state", [Axis("x", np.arange(size), period=self.size)])]
+        self.variables = [Variable("state", [Axis("x", range(size), period=self.size)])]
         self.parameters = [Parameter("forcing", self.forcing, spread=1.0)]
         self._share = Share(self.size, comm)
         self.rows = slice(self._share.start, self._share.stop)
