@@ -89,6 +89,18 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     assert Path("output/report.html").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.launched
+def test_the_parallel_model_passes_its_check(tmp_path):
+    blocks = FENCE.findall(text(DOCS / "how-to" / "parallel-models.md"))
+    for name, language in ("ring.py", "python"), ("ring.toml", "toml"):
+        (tmp_path / name).write_text(dict(blocks)[language], encoding="utf-8")
+    words = "-m", "hpc_e4dvar", "check", "ring.toml", "--set", "parallel.ranks_per_member=3"
+    done = python(*words, ranks=3, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "ok: on 3 ranks" in done.stdout
+
+
 def test_the_second_tutorial_quotes_the_example():
     files = [text(own) for own in ROOT.glob("examples/groundwater/*.toml")]
     blocks = FENCE.findall(text(DOCS / "start" / "groundwater.md"))
