@@ -42,7 +42,7 @@ TEXT_FORMATS = {
     r"": "text.delimited:read_delimited",
 }
 #: The readers that keep the rules of `shares.py`. One of text then gets a piece as well.
-DIVISIBLE = (TEXT_FORMATS[""],)
+DIVISIBLE = ("netcdf.observations:read_netcdf", "text.delimited:read_delimited")
 
 #: A file is read in shares only if it has this many bytes, and this many for each rank.
 SMALLEST_SHARED, SMALLEST_SHARE = 2**18, 2**12
@@ -198,7 +198,7 @@ def _binary_reader(path: Path) -> str | None:
 
 
 def _read(path: Path, reader: str | None, size: int, reading: Reading, grid: Grid) -> Contents:
-    if is_shared() and (reader or is_packed(path)):
+    if is_shared() and (reader not in (None, *DIVISIBLE) or is_packed(path)):
         raise Indivisible
     if reader is None:
         if is_shared():

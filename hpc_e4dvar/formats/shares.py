@@ -101,6 +101,15 @@ def counted(count: int) -> tuple[int, int]:
     return sum(counts[: _READERS.get().rank]), sum(counts)
 
 
+def pooled_extent(numbers: np.ndarray) -> tuple[int, float, float] | None:
+    """How many `numbers` all shares have, if any, and the least and the greatest."""
+    own = (len(numbers), numbers.min(), numbers.max()) if len(numbers) else None
+    if not (shares := list(filter(None, pooled(own)))):
+        return None
+    counts, lows, highs = zip(*shares, strict=True)
+    return sum(counts), min(lows), max(highs)
+
+
 def distinct(items: Iterable[H]) -> list[H]:
     """The distinct `items` of all shares, in order of appearance."""
     return list(dict.fromkeys(chain.from_iterable(pooled(list(items)))))

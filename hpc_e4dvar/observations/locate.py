@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.formats.shares import anywhere, distinct, pooled
+from hpc_e4dvar.formats.shares import anywhere, distinct, pooled_extent
 from hpc_e4dvar.formats.table import Fate, Table
 from hpc_e4dvar.formats.times import elapsed_seconds
 from hpc_e4dvar.grid.geometry import Geometry
@@ -214,13 +214,11 @@ def _off_level(table: Table, name: str, level: Level, which: np.ndarray) -> np.n
     off, beyond = level.compare(places)
     counts = _usable(table.fate[which]) & np.isfinite(table.value[which])
     for chosen, fate in ((beyond, "are outside its domain"), (off & ~beyond, "are used")):
-        own = places[chosen & counts]
-        if shares := list(filter(None, pooled(len(own) and (len(own), own.min(), own.max())))):
-            sizes, lows, highs = zip(*shares, strict=True)
-            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (min(lows), max(highs))))
+        if extent := pooled_extent(places[chosen & counts]):
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in extent[1:]))
             table.warnings.append(
                 f"{table.source}: '{name}' has one level, {axis.name} = {axis.points[0]:g} "
-                f"{axis.units}. Its observations at {span} ({sum(sizes):,} in all) {fate}. To "
+                f"{axis.units}. Its observations at {span} ({extent[0]:,} in all) {fate}. To "
                 "put them all at that level, give it as their coordinates in "
                 "observations.variables."
             )

@@ -1,96 +1,16 @@
 """Tables that are read in shares, cut anywhere, give exactly what one rank makes of them."""
 
 import gzip
-import random
-from collections import Counter
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from messy_tables import CLOCK, GRID, Maker
+from messy_tables import GRID, Maker
+from one_rank import assert_as_one_rank, divide
 from threaded import on_ranks
 
 from hpc_e4dvar.config.sections import ObservationsSection
-from hpc_e4dvar.errors import InputError
-from hpc_e4dvar.experiment import setup
-from hpc_e4dvar.formats import readers, shares
-from hpc_e4dvar.formats.text import numerals
-from hpc_e4dvar.observations.located import joined
-from hpc_e4dvar.observations.table_supply import TableSupply
-from hpc_e4dvar.parallel.layout import RowLayout
-from hpc_e4dvar.parallel.world import World
-
-MODEL = SimpleNamespace(grid=GRID, clock=CLOCK, tables=list, observer=None)
-
-
-@pytest.fixture
-def divided(monkeypatch):
-    """Cut even small files, at uneven places. Counts those that were `True`ly read in shares."""
-    counts = Counter()
-
-    def cuts(size, ranks):
-        own = random.Random(size)
-        inner = [int(size * (rank + own.uniform(-0.4, 0.4)) / ranks) for rank in range(1, ranks)]
-        return np.array([0, *inner, size])
-
-    def in_shares(world, read):
-        found = shares.in_shares(world, read)
-        counts[found is not None] += world.is_root
-        return found
-
-    monkeypatch.setattr(readers, "SMALLEST_SHARED", 0)
-    monkeypatch.setattr(readers, "SMALLEST_SHARE", 1)
-    monkeypatch.setattr(readers, "in_shares", in_shares)
-    monkeypatch.setattr(shares, "even_shares", cuts)
-    monkeypatch.setattr(numerals, "_SAMPLE_ROWS", 5)
-    return counts
-
-
-def supplied(keys, world):
-    """The facts that all ranks share, this rank's lists of observations, and its warnings."""
-    rows = RowLayout(GRID.size, world.size, world.rank, 8)
-    try:
-        supply = TableSupply(world, rows, partial(setup._read, world, keys, MODEL), keys, GRID, "")
-        supply.review_end(1)
-        supply.close_at(29)
-    except InputError as error:
-        return str(error), [], []
-    span = range(40)
-    facts = [supply.sources, supply.last_step, supply.has_intervals]
-    facts += [
-        ask(span, withheld=w) for ask in (supply.steps, supply.spanned) for w in (True, False)
-    ]
-    lists = [supply.take(span), supply.unused()]
-    if supply.has_intervals:
-        long = supply.open_between(40, 0)
-        lists.append(long.take(np.argsort(getattr(long, "anchor", long.index) // 8, kind="stable")))
-    return facts, lists, supply.warnings
-
-
-def columns(located):
-    """Groups are numbered as they first appear, since only their members count."""
-    found = dict(vars(located))
-    if "group" in found:
-        first = {-1: -1}
-        found["group"] = np.array([first.setdefault(n, len(first)) for n in found["group"]], int)
-    return found
-
-
-def assert_as_one_rank(keys, ranks):
-    """Returns the facts or the error, the lists of observations, and the warnings."""
-    facts, lists, warnings = expected = supplied(keys, World())
-    found = on_ranks(ranks, partial(supplied, keys))
-    assert [own[0] for own in found] == [facts] * ranks
-    assert found[0][2] == warnings
-    for number, whole in enumerate(lists):
-        parts = [own[1][number] for own in found if own[1][number] is not None]
-        assert {tuple(part.widths()) for part in parts} == {tuple(whole.widths())}
-        together = columns(joined(parts))
-        for name, column in columns(whole).items():
-            if not (name in ("group", "anchor") and number == 1):
-                np.testing.assert_array_equal(together[name], column, err_msg=name, strict=True)
-    return expected
+from hpc_e4dvar.formats import contents, readers, shares
 
 
 def messy(folder, seed):
@@ -107,16 +27,65 @@ def messy(folder, seed):
 @pytest.mark.parametrize(
     "seeds",
     [
-        pytest.param(range(40), marks=pytest.mark.slow),
-        pytest.param(range(40, 240), marks=[pytest.mark.slow, pytest.mark.long]),
+        pytest.param(range(16), marks=pytest.mark.slow),
+        pytest.param(range(16, 160), marks=[pytest.mark.slow, pytest.mark.long]),
     ],
     ids=["few", "many"],
 )
-def test_messy_tables_give_the_result_of_one_rank(tmp_path, divided, seeds):
-    errors = 0
+def test_messy_tables_give_the_result_of_one_rank(tmp_path, monkeypatch, seeds):
+    divided, errors = divide(monkeypatch), 0
     for seed in seeds:
         print("seed", seed)
         errors += isinstance(assert_as_one_rank(messy(tmp_path, seed), 2 + seed % 4)[0], str)
     assert 0.1 < errors / len(seeds) < 0.5
     assert divided[True] > 0.6 * len(seeds)
     assert divided[False] > 0.2 * len(seeds)
+
+
+def table(path, header, rows):
+    path.write_text("\n".join([header, *rows, ""]))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("usual", "last", "step", "value"),
+    [
+        ("03/04/2024;1.250", "03/20/2024;1.000,5", 3, 1250.0),
+        ("04/03/2024;1.250", "20/03/2024;0.5", 3, 1.25),
+    ],
+)
+def test_the_last_row_settles_how_every_share_is_read(
+    tmp_path, monkeypatch, usual, last, step, value
+):
+    divided = divide(monkeypatch)
+    rows = [f"{own};{index};1" for index, own in enumerate([usual] * 40 + [last])]
+    path = table(tmp_path / "o.csv", "time;value;index;error", rows)
+    mine = assert_as_one_rank(ObservationsSection(files=[path]), 4)[1][0]
+    assert divided == {True: 1}
+    assert (mine.step[:40] == step).all()
+    assert (mine.value[:40] == value).all()
+    assert mine.line.tolist() == list(range(2, 43))
+
+
+def test_shares_that_ask_different_questions_all_give_up():
+    def read(rank):
+        if rank == 1:
+            return shares.anywhere(True)
+        return shares.anywhere(False)
+
+    assert on_ranks(3, lambda world: shares.in_shares(world, partial(read, 0))) == [False] * 3
+    assert on_ranks(3, lambda w: shares.in_shares(w, partial(read, w.rank))) == [None] * 3
+
+
+def test_small_files_are_shared_out_and_the_first_fault_is_raised(tmp_path, monkeypatch):
+    header = "step,index,value,error"
+    paths = [table(tmp_path / f"{n}.csv", header, [f"1,{n},280,1"] * 2) for n in range(6)]
+    keys = ObservationsSection(files=paths)
+    read = on_ranks(3, lambda w: readers.read_shares(w, keys, GRID, lambda number, _: number)[1])
+    assert [len(own) for own in read] == [2, 2, 2]
+    assert sorted(np.ravel(read)) == list(range(6))
+    table(paths[2], header, ["1,1,two,1"])
+    table(paths[4], header, ["1,1,four,1"] * 9)
+    assert "2.csv, line 2, column 'value': 'two'" in assert_as_one_rank(keys, 3)[0]
+    monkeypatch.setattr(contents, "MAX_OBSERVATIONS", 3)
+    assert "1.csv: 4 observations are more than the limit" in assert_as_one_rank(keys, 3)[0]

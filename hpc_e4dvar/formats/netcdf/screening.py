@@ -11,6 +11,7 @@ from hpc_e4dvar.formats.contents import Contents
 from hpc_e4dvar.formats.flags import rejected
 from hpc_e4dvar.formats.netcdf.quality import good_flags, meanings_of, unclear_flags
 from hpc_e4dvar.formats.netcdf.roles import Observed
+from hpc_e4dvar.formats.shares import anywhere, pooled_extent
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.names import listing
 
@@ -37,7 +38,7 @@ def apply_flags(
         unclear = [
             meaning
             for flag, meaning in unclear_flags(variable).items()
-            if not rejected(replace(scale, good_flags=[flag]), flags, keys)[present].all()
+            if anywhere(not rejected(replace(scale, good_flags=[flag]), flags, keys)[present].all())
         ]
         if unclear:
             table.warnings.append(
@@ -46,11 +47,12 @@ def apply_flags(
                 "observations.accept_flags."
             )
         if observed.zero_passes and flags.dtype.kind == "f":
-            used = (flags > 0) & (table.fate <= Fate.WITHHELD) & present
-            if used.any():
+            used = flags[(flags > 0) & (table.fate <= Fate.WITHHELD) & present]
+            if extent := pooled_extent(used):
+                count, least, most = extent
                 table.warnings.append(
-                    f"{table.source}: {used.sum():,} values of '{observed.name}' have quality "
-                    f"flags from {flags[used].min():g} to {flags[used].max():g}, and are used. "
+                    f"{table.source}: {count:,} values of '{observed.name}' have quality "
+                    f"flags from {least:g} to {most:g}, and are used. "
                     "Many IODA files pass only 0: set observations.max_flag to 0 for those, "
                     "or to 3 for the marks of PREPBUFR."
                 )
