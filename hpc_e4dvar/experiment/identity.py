@@ -5,7 +5,6 @@ Files count by their contents, so inputs and results can be moved.
 
 import ast
 import glob
-import hashlib
 import inspect
 import json
 import os
@@ -22,6 +21,7 @@ from hpc_e4dvar.config.fields import referred_files
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import find_class
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.digests import are_same, file_digest, shared_digests
 from hpc_e4dvar.experiment.setup import Setup
 from hpc_e4dvar.observations.hashes import mix, operator_hashes
 from hpc_e4dvar.observations.located import Located
@@ -54,13 +54,14 @@ def identify(setup: Setup) -> Identity:
     """The run's identity, on rank 0. Every rank calls this."""
     last_step = setup.schedule[setup.schedule.count - 1].end
     digest, identity = _observations_digest(setup, last_step), {}
-    config = setup.config
+    config, paths = setup.config, setup.config.observations.files
+    files = shared_digests(setup.transposer.world, paths) if paths else []
 
     def describe() -> None:
         identity["configuration"] = _without_paths(config)
-        identity["files"] = {label: _file_digest(path) for label, path in _model_files(config)}
+        identity["files"] = {label: file_digest(path) for label, path in _model_files(config)}
         identity["observations"] = {
-            "files": [_file_digest(path) for path in config.observations.files],
+            "files": files,
             "last_step": last_step,
             "digest": digest,
         }
@@ -89,7 +90,8 @@ def require_same(
                     f"{label.partition('/')[0]}: {paths.get(label, label)} has changed since the "
                     f"run in {folder} began. Put back the earlier contents, {_ELSE}."
                 )
-        return bool(before["observations"]["files"] == now["observations"]["files"])
+        digests = before["observations"]["files"], now["observations"]["files"]
+        return are_same(setup.config.observations.files, *digests)
 
     if setup.transposer.world.on_root(compare):
         return warnings
@@ -249,16 +251,6 @@ def _imported(source: Path, seen: set[Path]) -> Iterator[Path]:
             seen.add(path)
             yield path
             yield from _imported(path, seen)
-
-
-def _file_digest(path: Path) -> str:
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check its permissions."
-        ) from None
 
 
 def _observations_digest(setup: Setup, last_step: int) -> str:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from launching import assert_same_bits, command
 
 from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.grid.state import Grid
@@ -12,7 +13,6 @@ from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.observations.supply import TwinSupply
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.streams import Purpose, stream
-from launching import assert_same_bits, command
 
 CASE = """\
 [model]
