@@ -27,23 +27,15 @@ DENSITY = 2
 
 
 def table(size: int, path: str) -> None:
-    """Noisy observations of a Lorenz-96 run, whose cluster moves from window to window."""
-    from hpc_e4dvar.models.lorenz96 import Lorenz96
-
-    random, model, count, parts = np.random.default_rng(0), Lorenz96(size), DENSITY * size, []
-    state = model.initial_state()[None]
+    """Draws from the climate of Lorenz-96, whose cluster moves from window to window."""
+    random, count, parts = np.random.default_rng(0), DENSITY * size, []
     for window in range(WINDOWS):
-        state = model.advance(state, window, 1)
         first = size * (1 + 7 * window) // 20
         dense = random.integers(first, first + size // 10, count * 9 // 10)
-        rest = (first + random.integers(size // 10, size, count // 10)) % size
-        index = np.r_[dense, rest]
-        value = state[0, index] + random.normal(size=len(index))
-        parts.append(
-            np.column_stack([np.full(len(index), window + 1), index, value, index * 0 + 1])
-        )
-    header, formats = "step,index,value,error", "%d,%d,%.4f,%d"
-    np.savetxt(path, np.vstack(parts), formats, header=header, comments="")
+        index = np.r_[dense, (first + random.integers(size // 10, size, count // 10)) % size]
+        value = random.normal(2.3, 3.6, len(index))
+        parts.append(np.column_stack([np.full(len(index), window + 1), index, value]))
+    np.savetxt(path, np.vstack(parts), "%d,%d,%.4f,5", header="step,index,value,error", comments="")
 
 
 def one_run(size: int, folder: str, clock: str) -> None:
@@ -115,6 +107,7 @@ def main() -> None:
         print("Processor time, the slowest rank's over the mean:")
         for ranks in options.ranks:
             times = np.array(launch(ranks, options.size, folder, "processor")["ranks"])
+            print(times.T.round(3))
             local, whole = times.max(axis=0) / times.mean(axis=0)
             print(
                 f"  {ranks} ranks: {local:.2f} in the local analysis, and {whole:.2f} with "
