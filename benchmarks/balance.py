@@ -107,7 +107,6 @@ def main() -> None:
         print("Processor time, the slowest rank's over the mean:")
         for ranks in options.ranks:
             times = np.array(launch(ranks, options.size, folder, "processor")["ranks"])
-            print(times.T.round(3))
             local, whole = times.max(axis=0) / times.mean(axis=0)
             print(
                 f"  {ranks} ranks: {local:.2f} in the local analysis, and {whole:.2f} with "

@@ -128,13 +128,18 @@ class Lending:
                     waiting.setdefault(helper, []).append(coords[first:last])
         while world.max(np.array([len(waiting)], np.int64))[0]:
             outgoing: list[Any] = [None] * world.size
-            values = 0
+            sent, values = [], 0
             while waiting and values < PARCEL_VALUES:
                 helper, pieces = waiting.popitem()
-                outgoing[helper] = world.rank, (near := self._solver.around(np.vstack(pieces)))
-                values += near[1].size
-            for lender, near in world.exchange(outgoing):
-                self._guests[lender] = build(*near)
+                coords, responses, innovation = self._solver.around(np.vstack(pieces))
+                outgoing[helper] = world.rank, coords, responses.shape, innovation
+                sent.append((helper, responses))
+                values += responses.size
+            # The bulk goes from array to array.
+            arrived = [(r, at, np.empty(shape), d) for r, at, shape, d in world.exchange(outgoing)]
+            with world.swapping(sent, [(lender, room) for lender, _, room, _ in arrived]):
+                pass
+            self._guests |= {lender: build(*near) for lender, *near in arrived}
 
     def solve(self, turn: int, job: Job) -> tuple[np.ndarray, np.ndarray]:
         """As `LocalSolver.solve`, for this rank's block `turn`."""

@@ -12,14 +12,14 @@ instead: the prior's departures, all shrunk alike, about the analysed mean. That
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import frame, on_frame
 from hpc_e4dvar.analysis.information import reduce_rows
 from hpc_e4dvar.cycle.lending import Job, Lending
-from hpc_e4dvar.cycle.neighbourhoods import Neighbourhoods, Whitened
+from hpc_e4dvar.cycle.neighbourhoods import Nearby, Neighbourhoods
 from hpc_e4dvar.cycle.updates import Block, ObservedBlock, Update
 from hpc_e4dvar.grid.taper import Taper
 from hpc_e4dvar.parallel.world import World
@@ -30,6 +30,15 @@ BUNDLE = 0.1
 SAFE_TRACE = 200.0
 #: and tr G itself at most this, beyond which their departures would drown in round-off.
 RESOLVED_TRACE = 1e6
+
+
+class _Used(NamedTuple):
+    """`which` observations of a `block` are assimilated, and their `place` among this rank's."""
+
+    rows: slice | None
+    block: ObservedBlock
+    which: slice | np.ndarray
+    place: slice
 
 
 class LocalUpdate(Update):
@@ -58,19 +67,28 @@ class LocalUpdate(Update):
         self._centre = on_frame(self.basis.centre, 0.0)
         self._dropped = self._whole.shape[1] - self._encode.shape[1]
         self._observed = {local.turn(b.rows): len(b.value) for b in observed if b.rows}
-        self._used = [block for block in observed if np.count_nonzero(block.scale)]
+        self._used, coords, count = [], [local.nowhere], 0
+        for block in observed:
+            if used := np.count_nonzero(block.scale):
+                assert block.coords is not None
+                which = slice(None) if used == len(block.scale) else block.scale > 0
+                self._used.append(
+                    _Used(block.rows, block, which, slice(count, count := count + used))
+                )
+                coords.append(block.coords[which])
+        self._nearby = nearby = Nearby(local, np.concatenate(coords), self._whole.shape[1])
+        self._innovation = nearby.innovation[nearby.own]
+        if earlier:
+            earlier._before = None  # from now on it is only undone
+        for part in earlier.in_turn(self._used) if earlier else self._used:
+            self._whiten(part, nearby.responses[nearby.own][part.place])
         if not earlier:
-            self._own = [self._whitened(block) for block in self._used]
             return
-        earlier._before = None  # it is only undone from now on
-        placed = [(block.rows, block) for block in self._used if block.rows]
-        self._own = [self._whitened(b) for _, b in earlier.in_turn(placed)]
-        now, then = (np.concatenate([[], *(p[2] for p in u._own)]) for u in (self, earlier))
+        now, then = self._innovation, earlier._innovation
         moved = len(now) and len(then) and np.ptp([now, then], axis=0).max() > tolerance
         self._rise = self.solution.cost[0] / (earlier.solution.cost[0] or np.inf) - 1
         settled = abs(self._rise) <= tolerance * (1 + self._rise)
         self.converged = not _anywhere(local.world, moved) or settled
-        earlier._own = []
 
     def prepare(self, **prior: Any) -> None:
         """Send this rank's observations to the ranks that will solve the domains that they reach.
@@ -81,60 +99,65 @@ class LocalUpdate(Update):
         build = partial(local.kernels.LocalSolver, local.taper, dropped=self._dropped, **prior)
         if local.placeless and modes:
             self._whole_solver = self._everywhere(local.world, prior)
-        nearby = local.nearby(self._own)
-        if self.last:
-            self._own = []
-        else:
-            trace, before = self._largest_trace(*nearby[:2]) if nearby else 0.0, self._before
+        (nearby := self._nearby).complete()
+        if not self.last:
+            trace, before = self._largest_trace(), self._before
             safe = trace * local.variation <= SAFE_TRACE and trace <= RESOLVED_TRACE
             astray = before and (before.bundle or self._rise * local.variation > 0.1)
             self.bundle = _anywhere(local.world, astray or not safe)
-        solver, self._used = build(*nearby) if nearby and modes else None, []
+        given, self._used = (nearby.coords, nearby.responses, nearby.innovation), []
+        solver = build(*given) if len(nearby.coords) and modes else None
+        del self._nearby
         self._lending = Lending(local, solver, build, modes, self._observed)
         self._acts = bool(modes or self.bundle or self._before)
 
     def _everywhere(self, world: World, prior: dict[str, Any]) -> Any:
         """A solver with all ranks' observations at one point. They are reduced block by block."""
-        count = self._whole.shape[1]
-        own = [reduce_rows(np.column_stack(part[1:]), count) for part in self._own]
+        count, responses = self._whole.shape[1], self._nearby.responses[self._nearby.own]
+        own = [
+            reduce_rows(
+                np.column_stack([responses[part.place], self._innovation[part.place]]), count
+            )
+            for part in self._used
+        ]
         parts = [part for rank in world.gather(own) for part in rank]
         rows = world.on_root(lambda: reduce_rows(np.vstack(parts), count))
         given = np.zeros((len(rows), 1)), rows[:, :-1], rows[:, -1]
         return self._local.kernels.LocalSolver(Taper(1.0), *given, dropped=self._dropped, **prior)
 
-    def _largest_trace(self, sites: np.ndarray, responses: np.ndarray) -> float:
-        """The largest tr G in the observations' own domains, from those at `sites`."""
-        local, lengths, least = self._local, np.linalg.norm(responses, axis=1), 1.0
+    def _largest_trace(self) -> float:
+        """The largest tr G in the own domains of this rank's observations."""
+        local, lengths, least = self._local, np.linalg.norm(self._nearby.responses, axis=1), 1.0
         # With one direction as long as all of them together, the transform is (1 + tr G)^(−½).
         solver = local.kernels.LocalSolver(
-            local.taper, sites, lengths[:, None], lengths, inflation=1.0, members=2
+            local.taper, self._nearby.coords, lengths[:, None], lengths, inflation=1.0, members=2
         )
-        for block in self._used:
-            assert block.rows
-            assert block.anchors is not None
-            coords, of_row, placed = local.domains[local.turn(block.rows)]
-            homes = np.unique(of_row[block.anchors[block.scale > 0]])
-            points = coords[homes[placed[homes]]]
+        for part in self._used:
+            turn, homes = self._homes(part)
+            coords, _, placed = local.domains[turn]
+            points = coords[np.unique(homes[placed[homes]])]
             solver.solve(points, np.arange(len(points)), roots := np.ones((len(points), 1)))
             least = roots.min(initial=least)
         return float(least**-2 - 1)
 
-    def _whitened(self, block: ObservedBlock) -> Whitened:
-        """Coordinates, responses and innovations of the observations to assimilate."""
-        assert block.coords is not None
-        used = slice(None) if np.count_nonzero(block.scale) == len(block.scale) else block.scale > 0
-        framed, scale = frame(block.predicted[:, used]), block.scale[used]
-        responses = framed.T @ self._whole
-        innovation = block.value[used] - framed[-1] - self._centre @ framed
+    def _homes(self, part: _Used) -> tuple[int, np.ndarray]:
+        """The observations' turn, and their own domains."""
+        assert part.rows
+        assert part.block.anchors is not None
+        turn = self._local.turn(part.rows)
+        return turn, self._local.domains[turn].of_row[part.block.anchors[part.which]]
+
+    def _whiten(self, part: _Used, responses: np.ndarray) -> None:
+        """Fill in their `responses` and innovations."""
+        _, block, which, place = part
+        framed, scale = frame(block.predicted[:, which]), block.scale[which]
+        np.matmul(framed.T, self._whole, out=responses)
+        innovation = block.value[which] - framed[-1] - self._centre @ framed
         if self._before:
-            assert block.rows
-            assert block.anchors is not None
-            turn = self._local.turn(block.rows)
-            domain = self._local.domains[turn].of_row[block.anchors[used]]
             with self._timer.phase("local"):
-                innovation += self._before._undo(turn, domain, responses[:, self._dropped :])
+                innovation += self._before._undo(*self._homes(part), responses[:, self._dropped :])
         responses *= scale[:, None]
-        return block.coords[used], responses, innovation * scale
+        np.multiply(innovation, scale, out=self._innovation[place])
 
     def _solve(
         self,
@@ -146,7 +169,8 @@ class LocalUpdate(Update):
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `LocalSolver.solve`, for the domains of block `turn` that have any `vectors`."""
         coords, _, placed = self._local.domains[turn]
-        power, present = self._local.kernels.KEEP if self.bundle else power, np.zeros_like(placed)
+        power = self._local.kernels.KEEP if self.bundle else power
+        present = np.zeros(len(placed), bool)
         present[domain] = True
         job = Job(coords, domain, vectors, power, present & placed, coefficients)
         shift, inflation = self._lending.solve(turn, job)

@@ -11,9 +11,6 @@ from hpc_e4dvar.grid.taper import Region, Taper, domains
 from hpc_e4dvar.parallel.layout import RowLayout
 from hpc_e4dvar.parallel.world import World
 
-#: Observations' coordinates, responses and innovations.
-Whitened = tuple[np.ndarray, ...]
-
 
 class Domains(NamedTuple):
     """A row block's domains: their `coords`, that `of_row`, and which are `placed`."""
@@ -42,6 +39,8 @@ class Neighbourhoods:
         self.world, self.taper, self.rows, self.placeless = world, taper, rows, placeless
         self.kernels: Any = world.root_first(lambda: import_module("hpc_e4dvar.analysis.local"))
         own = coords(rows.own)
+        #: The coordinates of no points.
+        self.nowhere = own[:0].copy()
         self.regions = world.allgather(taper.region(own))
         found = (domains(own[rows.local(block)]) for block in rows.blocks())
         self.domains = [Domains(at, of_row, ~taper.placeless(at)) for at, of_row in found]
@@ -65,26 +64,43 @@ class Neighbourhoods:
         counts = [len(region.lower) for region in self.regions]
         return Region(lower, upper), np.repeat(np.arange(len(counts)), counts)
 
-    def nearby(self, own: list[Whitened]) -> Whitened | None:
-        """All ranks' observations that may reach this rank's rows, from its `own` blocks of them.
+    def reached(self, coords: np.ndarray) -> dict[int, np.ndarray]:
+        """For each other rank, which of the observations at `coords` may reach its rows."""
+        if self.world.size == 1 or not len(coords):
+            return {}
+        boxes, owners = self._boxes
+        ranks = set(owners[self.taper.touched(boxes, coords)].tolist()) - {self.world.rank}
+        near = {r: np.flatnonzero(self.taper.near(self.regions[r], coords)) for r in sorted(ranks)}
+        return {rank: which for rank, which in near.items() if len(which)}
 
-        They keep the order of ranks and blocks. Every rank calls this.
-        """
-        world, taper = self.world, self.taper
-        outgoing: list[list[Whitened] | None] = [None] * world.size
-        if own and world.size > 1:
-            coords = np.vstack([part[0] for part in own])
-            starts = np.cumsum([0, *(len(part[0]) for part in own)])
-            boxes, ranks = self._boxes
-            for rank in set(ranks[taper.touched(boxes, coords)].tolist()) - {world.rank}:
-                near = taper.near(self.regions[rank], coords)
-                blocks = np.flatnonzero(np.logical_or.reduceat(near, starts[:-1])).tolist()
-                outgoing[rank] = [
-                    tuple(column[near[starts[k] : starts[k + 1]]] for column in own[k])
-                    for k in blocks
-                ] or None
-        outgoing[world.rank] = own  # sorting out the far ones would cost more than it saves
-        parts = [part for rank in world.exchange(outgoing) for part in rank]
-        if len(parts) < 2:
-            return parts[0] if parts else None
-        return tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+class Nearby:
+    """The observations that may reach this rank's rows, in order of rank, with so many `modes`.
+
+    Every rank makes one from the `coords` of its observations, fills in its `own` part of the
+    `responses` and the `innovation`, and then calls `complete`. So no response is copied here.
+    """
+
+    def __init__(self, local: Neighbourhoods, coords: np.ndarray, modes: int) -> None:
+        self._world = world = local.world
+        self._sent = local.reached(coords)
+        outgoing: list[tuple[int, np.ndarray] | None] = [None] * world.size
+        for rank, which in self._sent.items():
+            outgoing[rank] = world.rank, coords[which]
+        outgoing[world.rank] = world.rank, coords  # sorting out the far ones would not pay
+        arrived, count = world.exchange(outgoing), 0
+        self._parts = {}
+        for rank, part in arrived:
+            self._parts[rank] = slice(count, count := count + len(part))
+        self.own = self._parts.pop(world.rank)
+        self.coords = np.concatenate([part for _, part in arrived]) if self._parts else coords
+        self.responses, self.innovation = np.empty((count, modes)), np.empty(count)
+
+    def complete(self) -> None:
+        """Get the other ranks' parts."""
+        if self._sent or self._parts:
+            columns, first = (self.responses, self.innovation), self.own.start
+            sent = [(r, c[first + which]) for r, which in self._sent.items() for c in columns]
+            wanted = [(r, c[part]) for r, part in self._parts.items() for c in columns]
+            with self._world.swapping(sent, wanted):
+                pass

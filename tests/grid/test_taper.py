@@ -101,10 +101,32 @@ def test_near_holds_every_point_within_reach(space, count, seed):
     assert count or not near.any()
 
 
+@pytest.mark.parametrize("space", SPACES)
+def test_a_few_points_need_only_the_boxes_and_observations_around_them(space):
+    rng = np.random.default_rng(1)
+    geometry, points, sites = SPACES[space][0], draw(space, 60, rng), draw(space, 300, rng)
+    reached, region = weights(geometry, points, sites) > 0, geometry.region(points)  # a box each
+    for pair in np.split(np.arange(20), 10):
+        assert geometry.touched(region, sites[pair])[reached[:, pair].any(axis=1)].all()
+
+    def solved(*observations):
+        solver = LocalSolver(geometry, *observations, inflation=None, members=4)
+        vectors, coefficients = np.tile(np.eye(3), (2, 1)), np.zeros((2, 3))
+        shift, _ = solver.solve(points[:2], np.arange(6) // 3, vectors, coefficients=coefficients)
+        np.testing.assert_allclose(coefficients.ravel(), shift, atol=1e-12)
+        return solver, np.r_[shift, vectors.ravel(), coefficients.ravel()]
+
+    solver, expected = solved(sites, rng.normal(size=(300, 3)), rng.normal(size=300))
+    np.testing.assert_array_equal(solver.counts(points), reached.sum(axis=1))
+    np.testing.assert_array_equal(solved(*solver.around(points[:2]))[1], expected)
+
+
 def test_near_is_tight_for_a_slab_of_a_torus():
     geometry, grid = Taper(4.5, (100.0, 100.0)), np.indices((100, 100)).reshape(2, -1).T * 1.0
     near = geometry.near(geometry.region(grid[:2000]), grid)
     assert set(grid[near, 0]) == {*range(96, 100), *range(24)}
+    touched = geometry.touched(geometry.region(grid[:6400]), grid[9900:])
+    assert np.flatnonzero(touched).tolist() == [0, 1, 2, 3]
 
 
 def test_domains_join_equal_rows_in_order_of_appearance():
