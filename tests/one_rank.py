@@ -80,7 +80,7 @@ def assert_as_one_rank(keys, ranks):
     assert [own[0] for own in found] == [facts] * ranks
     assert found[0][2] == warnings
     for number, whole in enumerate(lists):
-        parts = [own[1][number] for own in found if own[1][number] is not None]
+        parts = [own[1][number] for own in found]
         assert {tuple(part.widths()) for part in parts} == {tuple(whole.widths())}
         together = columns(joined(parts))
         for name, column in columns(whole).items():

@@ -13,7 +13,7 @@ from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.dealing import dealt, end_to_end
 from hpc_e4dvar.observations.groups import Grouped, anchor_groups, anchors
 from hpc_e4dvar.observations.intervals import covered, first_steps, statistics
-from hpc_e4dvar.observations.located import Located, joined
+from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.observations.plausible import review_end
 from hpc_e4dvar.observations.supply import Supply
 from hpc_e4dvar.observations.thinning import thin
@@ -108,8 +108,7 @@ class TableSupply(Supply):
             unused = [*self._thinned, own.take(own.fate > Fate.WITHHELD)]
             for part in unused:
                 part.rows, part.weights = part.rows[:, :1], part.weights[:, :1]  # none is simulated
-            shares = self._world.gather(end_to_end(self._world, unused))
-            self._unused = joined(shares) if shares else None
+            self._unused = end_to_end(self._world, unused)
             self._mine = self._dealt(own.fate <= Fate.WITHHELD)
         del self._stretch, self._thinned
 

@@ -77,7 +77,7 @@ def check(
         for warning in setting_warnings(config):
             say(f"configuration  {WARNING}{warning}")
         if (unused := setup.supply.unused()) is not None:
-            say(f"observations   ok: {len(unused):,} cannot be used")
+            say(f"observations   ok: {sum(world.allgather(len(unused))):,} cannot be used")
         for warning in setup.supply.warnings:
             if warning not in setup.model.warnings:
                 say(f"observations   {WARNING}{warning}")
