@@ -57,7 +57,7 @@ def test_values_and_what_travels(comm, monkeypatch, batches, chunk):
             for step in (0, 1, 3, 4)
         ]
         assert calls == (wanted if members.own else [])
-        replies = [part for part in arrived if isinstance(part, np.ndarray)]
+        replies = [part[2] for part in arrived if len(part) == 3]  # requests have two fields
         assert bool(members.own) == (len(replies) < len(arrived))
         assert all(part.size <= chunk + members.total for part in replies)
 
