@@ -8,6 +8,7 @@ is even already has no messages. A domain's bits do not depend on who solves it.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,18 +74,19 @@ class Lending:
 
     def _costs(self, modes: int) -> list[np.ndarray]:
         """Nanoseconds for each domain of each block. Only their ratios matter much."""
-        blocks = self._local.domains if self._solver else []
-        samples = [block.coords[::SAMPLE] for block in blocks]
-        placed = np.concatenate([np.empty(0, bool), *(b.placed[::SAMPLE] for b in blocks)])
-        counts = np.zeros(len(placed))
-        if blocks:
-            counts[placed] = self._solver.counts(np.vstack(samples)[placed])
+        if not (self._solver and (blocks := self._local.domains)):
+            return []
+        samples = [_sample(len(block.coords)) for block in blocks]
+        pairs = list(zip(blocks, samples, strict=True))
+        placed = np.concatenate([block.placed[sample] for block, sample in pairs])
+        coords = np.concatenate([block.coords[sample] for block, sample in pairs])
+        counts, costs, first = np.zeros(len(placed)), [], 0
+        counts[placed] = self._solver.counts(coords[placed])
         fixed, each, vector = _prices(modes)
-        sampled = 50 + counts * each
-        ends, costs = np.cumsum([len(sample) for sample in samples]).tolist(), []
-        for block, sample, end in zip(blocks, samples, ends, strict=True):
-            part, depth = slice(end - len(sample), end), len(block.of_row) / len(block.coords)
-            cost = sampled[part] + (counts[part] > 0) * (fixed + LEVELS * depth * vector)
+        for block, sample in pairs:
+            own, first = counts[first : first + len(sample)], first + len(sample)
+            depth = len(block.of_row) / len(block.coords)
+            cost = 50 + own * each + (own > 0) * (fixed + LEVELS * depth * vector)
             costs.append(cost.repeat(SAMPLE)[: len(block.coords)] * block.placed)
         return costs
 
@@ -203,6 +205,13 @@ class Lending:
     def _exchange(self, outgoing: list[Any]) -> list[Any]:
         with self._world.timer.phase("transpose"):
             return self._world.exchange(outgoing)
+
+
+@lru_cache(maxsize=8)
+def _sample(count: int) -> np.ndarray:
+    """One of each `SAMPLE` in `count` domains. A fixed stride could keep hitting the same layer."""
+    number = np.arange(-(-count // SAMPLE))
+    return np.minimum((number + number * 0.618034 % 1) * SAMPLE, count - 1).astype(int)
 
 
 def _prices(modes: int) -> tuple[float, float, float]:

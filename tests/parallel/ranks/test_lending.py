@@ -4,12 +4,16 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import tomli_w
+from grid_files import read, write
+from launching import assert_same_bits
 from mpi4py import MPI
 from setups import toy, write_table
 from test_same_bits import compare
 
 import hpc_e4dvar
 from hpc_e4dvar.cycle import lending
+from hpc_e4dvar.experiment.files.analyze import analyze_files
 from hpc_e4dvar.parallel import loans, transpose
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(100)]
@@ -72,6 +76,14 @@ def test_a_cluster_is_shared_even_by_ranks_with_no_rows(comm, work, size):
     assert min(count["domains"] for count in counts) > 0
 
 
+def test_a_cluster_in_one_of_sixteen_layers_is_seen(comm, work):
+    coords = np.indices((512, 16)).reshape(2, -1).T
+    places = 16 * np.random.default_rng(1).integers(50, size=20_000) + 15
+    counts = analyse(comm, coords, places, work, radius=20, vertical_radius=4)
+    pairs = [count["observations"] for count in counts]
+    assert max(pairs) < 0.75 * sum(pairs)
+
+
 def test_an_even_load_stays_at_home(comm, work):
     rows = np.arange(size := 1024 * comm.size)
     counts = analyse(comm, rows, rows, work, radius=40, period=size)
@@ -112,3 +124,47 @@ def test_runs_with_a_moving_cluster_of_sums(comm, folder, work, eager, name):
     config = toy("Sheet", observations={"files": [folder / "o.csv"]}, localization={"radius": 4})
     compare(comm, folder, config, RUNS[name] | {"window.count": 2})
     assert comm.allreduce(work["lent"])
+
+
+def test_members_that_span_ranks(comm, folder, work, eager):
+    if comm.rank == 0:
+        rows = [(1 + k % 2, k % 97 + 1000 * (k % 2), k % 5, 4) for k in range(300)]
+        write_table(folder / "o.csv", "step,index,value,error", rows)
+    config = {
+        "model": {"name": "lorenz96", "size": 1500},
+        "window": {"steps": 1, "count": 2},
+        "ensemble": {"size": 6, "spread": 1.0},
+        "localization": {"radius": 9},
+        "observations": {"files": [folder / "o.csv"]},
+    }
+    hpc_e4dvar.run(config, folder / "all", overrides={"parallel.ranks_per_member": comm.size})
+    assert comm.allreduce(work["lent"])
+    if comm.rank == 0:
+        hpc_e4dvar.run(config, folder / "one", comm=MPI.COMM_SELF)
+        assert_same_bits(folder / "all", folder / "one")
+
+
+def test_member_files(comm, folder, work, eager, monkeypatch):
+    if comm.rank == 0:
+        random, x = np.random.default_rng(4), ("x", np.arange(900.0))
+        for number in range(5):
+            write(folder / f"m{number}.nc", x=x, v=("x", random.normal(size=900)))
+        rows = [(0, place, 0.5, 2) for place in random.uniform(400, 490, 200)]
+        write_table(folder / "o.csv", "step,x,value,error", rows)
+        keys = {
+            "ensemble": {"files": ["m*.nc"], "variables": ["v"]},
+            "observations": {"files": ["o.csv"]},
+            "localization": {"radius": 9},
+        }
+        (folder / "c.toml").write_text(tomli_w.dumps(keys))
+    comm.barrier()
+    analyze_files(folder / "c.toml", folder / "lent")
+    assert comm.allreduce(work.pop("lent", 0))
+    monkeypatch.setattr(loans, "TURN", 10**15)
+    analyze_files(folder / "c.toml", folder / "kept")
+    assert not comm.allreduce(work["lent"])
+    for number in range(5) if comm.rank == 0 else ():
+        lent, kept = (
+            read(folder / f"{run}/analysis/m{number}.nc", "v") for run in ("lent", "kept")
+        )
+        assert np.array_equal(lent, kept)
