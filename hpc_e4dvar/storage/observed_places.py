@@ -49,7 +49,7 @@ class ObservedPlaces:
             given = dict(zip(self._kinds[code], place, strict=False))
             for kind, position in self._positions[code].items():
                 column, values = columns[kind, *position[1:]], given.get(kind)
-                column[own] = np.broadcast_to(position.values, shape).flat[index[own] - rows.start]
+                column[own] = position.at(shape, index[own] - rows.start)
                 if values is None:
                     continue
                 if kind == "longitude" and np.nanmax(position.values) <= 180:

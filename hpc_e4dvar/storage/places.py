@@ -1,6 +1,6 @@
 """Where a grid's values lie, as CF coordinates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,15 @@ _DIRECTIONS = {"depth": "down", "height": "up", "altitude": "up"}
 class Position(NamedTuple):
     """One coordinate of a variable. `values` has its dimensions, of length 1 where constant."""
 
-    values: np.ndarray
+    values: Any
     units: str = ""
     positive: str | None = None
+
+    def at(self, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
+        """Its value in `rows` of a variable of that `shape`. `values` may be the only `Axis`."""
+        if isinstance(self.values, Axis):
+            return self.values.at(rows)
+        return np.broadcast_to(self.values, shape).flat[rows]
 
 
 def auxiliary(grid: Grid, variable: Variable) -> dict[str, Position]:
@@ -52,8 +58,10 @@ def positions(grid: Grid, variable: Variable) -> dict[str, Position]:
     placed = bool(own.keys() & {"longitude", "x"})
     for along, axis in enumerate(variable.axes):
         if not (axis.index or axis.name == "index" or (placed and axis.kind == "horizontal")):
-            values = axis.points.reshape(
-                [-1 if i == along else 1 for i in range(len(variable.axes))]
+            shape = [-1 if i == along else 1 for i in range(len(variable.axes))]
+            # A variable's only axis is as long as itself, so a range is left unbuilt.
+            values = (
+                axis if shape == [-1] and axis.kind != "longitude" else axis.points.reshape(shape)
             )
             name = axis.name if axis.kind in ("horizontal", "other") else axis.kind
             found[name] = Position(values, axis.units * (name not in _DEGREES), direction(axis))
@@ -90,11 +98,12 @@ class Coordinates:
         #: The dimension of each axis.
         self.dimensions: dict[str, str] = {}
         for name, axis in axes.items():
-            length, counts = len(axis.points), name == "index" and not grid.named
+            length, counts = axis.size, name == "index" and not grid.named
             own_name = self.dimensions[name] = free_name(file, name)
-            dtype = np.int64 if counts else axis.points.dtype
+            dtype = np.int64 if counts else float
             entry = coordinate(file, own_name, length, dtype, name, **_axis_attributes(axis))
-            entry.values = range(length) if counts else axis.points
+            stated = axis.values if isinstance(axis.values, range) else axis.points
+            entry.values = range(length) if counts else stated
         for name, variable in grid.variables.items():
             own = auxiliary(grid, variable)
             names = {kind: self._position(variable, kind, own[kind]) for kind in own}

@@ -124,7 +124,7 @@ class SharedFile:
                 for part in pieces(world, len(flat)):
                     own = flat[part]
                     if isinstance(own, range):
-                        own = np.arange(own.start, own.stop)
+                        own = np.arange(own.start, own.stop, own.step)
                     self.put(name, part.start, own)
 
 

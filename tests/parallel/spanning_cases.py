@@ -87,16 +87,20 @@ def no_whole_member(folder):
         tracemalloc.reset_peak()
         return trace
 
-    run(folder / "imports", "Spread", keys | {"model.size": 6000, "window.count": 1}, 4)
+    run(folder / "imports", "Line", keys | {"model.size": 6000, "window.count": 1}, 4)
     Spread.advanced, trace.before = 0, 0
     tracemalloc.start()
     sys.settrace(trace)
     for count, span in (1, 4), (2, 8):
-        run(folder / "out", "Spread", keys | {"window.count": count}, span, resume=True)
+        run(folder / "out", "Line", keys | {"window.count": count}, span, resume=True)
         assert Spread.advanced
         Spread.advanced = 0
     sys.settrace(None)
     assert not found, found
+    if WORLD.rank == 0:
+        assert (load(folder / "out")["x"] == 10 + 2 * np.arange(size)).all()
+        observed = load(folder / "out", "observations.nc")
+        assert (observed["x"] == 10 + 2 * observed["index"]).all()
 
 
 def fringe(folder):

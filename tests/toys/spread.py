@@ -79,6 +79,14 @@ class Described(Spread):
         return states
 
 
+class Line(Spread):
+    """Its one variable has an axis as long as the state."""
+
+    @property
+    def variables(self):
+        return [Variable("height", [Axis("x", range(10, 10 + 2 * self.size, 2))])]
+
+
 class Aloof(Spread):
     """It forgets to ask the other ranks."""
 
