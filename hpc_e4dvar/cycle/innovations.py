@@ -121,6 +121,6 @@ class Innovations:
         columns["anchor"] = anchors(own)
         if not isinstance(self._supply, TwinSupply):  # whose observations lie on rows
             columns |= place_columns(own) | interval_columns(own)
-        if (fresh := own.step >= first).all():
+        if not first or (fresh := own.step >= first).all():
             return columns
         return {name: column[fresh] for name, column in columns.items()}

@@ -82,7 +82,8 @@ class Recorder:
         }
         if basis.modes is not None:
             solved["unused_share"] = basis.unused
-        observed = innovations.record(window.fresh.start)
+        fresh = window.fresh.start
+        observed = innovations.record(fresh if window.observed.start < fresh else 0)
         size = _WINDOW_BYTES + 6 * fields.spread.nbytes + _OBSERVATION_BYTES * len(observed["step"])
         return Record(window, fields, observed, solved, basis.widening, size)
 

@@ -126,14 +126,20 @@ def run_warnings(
 def _growth(setup: Setup, column: dict[str, np.ndarray], sums: np.ndarray) -> str | None:
     """The last net for an instability that sets no member apart."""
     model, spread = setup.model, max(_spreads(setup).values())
+    misfit, free = (column[f"fit_assimilated_{name}"] for name in ("background", "free"))
+
+    def beyond(sound: float) -> np.ndarray:
+        grown = (column["rms_spread"] > sound) | (misfit > np.fmax(_GROWN * free, sound))
+        return grown | (sums[:, 1] > _GROWN**3 * sums[:, 0])
+
+    if not beyond(_GROWN * spread).any():  # which spares a sound run the making of whole states
+        return None
     if min(model.member_count or 0, setup.roster.members) > 1 and not model.holding.spans:
         spread = max(spread, np.ptp(model.initial_members(range(2)), axis=0).max())
     first = np.abs(model.translation.forward(model.initial_state()))
     first = first[~np.isnan(first)]  # this rank may hold only holes, or no rows at all
     sound = max(_GROWN * spread, 10 * np.median(first) if len(first) else 0.0)
-    misfit, free = (column[f"fit_assimilated_{name}"] for name in ("background", "free"))
-    grown = (column["rms_spread"] > sound) | (misfit > np.fmax(_GROWN * free, sound))
-    if not (grown := grown | (sums[:, 1] > _GROWN**3 * sums[:, 0])).any():
+    if not (grown := beyond(sound)).any():
         return None
     return (
         f"{GROWN} in window {grown.argmax()}, to "

@@ -71,7 +71,8 @@ class Restart:
         """Whether this rank would save before `window`."""
         every = self._setup.config.output.checkpoint_every
         if every is None:
-            return time.monotonic() - self._saved_at > max(INTERVAL, self.cost / SHARE)
+            since = time.monotonic() - self._saved_at
+            return since > INTERVAL and since > self.cost / SHARE
         return every > 0 and window % every == 0
 
     def begin(self) -> None:

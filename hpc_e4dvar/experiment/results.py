@@ -99,6 +99,8 @@ class Results:
                 place = ensemble.grid, ensemble.rows.own, name, before[ALONG[name]]
                 store_states(states, *place, columns)
             table.store(observations, before["observation"] + first, observed)
+            states.forget()
+            observations.forget()
 
         everywhere(world, store)
         self._commit(lengths, scores)

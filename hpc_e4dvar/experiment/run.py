@@ -216,15 +216,17 @@ class _Launch:
         self._watch.begin_window()
         record = self._cycle.run(self._schedule[number], self.path)
         with world.timer.phase("output"):
-            closing_seconds = EXIT_SECONDS + 2 * restart.cost + results.bytes / DISK_SPEED
             due = world.is_root and restart.due(number + 1)
             full = results.waiting + record.bytes > BATCH_BYTES
-            own = [self._watch.end_window(closing_seconds), due, full]
+            own = [self._watch.end_window(self._closing_seconds), due, full]
             reason, save, write = world.max(np.array(own, np.int64)).tolist()
             results.add(record)
         if write:
             results.flush()
         return Reason(reason), bool(save)
+
+    def _closing_seconds(self) -> float:
+        return EXIT_SECONDS + 2 * self._restart.cost + self._results.bytes / DISK_SPEED
 
     def _salvage(self, first: int, meter: Progress) -> None:
         """After a failure, publish what can be. The first failure is the one to report."""

@@ -8,7 +8,7 @@ import subprocess
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import IntEnum
 from numbers import Real
@@ -149,9 +149,11 @@ class Watch:
         """Start timing a window."""
         self._lap = time.monotonic()
 
-    def end_window(self, closing: float) -> Reason:
-        """Why not to begin another window, given that stopping takes `closing` seconds."""
+    def end_window(self, closing: Callable[[], float]) -> Reason:
+        """Why not to begin another window. `closing` gives the seconds that stopping takes."""
+        if self._deadline == math.inf:
+            return self._signal
         now = time.monotonic()
         self._windows.append(now - self._lap)
-        late = now + 1.5 * max(self._windows) + closing > self._deadline
+        late = now + 1.5 * max(self._windows) + closing() > self._deadline
         return self._signal or (self._cause if late else Reason.NONE)

@@ -178,8 +178,18 @@ def _create(file: Any, entry: Entry, made: dict[str, Any]) -> Any:
         if dtype.hasobject or not shape:  # h5py gives a scalar no room until it is written
             variable[...] = entry.values
     for key, value in entry.attrs.items():
-        variable.attrs[key] = value
+        _set_attribute(variable, key, value)
     return variable
+
+
+def _set_attribute(variable: Any, name: str, value: Any) -> None:
+    """As `variable.attrs[name] = value`, but quicker, since the other ranks wait."""
+    if isinstance(value, str):
+        variable.attrs[name] = value
+        return
+    values = np.asarray(value)
+    kind, space = h5py.h5t.py_create(values.dtype), h5py.h5s.create_simple(values.shape)
+    h5py.h5a.create(variable.id, name.encode(), kind, space).write(values, kind)
 
 
 def _extents(variables: dict[str, Any]) -> dict[str, Extent]:

@@ -110,7 +110,10 @@ class SharedFile:
             sync_descriptor(self._descriptor)
 
     def forget(self) -> None:
-        """Drop this node's cached pages, which on NFS may lack what other nodes have written."""
+        """Drop this node's cached pages, which on NFS may lack what other nodes have written.
+
+        Those that wait to be written start on their way, so that a later `sync` has less to do.
+        """
         if self._descriptor is not None and hasattr(os, "posix_fadvise"):
             with suppress(OSError):
                 os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

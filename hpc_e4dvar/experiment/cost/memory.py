@@ -13,6 +13,7 @@ from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.coupling.registry import MODELS
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
 from hpc_e4dvar.cycle.reconstruct import LEADING_MODES
+from hpc_e4dvar.cycle.record import BATCH_BYTES
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.experiment.cost.limits import Limit, amount, machine_limits
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
@@ -43,7 +44,7 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class Memory:
-    """Peak bytes by purpose: on rank 0, which gathers the output, and on the fullest other."""
+    """Peak bytes by purpose: on rank 0, and on the fullest other."""
 
     root: dict[str, float]
     other: dict[str, float]
@@ -61,12 +62,9 @@ class Memory:
 
 def estimate_memory(shape: Shape, ranks: int) -> Memory:
     """The peak of a run on `ranks` ranks."""
-    first = shape.at(0)
-    windows = [(first, 0.0)]
-    if shape.config.window.count != 1:  # rank 0 still has the records of the window before
-        windows.append((shape.at(1), first.output_bytes + 8 * LEADING_MODES * shape.size))
-    root = (_peak(window, ranks, True, earlier) for window, earlier in windows)
-    other = (_peak(window, ranks, False, 0.0) for window, _ in windows)
+    windows = [shape.at(number) for number in range(1 if shape.config.window.count == 1 else 2)]
+    root = (_peak(window, ranks, True) for window in windows)
+    other = (_peak(window, ranks, False) for window in windows)
     return Memory(_fullest(root), _fullest(other))
 
 
@@ -74,24 +72,21 @@ def _fullest(moments: Iterable[dict[str, float]]) -> dict[str, float]:
     return max(moments, key=lambda parts: sum(parts.values()))
 
 
-def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, float]:
+def _peak(shape: Shape, ranks: int, root: bool) -> dict[str, float]:
     config, share, runs, size = shape.config, shape.share(ranks), shape.runs, shape.size
     several, iterates, seen = ranks > 1, config.method.iterations > 1, share.observations
     block = min(RowLayout(min(size, 1 << 40), 1, 0).block, size)
     coefficients = min(config.method.modes or runs, config.ensemble.size)
     responses = 8 * (coefficients + 4) * seen * config.localization.localised
-    gathered = shape.output_bytes + 8 * LEADING_MODES * size
     held = {
         "libraries": _libraries(config) + (_MPI + _PEER * min(ranks, _NODE_RANKS)) * several,
         "runs": 8 * (share.runs + 2) * share.held,
         "levels": 8 * (runs * (shape.kept - shape.streamed) + 6 * shape.kept + 3) * share.rows,
         "observations": (8 * runs + _OBSERVATION) * seen + responses * (1 + iterates),
         "matrices": 8 * (14 + 14 * several) * runs**2,
-        "output": earlier,
+        "output": BATCH_BYTES + 8 * LEADING_MODES * share.rows,
     }
     buffers = 8 * share.buffer if shape.streamed else 8 * min(BATCH_VALUES, runs * size * 8)
-    own = gathered * share.rows / size
-    copies = own + several * (2 * gathered - own if root else own)
     passing: list[dict[str, float]] = [
         {"runs": buffers + 8 * 2 * share.held, "observations": 8 * runs * seen * iterates},
         {
@@ -99,7 +94,7 @@ def _peak(shape: Shape, ranks: int, root: bool, earlier: float) -> dict[str, flo
             + 8 * runs * block * shape.kept * (2 + 4 * config.localization.localised)
         },
         {"observations": responses * (3 if several else 1)},
-        {"output": copies + 40 * (shape.observations if root else seen)},
+        {"output": (120 + 240 * several) * seen},
     ]
     if root and METHODS[config.method.name].adjoint:
         states = config.window.steps + _MINIMISER
