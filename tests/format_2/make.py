@@ -22,6 +22,8 @@ if __name__ == "__main__":
     for config in folder.with_name("coupled").glob("*.toml"):
         shutil.rmtree(stored := config.with_suffix(""), ignore_errors=True)
         with TemporaryDirectory() as scratch:
-            hpc_e4dvar.run(config, scratch)
+            # The records name their inputs, which should not say where the repository lies.
+            inputs = shutil.copytree(config.parent, Path(scratch, "inputs"))
+            hpc_e4dvar.run(inputs / config.name, scratch)
             shutil.rmtree(Path(scratch, "checkpoint", "window-000000"), ignore_errors=True)
             shutil.copytree(Path(scratch, "checkpoint"), stored / "checkpoint")
