@@ -53,7 +53,7 @@ def test_a_rank_makes_only_its_part_of_a_large_first_state(kind, keys):
     tracemalloc.start()
     try:
         assert len(model.initial_state()) == model.size // 16
-        assert tracemalloc.get_traced_memory()[1] < 8 * model.size / 4
+        assert tracemalloc.get_traced_memory()[1] < 8 * model.size / 8
     finally:
         tracemalloc.stop()
 

@@ -118,7 +118,8 @@ def _noise(first: int, length: int, size: int) -> np.ndarray:
     values = np.empty(length)
     for start, part in (first, values[: size - first]), (0, values[size - first :]):
         stream = np.random.Generator(np.random.PCG64(96).advance(start))
-        part[:] = stream.uniform(-4.0, 8.6, len(part))
+        for piece in np.array_split(part, 16):  # so that no second copy is held
+            piece[:] = stream.uniform(-4.0, 8.6, len(piece))
     return values
 
 
