@@ -95,8 +95,11 @@ def no_whole_member(folder):
         run(folder / "out", "Line", keys | {"window.count": count}, span, resume=True)
         assert Spread.advanced
         Spread.advanced = 0
-    sys.settrace(None)
     assert not found, found
+    del keys["model.kind"]
+    run(folder / "whole", "Whole", keys | {"window.count": 1}, 1)
+    sys.settrace(None)
+    assert bool(found) == (WORLD.rank < 6), found  # whole members, on the ranks with runs alone
     if WORLD.rank == 0:
         assert (load(folder / "out")["x"] == 10 + 2 * np.arange(size)).all()
         observed = load(folder / "out", "observations.nc")
