@@ -25,7 +25,7 @@ LARGE = {
     "localization.radius": "none",
     "twin.stride": 10,
     "output.checkpoint_every": 0,
-    "window.count": 6,
+    "window.count": 10,
 }
 
 
@@ -133,7 +133,10 @@ def large(rounds: int) -> None:
 
 
 def ranks(rounds: int) -> None:
-    for title, keys in (("global", LARGE), ("localised", {"window.count": 6})):
+    cases = {"global": LARGE, "localised": {"window.count": 6}}
+    whole = {"parallel.ranks_per_member": 1}
+    cases |= {f"{title}, whole members": keys | whole for title, keys in cases.items()}
+    for title, keys in cases.items():
         gains, bounds = [], []
         for _ in range(rounds):
             one, two = (runs("lorenz96-large", keys, count) for count in (1, 2))

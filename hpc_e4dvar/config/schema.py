@@ -99,7 +99,7 @@ def _ensemble_rules(config: Config) -> list[tuple[object, str]]:
             "ensemble.minimum: iterations need the same members throughout. Remove one of the two.",
         ),
         (
-            config.parallel.ranks_per_member > 1 and config.observations.operator,
+            config.parallel.insists and config.observations.operator,
             "observations.operator: it needs whole members, which parallel.ranks_per_member "
             "splits. Make it the model's observe(), which can use `comm`.",
         ),
@@ -159,7 +159,7 @@ def _variational_rules(config: Config) -> list[tuple[object, str]]:
     return [
         *rules,
         (
-            config.parallel.ranks_per_member > 1,
+            config.parallel.insists,
             f"parallel.ranks_per_member: method '{name}' runs its adjoint on whole states. "
             "Remove the key, or use an ensemble method such as pod.",
         ),

@@ -189,11 +189,21 @@ class TwinSection(Section):
 class ParallelSection(Section):
     """How the work is shared among the ranks. It never changes a result."""
 
-    ranks_per_member: Natural = 1
+    #: "auto" is all ranks. Where members cannot span ranks, loading makes it 1.
+    ranks_per_member: Natural | Annotated[Literal["auto"], Word] = 1
+
+    @property
+    def insists(self) -> bool:
+        """Whether members must span several ranks, however many there are."""
+        return self.ranks_per_member not in (1, "auto")
+
+    def span(self, ranks: int) -> int:
+        """How many of so many `ranks` share each member."""
+        return ranks if self.ranks_per_member == "auto" else int(self.ranks_per_member)
 
     def require_divides(self, ranks: int) -> None:
         """Refuse a number of `ranks` that cannot be shared out in this way."""
-        if ranks % (span := self.ranks_per_member):
+        if ranks % (span := self.span(ranks)):
             raise InputError(
                 f"parallel.ranks_per_member: {span} does not divide the number of ranks, {ranks}. "
                 f"Use a multiple of {span} ranks, or change the key."

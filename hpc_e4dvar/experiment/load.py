@@ -12,11 +12,12 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
+from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.blanks import refuse_blanks
 from hpc_e4dvar.config.explain import explain
 from hpc_e4dvar.config.fields import field_paths
 from hpc_e4dvar.config.schema import Config
-from hpc_e4dvar.config.sections import ObservationsSection
+from hpc_e4dvar.config.sections import ObservationsSection, ParallelSection
 from hpc_e4dvar.coupling.registry import require_spanning, resolve_arguments, resolve_name
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.formats.text.decoding import read_text
@@ -173,19 +174,31 @@ def observation_paths(keys: ObservationsSection, base: Any) -> ObservationsSecti
 
 def _with_paths(config: Config, base: Any) -> Config:
     name = resolve_name(config.model.name, base("model.name"))
-    if config.parallel.ranks_per_member > 1:
-        changed = config.twin.model if config.twin else {}
-        require_spanning(name, config.model.arguments | changed)
     given = resolve_arguments(name, config.model.arguments, "model", base)
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),
         "observations": observation_paths(config.observations, base),
         "fields": field_paths(config.fields, base),
+        "parallel": _spanning(config, name),
     }
     if config.twin:
         truth = resolve_arguments(name, config.twin.model, "twin.model", base, partial=True)
         changes["twin"] = config.twin.model_copy(update={"model": truth})
     return config.model_copy(update=changes)
+
+
+def _spanning(config: Config, model: str) -> ParallelSection:
+    """Members stay whole under "auto" wherever a number would be refused."""
+    keys = config.parallel
+    if keys.ranks_per_member == 1 or config.observations.operator:
+        return ParallelSection()
+    try:
+        require_spanning(model, config.model.arguments | (config.twin.model if config.twin else {}))
+    except InputError:
+        if keys.insists:
+            raise
+        return ParallelSection()
+    return ParallelSection() if METHODS[config.method.name].adjoint else keys
 
 
 def _plain(value: Any, keep_none: bool = False) -> Any:

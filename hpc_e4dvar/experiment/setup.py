@@ -119,7 +119,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
 def _models_on(
     world: World, config: Config, held: ExitStack
 ) -> tuple[Model, Model | None, Observer | None]:
-    if (span := config.parallel.ranks_per_member) == 1:
+    if (span := config.parallel.span(world.size)) == 1:
         return world.root_first(lambda: _models(config, held, World()))
     world.on_root(lambda: config.parallel.require_divides(world.size))
     team = world.team(span)

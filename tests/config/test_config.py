@@ -98,3 +98,15 @@ def test_a_syntax_error_names_the_line_and_the_fix(tmp_path, line, hint):
     (tmp_path / "c.toml").write_text(f"[model]\n{line}\n", encoding="utf-8")
     with pytest.raises(InputError, match=f"c.toml: .*line 2.*{hint}"):
         load_config(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("changes", "span"),
+    [
+        ({}, 6),
+        ({"model.name": "soil", "model.size": None}, 1),
+        ({"method": {"name": "4dvar"}, "localization": None, "ensemble.size": None}, 1),
+    ],
+)
+def test_auto_spans_all_ranks_unless_members_must_stay_whole(changes, span):
+    assert load_config("lorenz96-large", changes).parallel.span(6) == span

@@ -88,7 +88,7 @@ class Shape:
     def share(self, ranks: int) -> Share:
         """What falls to the busiest of `ranks` ranks, with observations spread evenly."""
         block = RowLayout(min(self.size, 1 << 40), 1, 0).block
-        span = min(self.config.parallel.ranks_per_member, ranks)
+        span = min(self.config.parallel.span(ranks), ranks)
         blocks, runs = -(-self.size // block), -(-self.runs // (ranks // span))
         rows, owners = min(-(-blocks // ranks) * block, self.size), min(blocks, ranks)
         width = min(max(CHUNK_VALUES // (self.runs * block), 1) * block, rows)

@@ -52,8 +52,8 @@ def check(
         shape, here = world.on_root(lambda: shape_of(config)), local_limits(world)
         limits = [memory] if memory else _for_each_rank(here) if ranks else here
         planned, ranks, elsewhere = bool(ranks), ranks or world.size, bool(ranks or memory)
-        if config.parallel.ranks_per_member > 1:
-            ranks = ranks if planned or ranks > 1 else config.parallel.ranks_per_member
+        if config.parallel.insists:
+            ranks = ranks if planned or ranks > 1 else config.parallel.span(ranks)
             for count in {ranks, world.size if world.size > 1 else ranks}:
                 config.parallel.require_divides(count)
         estimate = _check_memory(shape, ranks, limits)
@@ -98,7 +98,7 @@ def check(
                 say(f"model          {WARNING}{warning}")
             for note in setup.model.notes:
                 say(f"model          note: {note}")
-        if config.parallel.ranks_per_member > 1:
+        if config.parallel.span(world.size) > 1:
             trials, stop = Trials(spreads.noise, spreads.first, needs), setup.schedule[0].end
             findings.append(check_spanning(config, world, trials, stop))
         for finding in findings:

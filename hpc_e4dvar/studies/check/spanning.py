@@ -14,7 +14,7 @@ def check_spanning(config: Config, world: World, trials: Trials, stop: int) -> s
     if world.size == 1:
         return (
             f"{WARNING}it was tested with whole members only. Run `check` on "
-            f"{config.parallel.ranks_per_member} ranks to test how they share a member."
+            f"{config.parallel.span(2)} ranks to test how they share a member."
         )
     with set_up(config, world) as setup, world.together():
         model, whole = setup.model, trials.model

@@ -51,7 +51,7 @@ def validate(world: World, configs: Mapping[str, Config]) -> None:
 
     def faults(labels: list[str]) -> list[str]:
         for label in labels:
-            if configs[label].parallel.ranks_per_member > 1:
+            if configs[label].parallel.insists:
                 return [
                     "parallel.ranks_per_member: a sweep makes each of its runs on one rank. "
                     "Remove the key, which changes no result."

@@ -17,7 +17,10 @@ RUNS = {
     "column": ("soil", {"window.count": 6}),
     "columns": ("soil-grid", SHORT | {"model.columns": [9, 14], "ensemble.size": 9}),
     "global columns": ("soil-grid", SHORT | {"model.columns": 130, "localization": None}),
-    "streamed": ("lorenz96-large", {"window.count": 2, "model.size": 70_001, "ensemble.size": 6}),
+    "streamed": (
+        "lorenz96-large",
+        {"window.count": 2, "model.size": 70_001, "ensemble.size": 6, "parallel": None},
+    ),
     "adaptive": ("lorenz96-adaptive", SHORT | {"method.iterations": 3, "ensemble.size": 9}),
     "local iterations": (
         toy("Sheet", localization={"radius": 4}, method={"iterations": 2}),
