@@ -69,7 +69,7 @@ class LocalUpdate(Update):
         self._observed = {local.turn(b.rows): len(b.value) for b in observed if b.rows}
         self._used, coords, count = [], [local.nowhere], 0
         for block in observed:
-            if used := np.count_nonzero(block.scale):
+            if used := int(np.count_nonzero(block.scale)):
                 assert block.coords is not None
                 which = slice(None) if used == len(block.scale) else block.scale > 0
                 self._used.append(
