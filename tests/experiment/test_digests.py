@@ -2,9 +2,10 @@
 
 import hashlib
 
+from threaded import on_ranks
+
 from hpc_e4dvar.experiment import digests
 from hpc_e4dvar.parallel.world import World
-from threaded import on_ranks
 
 
 def test_any_ranks_give_the_same_digests_and_know_those_of_whole_files(tmp_path, monkeypatch):
