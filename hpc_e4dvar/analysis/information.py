@@ -33,16 +33,16 @@ def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of a Gram matrix, largest first, and its eigenvectors as columns.
 
     Forming the matrix squared the condition number, so eigenvalues below n·ε times the largest
-    are round-off and come back as 0. Each vector's largest entry is positive.
+    are round-off and come back as 0.
     """
     values, vectors = np.linalg.eigh(matrix)
-    values, vectors = values[::-1].copy(), vectors[:, ::-1]
-    values[values <= len(values) * _EPSILON * max(float(values[0]), 0.0)] = 0.0
-    return values, _signed(vectors)
+    values[values <= len(values) * _EPSILON * max(float(values[-1]), 0.0)] = 0.0
+    return values[::-1].copy(), vectors[:, ::-1].copy()
 
 
-def _signed(vectors: np.ndarray) -> np.ndarray:
-    return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
+def signed(vectors: np.ndarray) -> np.ndarray:
+    """The columns of `vectors`, each turned so that its largest entry is positive."""
+    return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
 
 
 def from_gram(gram: np.ndarray, response: np.ndarray, innovation: np.ndarray) -> Information:
@@ -63,7 +63,7 @@ def from_factor(factor: np.ndarray, response: np.ndarray, innovation: np.ndarray
     triangle = reduce_rows(np.vstack([rows, np.eye(count, count + 1)]), count)[:count]
     root = np.linalg.inv(triangle[:, :-1])  # its pivoting finds the triangle again
     vectors, singular, _ = np.linalg.svd(root)
-    vectors, variance = _signed(vectors[:, ::-1]), np.maximum(singular[::-1], 1e-70) ** 2
+    vectors, variance = vectors[:, ::-1], np.maximum(singular[::-1], 1e-70) ** 2
     values = 1 / variance - 1
     noise = count * _EPSILON
     values[values <= 4 * noise + noise**2 * np.square(rows[:, :-1]).sum()] = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.basis import Basis, Moments, Truncation, departure_gram, every_member, span
 from hpc_e4dvar.analysis.frames import on_frame
-from hpc_e4dvar.analysis.information import Information, spectrum
+from hpc_e4dvar.analysis.information import Information, signed, spectrum
 from hpc_e4dvar.errors import suggest
 
 
@@ -21,6 +21,7 @@ def pod_basis(moments: Moments, truncation: Truncation) -> Basis:
     """
     values, vectors = spectrum(departure_gram(moments, moments.state))
     count, members = min(truncation.count(values), moments.members - 1), moments.members
+    vectors = signed(vectors)
     modes = on_frame((vectors[:, :count] / np.sqrt(values[:count])).T @ moments.departures(), 0.0)
     if truncation.keeps_all(members - 1):
         return Basis(moments.centre(), *span(moments, None), count, values, modes)
@@ -37,7 +38,7 @@ def svd_basis(moments: Moments, truncation: Truncation) -> Basis:
     raw = on_frame(np.eye(moments.runs), 1.0)
     values, vectors = spectrum(raw @ moments.state @ raw.T)
     count = truncation.count(values)
-    kept = vectors[:, :count]
+    kept = signed(vectors[:, :count])
     modes = (kept / np.sqrt(values[:count])).T @ raw
     unused = _unused(_seen(moments), kept, moments.members)
     return Basis(moments.centre(), kept.T, kept, count, values, modes, unused=unused)
@@ -51,7 +52,7 @@ def drp_basis(moments: Moments, truncation: Truncation) -> Basis:
     """
     seen = _seen(moments)
     count = truncation.count(seen.values)
-    kept = seen.vectors[:, :count]
+    kept = signed(seen.vectors[:, :count])
     encode, decode = span(moments, kept)
     scale = np.sqrt((moments.members - 1) / max(count, 1))
     root, inverse = np.eye(count) - 1 / (count + 1), np.eye(count) + 1

@@ -110,7 +110,7 @@ class Solver:
             update = LocalUpdate(basis, solution, moments.count, iteration)
             with world.timer.phase("observations"):
                 update.compare(self.local, observed, previous, self.tolerance)
-        update.surprising = moments.surprising(2 * solution.cost[0])
+        update.moments = moments
         if previous:
             update.first_cost = previous.first_cost
         update.last = update.converged or iteration >= self.iterations or not moments.count

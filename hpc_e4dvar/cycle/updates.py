@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hpc_e4dvar.analysis.basis import Basis
+from hpc_e4dvar.analysis.basis import Basis, Moments
 from hpc_e4dvar.analysis.frames import (
     combine,
     estimate,
@@ -70,8 +70,13 @@ class Update(ABC):
         self.converged = False
         #: Whether no iteration follows.
         self.last = True
-        #: Whether the innovations may be larger than the spread and the errors explain.
-        self.surprising = False
+        #: What it was solved from, on the ranks that took part.
+        self.moments: Moments | None = None
+
+    @property
+    def surprising(self) -> bool:
+        """Whether the innovations may be larger than the spread and the errors explain."""
+        return self.moments is not None and self.moments.surprising(2 * self.solution.cost[0])
 
     @abstractmethod
     def apply(

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.basis import Truncation
 from hpc_e4dvar.analysis.frames import combine, on_frame, state_gram
-from hpc_e4dvar.analysis.information import spectrum
+from hpc_e4dvar.analysis.information import signed, spectrum
 from hpc_e4dvar.cycle.windows import Window
 from hpc_e4dvar.errors import DivergenceError
 from hpc_e4dvar.grid.bounds import Bounds
@@ -97,7 +97,7 @@ class Snapshots:
         with world.timer.phase("eigenproblem"):
             values, vectors = world.on_root(lambda: spectrum(departures @ gram @ departures.T))
         kept = self.truncation.count(values)
-        mixing = (vectors[:, :kept] / np.sqrt(values[:kept])).T @ departures
+        mixing = (signed(vectors[:, :kept]) / np.sqrt(values[:kept])).T @ departures
         with world.timer.phase("reconstruction"):
             means = [combine(block, on_frame(weights, 1.0)) for block in blocks]
             mean = np.concatenate(world.allgather(np.concatenate([np.empty(0), *means])))
