@@ -2,10 +2,13 @@
 
 import resource
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
-from typing import Self
+from typing import Self, TypeVar
+
+T = TypeVar("T")
 
 PHASES = (
     "setup",
@@ -34,6 +37,8 @@ class Timer:
         self._seconds = dict.fromkeys(PHASES, 0.0)
         self._open, self._next = ["other"], "other"
         self._since = perf_counter()
+        #: The part of each phase in which the other ranks could only wait for this one.
+        self.seconds_alone: dict[str, float] = {}
 
     def phase(self, name: str) -> Self:
         """For a `with` statement, which books the time inside it to `name`."""
@@ -50,6 +55,13 @@ class Timer:
         now = perf_counter()
         self._seconds[self._open.pop()] += now - self._since
         self._since = now
+
+    def alone(self, action: Callable[[], T]) -> T:
+        """Run `action`, which no other rank shares, and add its time to `seconds_alone`."""
+        name, start = self._open[-1], perf_counter()
+        result = action()
+        self.seconds_alone[name] = self.seconds_alone.get(name, 0.0) + perf_counter() - start
+        return result
 
     def seconds(self) -> dict[str, float]:
         """The time so far in each phase."""

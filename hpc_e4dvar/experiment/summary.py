@@ -135,6 +135,7 @@ def costs(world: World) -> dict[str, Any]:
         "oversubscribed": world.oversubscribed,
         "seconds": seconds | {"total": max(sum(timer.values()) for timer in timers)},
         "seconds_slowest_rank": {name: max(values) for name, values in phases.items()},
+        "seconds_rank_0_alone": dict(world.timer.seconds_alone),
         "bytes_sent": max(sent),
         "peak_memory_bytes": max(memory),
         "versions": {"hpc_e4dvar": VERSION, "python": platform.python_version()}

@@ -240,7 +240,7 @@ class MpiWorld(World):
         failure = None
         if self.is_root:
             try:
-                result = action()
+                result = self.timer.alone(action)
             except (Exception, SystemExit) as error:
                 failure = as_failure(error)
         result, portable = self.broadcast((result, failure and _portable(failure, 0)))

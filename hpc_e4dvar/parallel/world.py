@@ -99,7 +99,7 @@ class World:
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0 alone, and share its result or its failure."""
-        return action()
+        return self.timer.alone(action)
 
     def root_first(self, action: Callable[[], T]) -> T:
         """Run `action` everywhere, but on rank 0 first, so that what it compiles is cached."""

@@ -2,21 +2,33 @@
 
 import json
 import tracemalloc
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from launching import command
-from setups import toy
+from setups import toy, write_table
 
-from hpc_e4dvar import run
+from hpc_e4dvar import Axis, Variable, run
 from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.errors import InputError
+from hpc_e4dvar.experiment.cost.geometry import extent_of
 from hpc_e4dvar.experiment.cost.limits import machine_limits, parse_limit
 from hpc_e4dvar.experiment.cost.memory import estimate_memory, require_fit
 from hpc_e4dvar.experiment.cost.shape import shape_of
-from hpc_e4dvar.experiment.cost.time import CostModel, Network, Point, fit, work
+from hpc_e4dvar.experiment.cost.time import (
+    CostModel,
+    Network,
+    Point,
+    fit,
+    start_work,
+    traffic,
+    work,
+)
 from hpc_e4dvar.experiment.load import load_config
 from hpc_e4dvar.experiment.run import evaluate
 from hpc_e4dvar.experiment.setup import set_up
+from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.parallel.world import World
 from hpc_e4dvar.studies.check.command import check
 
@@ -67,7 +79,7 @@ def test_the_estimate_is_near_the_measured_peak(keys, tmp_path):
     [
         ["lorenz96-large", "--set", "model.size=100_000_000_000"],
         ["soil-grid", "--set", "model.columns=[100000,100000]"],
-        ["lorenz96-large", "--set", "model.size=10_000_000", "--ranks", "8", "--memory", "2G"],
+        ["lorenz96-large", "--set", "model.size=10_000_000", "--ranks", "8", "--memory", "1G"],
     ],
 )
 def test_check_refuses_before_it_allocates(words, capsys):
@@ -132,24 +144,117 @@ def test_limits_come_from_slurm_and_both_kinds_of_cgroup(tmp_path, monkeypatch):
     assert not any("Slurm" in limit.origin for limit in machine_limits(2, tmp_path))
 
 
+def worked(span, **keys):
+    """A later window of 2²³ values, in 1,024 blocks, with 14 + 2 runs and 2²⁴ observations.
+
+    It visits steps 0, 1 and 2, keeps the first and the last, and stores the last.
+    """
+    sizes = {"model__size": 2**23, "ensemble__size": 14, "method__name": "etkf"}
+    return large(**sizes, method__energy=None, **keys).at(1).spanning(span)
+
+
+def test_work_on_64_ranks_is_as_worked_by_hand():
+    rows, seen = 2**17, 2**18
+    same = {
+        "perturbation": 0,
+        "observations": seen + 1,
+        "gram": seen + 1,
+        "allreduce": 0,
+        "eigenproblem": 1,
+        "broadcast": 0,
+        "local": rows,
+        "reconstruction": 2 * rows + seen,
+        "output": 5 * 8 * rows + 77 * seen + 1,
+        "other": 1,
+    }
+    # Three levels go to the rows, and the last goes there again and back. The first is copied.
+    whole = {"forecast": 2**23, "transpose": 16 * rows + 2 * 5 * 63 * rows}
+    assert work(worked(1), 64) == same | whole
+    assert work(worked(64), 64) == same | {"forecast": 16 * rows, "transpose": 16 * rows}
+    assert work(worked(4), 64)["forecast"] == 2**21
+
+
+def test_only_rows_beside_the_edges_are_sent_when_all_ranks_share_each_member():
+    assert traffic(worked(64), 64)["transpose"] == (0, 0)
+    assert worked(64).share(64).buffer == 0
+    assert traffic(worked(3), 3)["transpose"] == (5 * 2, 5 * 8 * 16 * 8192)
+    # Four chunks of four blocks go to each of 64 ranks.
+    assert traffic(worked(1), 64)["transpose"] == (5 * 4 * 64, 5 * 8 * 63 * 2**17)
+
+
+def test_what_stops_gaining():
+    whole, spanned = work(worked(1), 4096), work(worked(4096), 4096)
+    assert (whole["forecast"], spanned["forecast"]) == (2**23, 16 * 2**11)
+    assert (spanned["reconstruction"], spanned["local"]) == (4 * 8192, 2**11)
+    assert work(worked(1), 2**20)["local"] == 2**23 / 10_240
+    noisy = [work(worked(span, ensemble__noise=0.1), 64)["perturbation"] for span in (1, 4, 64)]
+    assert noisy == [2**23, 2**23, 16 * 2**23]
+
+
+def test_output_and_reading_shrink_to_rank_0s_own_part():
+    rates = dict.fromkeys(work(worked(1), 1), 0.0) | {"output": 1e-9, "setup": 1e-6}
+    model = CostModel(rates, 1.0, FREE, writing=0.005, starting=0.25)
+    shape = replace(worked(1), table=64e6)
+    assert model.seconds(shape, 1)["output"] == pytest.approx(0.005 + 194e-9 * 2**23)
+    assert model.seconds(shape, 64)["output"] == pytest.approx(0.005 + 194e-9 * 2**17)
+    assert [model.start(shape, ranks) for ranks in (1, 64)] == pytest.approx([64.25, 1.25])
+
+
 def test_the_fit_recovers_the_rates_behind_the_times():
-    shape, rates = large(), {name: 1e-9 * n for n, name in enumerate(work(large(), 1), 1)}
+    names = ["setup", *work(worked(1), 1)]
+    rates = {name: 1e-9 * n for n, name in enumerate(names, 1)} | {"allreduce": 0, "broadcast": 0}
+    slower, alone = rates | {"forecast": 1e-7}, {"output": 0.5, "setup": 2.0}
     points = []
-    for ranks in (1, 2, 4):
-        spent = {name: 5 * rates[name] * units for name, units in work(shape, ranks).items()}
-        points.append(Point(shape, {"ranks": ranks, "windows": 5, "seconds_slowest_rank": spent}))
-    found = fit(points, FREE).seconds(shape, 64)
-    assert found == pytest.approx(CostModel(rates, 1.0, FREE).seconds(shape, 64))
+    for ranks, span, own in ((1, 1, rates), (4, 1, rates), (4, 4, slower)):
+        shape = replace(worked(span), table=1e6)
+        each, once = work(shape, ranks), start_work(shape, ranks)
+        spent = {n: own[n] * (5 * each.get(n, 0) + once.get(n, 0)) + alone.get(n, 0) for n in names}
+        times = {"seconds_slowest_rank": spent, "seconds_rank_0_alone": alone}
+        points.append(Point(shape, {"ranks": ranks, "windows": 5} | times))
+    whole, spanned = fit(points, FREE), fit(points, FREE, spans=True)
+    assert (whole.rates, spanned.rates) == (pytest.approx(rates), pytest.approx(slower))
+    assert (whole.writing, whole.starting) == (0.1, 2.0)
 
 
-def test_forecasts_stop_at_one_run_a_rank_and_output_never_speeds_up():
-    shape, model = (
-        large().resized(10**8),
-        CostModel(dict.fromkeys(work(large(), 1), 1e-9), 1.0, FREE),
-    )
-    one, enough, most = (model.seconds(shape, ranks) for ranks in (1, shape.runs, 4096))
-    assert most["forecast"] == enough["forecast"] == pytest.approx(one["forecast"] / shape.runs)
-    assert most["output"] == one["output"]
-    assert most["gram"] < enough["gram"] / 50
-    slow = CostModel(model.rates, 1.0, Network(1e-6, 1e8)).seconds(shape, 4096)
-    assert slow["transpose"] > most["transpose"] + 8 * 10**8 / 1e8
+def test_spanned_members_and_tables_are_shared_out_in_memory():
+    whole, spanned = (estimate_memory(worked(span), 64) for span in (1, 64))
+    assert whole.root == whole.other
+    # Beside its runs, a rank has two states, and two more and a chunk while it forecasts.
+    assert whole.root["runs"] == 8 * (5 * 2**23 + 2**19)
+    assert spanned.root["runs"] == 8 * 18 * 2**17
+    read = [estimate_memory(replace(worked(1), table=1e9), n).root["table"] for n in (8, 64)]
+    assert read == [190e9 / 8, 190e9 / 64]
+
+
+@pytest.mark.parametrize(
+    ("keys", "levels"), [({}, 1), ({"history": True}, 1 + 2), ({"restart": False}, 2)]
+)
+def test_an_external_programs_history_is_counted(keys, levels):
+    shape = worked(1)
+    model = type(shape.config.model)(name="external", **keys)
+    shape = replace(shape, config=shape.config.model_copy(update={"model": model}))
+    assert estimate_memory(shape, 4).root["history"] == 8 * 4 * levels * 2**23
+
+
+def test_every_rank_is_charged_for_the_whole_geometry():
+    axes = [Axis("z", range(5), kind="vertical"), Axis("j", range(20)), Axis("i", range(30))]
+    lon, lat = np.meshgrid(np.arange(30.0), np.arange(20.0))
+    mask = np.broadcast_to(lon > 28, (5, 20, 30))
+    grid = Grid([Variable(name, axes, longitude=lon, latitude=lat, mask=mask) for name in "uv"])
+    assert (extent := extent_of(grid)) == (600 * (8 + 8 + 1), 600, 3000)
+    shape = replace(worked(1), extent=extent)
+    assert {estimate_memory(shape, n).other["geometry"] for n in (1, 4096)} == {2 * 600 * 17}
+
+
+def test_check_counts_every_row_of_a_table(tmp_path, monkeypatch):
+    rows = [(step, 0, 0.5, 1.0) for step in (1, 2, 5, 99)]
+    write_table(tmp_path / "seen.csv", "step,index,value,error", rows)
+    shapes = []
+
+    def noting(shape, ranks, limits):
+        shapes.append(shape)
+        return require_fit(shape, ranks, limits)
+
+    monkeypatch.setattr("hpc_e4dvar.studies.check.command.require_fit", noting)
+    check(toy(observations={"files": [str(tmp_path / "seen.csv")]}), {}, print)
+    assert (shapes[-1].observations, shapes[-1].table) == (2, 4)

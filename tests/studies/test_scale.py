@@ -13,7 +13,7 @@ from hpc_e4dvar.cli.main import main
 from hpc_e4dvar.experiment.cost.shape import shape_of, state_size
 from hpc_e4dvar.experiment.cost.time import Network, Point, traffic
 from hpc_e4dvar.experiment.load import load_config
-from hpc_e4dvar.storage.study import read_study
+from hpc_e4dvar.storage.study import read_study, write_study
 from hpc_e4dvar.studies.scale.command import configurations
 from hpc_e4dvar.studies.scale.launch import find_launcher
 from hpc_e4dvar.studies.scale.tables import scaling_study
@@ -45,6 +45,8 @@ def test_a_weak_study_measures_each_count(config, tmp_path):
     assert two["sent_mib_per_window"] == pytest.approx(modelled, rel=0.3)
     summary = json.loads((folder / "scaling-runs/ranks-2/summary.json").read_text())
     assert (summary["ranks"], summary["windows"]) == (2, 4)
+    assert 0 < summary["seconds_rank_0_alone"]["output"] < summary["seconds_slowest_rank"]["output"]
+    assert {row["ranks_per_member"] for row in rows(read_study(folder), "projection")} == {1}
     assert main(["scale", "weak", str(config), "--ranks", "1", "-o", str(folder)]) == 2
 
 
@@ -105,20 +107,62 @@ def test_built_in_cases_know_how_to_grow(case, keys):
     assert four == 4 * one
 
 
-def test_oversubscribed_points_change_no_efficiency_and_no_projection():
-    def point(ranks, seconds, crowded=False):
-        spent = dict.fromkeys(PHASES, 0.0) | {"forecast": seconds, "setup": 50.0}
-        summary = {"model": "lorenz96", "method": "pod", "members": 40, "windows": 2}
-        summary |= {"ranks": ranks, "oversubscribed": crowded, "seconds_slowest_rank": spent}
-        summary |= {"seconds": spent | {"total": 50 + seconds}}
-        summary |= {"bytes_sent": 0, "peak_memory_bytes": 2**28}
-        return Point(shape_of(load_config("lorenz96-large")), summary)
+NETWORK = Network(2e-6, 1e9)
 
-    sound, network = [point(2, 8.0), point(4, 5.0)], Network(2e-6, 1e9)
-    study = scaling_study("strong", [*sound, point(8, 90.0, crowded=True)], network)
+
+def point(ranks, seconds, crowded=False, span=1):
+    """Two windows of lorenz96-large, whose 42 runs spend all their time in forecasts."""
+    spent = dict.fromkeys(PHASES, 0.0) | {"forecast": seconds, "setup": 50.0, "perturbation": 7.0}
+    summary = {"model": "lorenz96", "method": "pod", "members": 40, "windows": 2}
+    summary |= {"ranks": ranks, "oversubscribed": crowded, "seconds_slowest_rank": spent}
+    summary |= {"seconds": spent | {"total": 57 + seconds}, "seconds_rank_0_alone": {}}
+    summary |= {"bytes_sent": 0, "peak_memory_bytes": 2**28}
+    config = load_config("lorenz96-large", {"parallel.ranks_per_member": span})
+    return Point(shape_of(config), summary)
+
+
+def test_oversubscribed_points_change_no_efficiency_and_no_projection():
+    sound = [point(2, 8.0), point(4, 5.0)]
+    study = scaling_study("strong", [*sound, point(8, 90.0, crowded=True)], NETWORK)
     assert [row["efficiency"] for row in rows(study, "scaling")] == [1.0, pytest.approx(0.8), None]
-    assert rows(study, "projection") == rows(scaling_study("strong", sound, network), "projection")
-    last = rows(study, "projection")[-1]
-    assert (last["ranks"], last["values"], last["limiting_phase"]) == (4096, 10**8, "forecast")
-    crowded = scaling_study("strong", [point(8, 90.0, crowded=True)], network)
+    assert rows(study, "projection") == rows(scaling_study("strong", sound, NETWORK), "projection")
+    crowded = scaling_study("strong", [point(8, 90.0, crowded=True)], NETWORK)
     assert [table.name for table in crowded.tables] == ["scaling", "phases"]
+
+
+@pytest.mark.parametrize("kind", ["strong", "weak"])
+def test_the_projection_shows_whole_and_spanned_members(kind):
+    # Two ranks that share each member take a quarter longer than half of one rank's time.
+    points = [point(1, 8.0, span="auto"), point(2, 5.0, span="auto")]
+    study = scaling_study(kind, points, Network(0.0, float("inf")))
+    assert [row["ranks_per_member"] for row in rows(study, "scaling")] == [1, 2]
+    found = {
+        (row["ranks"], row["ranks_per_member"]): row["projected_efficiency"]
+        for row in rows(study, "projection")
+        if row["values"] == 10**8
+    }
+    assert (found[64, 1], found[4096, 1]) == pytest.approx((42 / 64, 42 / 4096))
+    assert (found[64, 64], found[4096, 4096]) == pytest.approx((0.8, 0.8), rel=1e-4)
+    assert found[1, 1] == pytest.approx(1)
+    assert "at least 128. The model's own halo messages are measured only" in " ".join(study.notes)
+
+
+def test_the_projection_says_when_halos_were_not_measured():
+    notes = scaling_study("strong", [point(1, 8.0), point(2, 4.0)], NETWORK).notes
+    assert "halo messages are not measured" in " ".join(notes)
+
+
+def test_a_fixed_span_is_projected_on_whole_teams():
+    study = scaling_study("strong", [point(3, 8.0, span=3)], NETWORK)
+    ranks = {row["ranks"] for row in rows(study, "projection") if row["ranks_per_member"] == 3}
+    assert ranks == {3, 15, 63, 255, 1023, 4095}
+
+
+@pytest.mark.slow
+def test_the_report_draws_every_phase(tmp_path):
+    study = scaling_study("strong", [point(1, 8.0), point(2, 5.0, span=2)], NETWORK)
+    write_study(tmp_path, study)
+    assert main(["report", str(tmp_path)]) == 0
+    stacked = [figure for figure in study.figures if "local" in figure.y]
+    page = (tmp_path / "report.html").read_text()
+    assert [figure.title in page for figure in stacked] == [True, True]

@@ -12,6 +12,7 @@ from hpc_e4dvar.config.sections import ParallelSection
 from hpc_e4dvar.cycle.windows import Schedule, Window
 from hpc_e4dvar.errors import RunError
 from hpc_e4dvar.experiment.advice import setting_warnings
+from hpc_e4dvar.experiment.cost.geometry import extent_of
 from hpc_e4dvar.experiment.cost.limits import Limit, amount
 from hpc_e4dvar.experiment.cost.memory import local_limits, require_fit
 from hpc_e4dvar.experiment.cost.shape import Shape, shape_of
@@ -67,7 +68,8 @@ def check(
         with world.together():
             spreads = Spreads(config, setup.model)
             remarks = distance_warnings(setup.model.augmented, config)
-        shape = shape_of(config, setup.model.augmented.size, _most_observations(setup))
+        grid = setup.model.augmented
+        shape = shape_of(config, grid.size, *_observations(setup), extent_of(grid))
         estimate = _check_memory(shape, ranks, limits)
         members = f"{config.members} members, " * bool(config.members)
         say(
@@ -153,8 +155,8 @@ def _for_each_rank(limits: list[Limit]) -> list[Limit]:
 def _check_memory(shape: Shape, ranks: int, limits: list[Limit]) -> str:
     memory = require_fit(shape, ranks, limits)
     text = f"ok: about {amount(memory.peak)} per rank on {ranks:,} rank{'s' * (ranks > 1)}"
-    if ranks > 1:
-        text += f", at rank 0; {amount(sum(memory.other.values()))} at the others"
+    if memory.peak > 1.1 * (others := sum(memory.other.values())) and ranks > 1:
+        text += f", at rank 0; {amount(others)} at the others"
     if limits:
         tightest = max(limits, key=lambda limit: memory.against(limit, ranks) / limit.size)
         share = memory.against(tightest, ranks) / tightest.size
@@ -167,12 +169,15 @@ def _sampled(schedule: Schedule) -> list[Window]:
     return [schedule[number] for number in range(0, schedule.count, every)]
 
 
-def _most_observations(setup: Setup) -> int:
-    """The observations in the fullest of a sample of windows, where they come from files."""
-    if setup.config.twin:
-        return 0
-    own = [len(setup.supply.take(window.observed)) for window in _sampled(setup.schedule)]
-    return int(setup.transposer.world.sum(np.array(own, np.int64)).max())
+def _observations(setup: Setup) -> tuple[int, int]:
+    """Those in the fullest of a sample of windows, and in all, where they come from files."""
+    supply, schedule = setup.supply, setup.schedule
+    if (unused := supply.unused()) is None:
+        return 0, 0
+    own = [len(supply.take(window.observed)) for window in _sampled(schedule)]
+    own.append(supply.count(schedule[schedule.count - 1].end) + len(unused))
+    *windows, total = setup.transposer.world.sum(np.array(own, np.int64)).tolist()
+    return max(windows), total
 
 
 def _check_ranks(world: World) -> str:

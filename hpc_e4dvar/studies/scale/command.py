@@ -107,5 +107,6 @@ def _measure(launcher: list[str], ranks: int, config: Config, runs: Path) -> Poi
             f"{summary['ranks']}. Use the launcher that belongs to your MPI library."
         )
     taken = sum(summary["observations"].get(fate, 0) for fate in ("assimilated", "withheld"))
-    shape = shape_of(config, summary["size"], taken / summary["windows"])
+    table = sum(summary["observations"].values())
+    shape = shape_of(config, summary["size"], taken / summary["windows"], table)
     return Point(shape.at(min(summary["windows"] - 1, 1)), summary)

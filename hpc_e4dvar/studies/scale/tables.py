@@ -5,14 +5,11 @@ from typing import Any
 
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.experiment.cost.memory import MIB, estimate_memory
-from hpc_e4dvar.experiment.cost.shape import Shape
-from hpc_e4dvar.experiment.cost.time import CostModel, Network, Point, fit
+from hpc_e4dvar.experiment.cost.time import Network, Point
 from hpc_e4dvar.storage.study import Figure, Study, Table
+from hpc_e4dvar.studies.scale.projection import add_projection
 
 TABLES = ("scaling", "phases", "fit", "projection", "projection_phases")
-LARGEST_RANKS, LARGEST_SIZE = 4096, 10**8
-_TELLING_SIZE = 100_000
-_PROJECTED_RANKS = (1, 4, 16, 64, 256, 1024, LARGEST_RANKS)
 
 
 def scaling_study(kind: str, points: list[Point], network: Network) -> Study:
@@ -21,7 +18,8 @@ def scaling_study(kind: str, points: list[Point], network: Network) -> Study:
     study = Study(f"{kind.capitalize()} scaling of {Path(first['model']).name}")
     study.notes.append(
         f"Method {first['method']}, {first['members']} members, {first['windows']:,} windows in "
-        "each run. Times are for one window, with set-up, compilation and checkpoints left out."
+        "each run. Times are for one window, with set-up, compilation, the first perturbations "
+        "and checkpoints left out."
     )
     if crowded := [str(point.ranks) for point in points if point.oversubscribed]:
         study.notes.append(
@@ -32,7 +30,7 @@ def scaling_study(kind: str, points: list[Point], network: Network) -> Study:
     if METHODS[first["method"]].adjoint:
         study.notes.append("There is no projection: the cost model is of the ensemble methods.")
     elif sound:
-        _add_projection(study, kind, sound, fit(sound, network))
+        add_projection(study, kind, sound, network)
     return study
 
 
@@ -44,6 +42,7 @@ def _measured(point: Point, base: Point | None) -> dict[str, Any]:
     mean, slowest = summary["seconds"]["forecast"], summary["seconds_slowest_rank"]["forecast"]
     return {
         "ranks": point.ranks,
+        "ranks_per_member": point.span,
         "values": point.shape.size,
         "oversubscribed": point.oversubscribed,
         "seconds_per_window": point.seconds,
@@ -57,10 +56,9 @@ def _measured(point: Point, base: Point | None) -> dict[str, Any]:
 
 
 def _add_measurements(study: Study, kind: str, points: list[Point], base: Point | None) -> None:
-    names = [n for n in points[0].summary["seconds"] if n not in ("setup", "checkpoint", "total")]
+    names = list(points[0].phases)
     phases = [
-        {"ranks": f"{p.ranks} (oversubscribed)" if p.oversubscribed else p.ranks}
-        | {name: p.summary["seconds"][name] / p.summary["windows"] for name in names}
+        {"ranks": f"{p.ranks} (oversubscribed)" if p.oversubscribed else p.ranks} | p.phases
         for p in points
     ]
     study.tables += [
@@ -86,78 +84,4 @@ def _add_measurements(study: Study, kind: str, points: list[Point], base: Point 
         ),
         lines("memory", "Memory of the fullest rank", memory, "MiB"),
         lines("traffic", "Measured bytes sent by a rank", ["sent_mib_per_window"], "MiB/window"),
-    ]
-
-
-def _projected(model: CostModel, problem: str, shape: Shape, ranks: int) -> dict[str, Any]:
-    times = model.seconds(shape, ranks)
-    limiting = max(times, key=times.__getitem__)
-    return {
-        "problem": problem,
-        "ranks": ranks,
-        "values": shape.size,
-        "projected_seconds_per_window": sum(times.values()),
-        "limiting_phase": limiting,
-        "its_share": times[limiting] / sum(times.values()),
-        "projected_memory_mib": round(estimate_memory(shape, ranks).peak / MIB),
-    }
-
-
-def _add_projection(study: Study, kind: str, points: list[Point], model: CostModel) -> None:
-    shape, network = points[-1].shape, model.network
-    large, rows = shape.resized(LARGEST_SIZE), []
-    for ranks in _PROJECTED_RANKS:
-        if kind == "strong":
-            rows.append(_projected(model, "as measured", shape, ranks))
-        else:
-            grown = shape.resized(shape.size * ranks // points[-1].ranks)
-            rows.append(_projected(model, "growing", grown, ranks))
-    rows += [_projected(model, "1e8 values", large, ranks) for ranks in _PROJECTED_RANKS]
-    shares = []
-    for ranks in _PROJECTED_RANKS:
-        times = model.seconds(large, ranks)
-        shares.append({"ranks": ranks} | {n: t / sum(times.values()) for n, t in times.items()})
-    fitted = [
-        {
-            "ranks": point.ranks,
-            "measured_seconds": point.seconds,
-            "projected_seconds": sum(model.seconds(point.shape, point.ranks).values()),
-        }
-        for point in points
-    ]
-    last = rows[-1]
-    study.notes.append(
-        f"Projection, not a measurement: at {LARGEST_RANKS:,} ranks and 1e8 values a window would "
-        f"take {last['projected_seconds_per_window']:.3g} s, and the limiting phase is "
-        f"{last['limiting_phase']} ({last['its_share']:.0%}). It assumes a latency of "
-        f"{network.latency * 1e6:g} µs and {network.bandwidth / 1e9:g} GB/s for each rank. "
-        f"Forecasts cannot use more ranks than the {shape.runs} runs, and rank 0 gathers all "
-        f"output. The rates were fitted on up to {shape.size:,} values and {points[-1].ranks} "
-        f"rank{'s' * (points[-1].ranks > 1)}."
-    )
-    if shape.size < _TELLING_SIZE:
-        study.notes.append(
-            "The measured state is so small that fixed overheads weigh on every rate, so the "
-            f"projected times are too long. Measure with at least {_TELLING_SIZE:,} values."
-        )
-    title, total = "Projection: seconds per window", "projected_seconds_per_window"
-    by_phase, phases = "Projection: share of each phase at 1e8 values", list(model.rates)
-    study.tables += [
-        Table("projection", "Projection to more ranks and values", rows, "Not measured."),
-        Table("projection_phases", by_phase, shares, shown=False),
-        Table("fit", "The projection at the measured points", fitted, "With the stated network."),
-    ]
-    study.figures += [
-        Figure(
-            "projection",
-            title,
-            "projection",
-            "ranks",
-            [total],
-            group="problem",
-            y_label="s",
-            log_x=True,
-            log_y=True,
-        ),
-        Figure("projection_phases", by_phase, "projection_phases", "ranks", phases, "stacked"),
     ]
