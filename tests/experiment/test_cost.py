@@ -241,7 +241,8 @@ def test_every_rank_is_charged_for_the_whole_geometry():
     lon, lat = np.meshgrid(np.arange(30.0), np.arange(20.0))
     mask = np.broadcast_to(lon > 28, (5, 20, 30))
     grid = Grid([Variable(name, axes, longitude=lon, latitude=lat, mask=mask) for name in "uv"])
-    assert (extent := extent_of(grid)) == (600 * (8 + 8 + 1), 600, 3000)
+    extent = extent_of(grid)
+    assert extent == (600 * (8 + 8 + 1), 600, 3000)
     shape = replace(worked(1), extent=extent)
     assert {estimate_memory(shape, n).other["geometry"] for n in (1, 4096)} == {2 * 600 * 17}
 
