@@ -174,12 +174,13 @@ def observation_paths(keys: ObservationsSection, base: Any) -> ObservationsSecti
 
 def _with_paths(config: Config, base: Any) -> Config:
     name = resolve_name(config.model.name, base("model.name"))
+    parallel = _spanning(config, name)
     given = resolve_arguments(name, config.model.arguments, "model", base)
     changes: dict[str, Any] = {
         "model": type(config.model)(name=name, **given),
         "observations": observation_paths(config.observations, base),
         "fields": field_paths(config.fields, base),
-        "parallel": _spanning(config, name),
+        "parallel": parallel,
     }
     if config.twin:
         truth = resolve_arguments(name, config.twin.model, "twin.model", base, partial=True)
