@@ -7,6 +7,23 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import event
+
+from hpc_e4dvar.notices import notice
+
+
+class _Compiling(event.Listener):
+    """Hears of each function that numba did not find in its cache."""
+
+    def on_start(self, begun: event.Event) -> None:
+        if begun.data["dispatcher"].py_func.__qualname__.endswith(_processor()):
+            notice("Compiling kernels, which can take a minute. Later runs normally reuse them.")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Compiling())
 
 
 def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable], Any]:

@@ -1,4 +1,4 @@
-"""What a model offers, found once. Nothing else in the package looks into a user's object.
+"""What a model offers, found once. No other package looks into a user's object.
 
 A model needs `size`, `initial_state()` and `advance(states, step, count)`, and no base class.
 The manual's page on Python models describes the optional attributes that are read here.
@@ -17,13 +17,11 @@ from hpc_e4dvar.config.fields import COUPLING_KEYS, FieldSection
 from hpc_e4dvar.coupling.calls import called, unmasked
 from hpc_e4dvar.coupling.declarations import (
     as_table,
-    as_variable,
-    check_variables,
     checked_clock,
-    checked_coordinates,
     chosen_parameters,
     coupled_parameters,
 )
+from hpc_e4dvar.coupling.grids import grids_of
 from hpc_e4dvar.coupling.observer import Observer
 from hpc_e4dvar.coupling.registry import build_model, comm_of, find_class, wants_fields
 from hpc_e4dvar.coupling.roster import Run
@@ -34,9 +32,7 @@ from hpc_e4dvar.formats.fields import Fields
 from hpc_e4dvar.formats.table import Table
 from hpc_e4dvar.formats.times import on_calendar
 from hpc_e4dvar.grid.bounds import Bounds
-from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.grid.translation import Translation, needs, transformed, untransformed
-from hpc_e4dvar.grid.variables import Axis, Variable
 from hpc_e4dvar.models.autodiff import Derivatives, load_jax
 from hpc_e4dvar.parallel.layout import Holding
 from hpc_e4dvar.parallel.world import World
@@ -50,6 +46,7 @@ _FUNCTIONS = (
     "jax_step",
     "close",
 )
+_OF_ONE_RANK = ("own_observations", "close")
 
 
 class Model:
@@ -93,8 +90,8 @@ class Model:
         coupled = [self.coupling.parameter(name) for name in estimate] if self.coupling else []
         declared = coupled_parameters(coupled, spreads or {}) or offer("parameters")
         self.parameters = chosen_parameters(declared, estimate, spreads or {})
-        self._described = [replace(variable, weight=0.0) for variable, _ in coupled]
-        self.grid, self.augmented = self._grids(offer("variables"), offer("coordinates"))
+        described = [replace(variable, weight=0.0) for variable, _ in coupled]
+        self.grid, self.augmented = grids_of(given, self.parameters, described, self._fields)
         self._order = order = self._rows(team := team or World())
         self.holding = Holding(team, order.rows, self.size, self.augmented.size)
         self.translation = Translation(self.grid, order.rows)
@@ -155,27 +152,6 @@ class Model:
         team = (team or World()) if comm_of(constructor) else None
         return cls(given, estimate, spreads, fields, team)
 
-    def _grids(self, declared: Any, coordinates: Any) -> tuple[Grid, Grid]:
-        named = declared is not None
-        own = list(declared) if named else [Variable("state", [Axis("index", range(self.size))])]
-        everything = own + (
-            self._described or [as_variable(p, own) for p in self.parameters.values()]
-        )
-        check_variables(everything)
-        if (size := sum(variable.size for variable in own)) != self.size:
-            raise InputError(f"model: size is {self.size}, but its variables hold {size} values.")
-        places = checked_coordinates(coordinates, self.size)
-        if (fields := self._fields).sections:
-            own = own if wants_fields(type(self._given)) else fields.describe(own)
-            placed = (as_variable(parameter, own) for parameter in self.parameters.values())
-            estimated = self._described or fields.describe(placed, parameters=True)
-            fields.confirm([variable.name for variable in everything])
-            check_variables(everything := own + estimated)
-            if all(v.longitude is not None or v.x is not None for v in own):
-                places, named = None, True
-        described = places, named, fields.asides
-        return Grid(own, *described), Grid(everything, *described)
-
     @cached_property
     def _by_jax(self) -> Derivatives:
         return Derivatives(self._offer("jax_step"))
@@ -197,6 +173,12 @@ class Model:
         if self.holding.spans or self.reordered:
             return SharedObserver("observe", observe, holding=self.holding, order=self._order)
         return Observer("observe", observe, self._offer("observe_adjoint"))
+
+    @property
+    def functions(self) -> list[str]:
+        """Which it has of the optional functions that any rank may need."""
+        names = "observe", "observe_adjoint", "correlate", "correlate_adjoint", *_FUNCTIONS
+        return [n for n in names if callable(self._offer(n)) and n not in _OF_ONE_RANK]
 
     @property
     def notes(self) -> list[str]:
@@ -314,17 +296,3 @@ class Model:
         if close := self._offer("close"):
             with Inside("the model's close()"):
                 close()
-
-
-def declared_size(
-    name: str, arguments: Mapping[str, Any], sections: Mapping[str, FieldSection]
-) -> object:
-    """A model's `size`, unchecked. Unlike `Model`, this allocates nothing of that size."""
-    if wants_fields(find_class(name)):
-        arguments = {**arguments, "fields": Fields(sections)}
-    given = build_model(name, arguments)
-    size = getattr(given, "size", None)
-    if callable(close := getattr(given, "close", None)):
-        with Inside("the model's close()"):
-            close()
-    return size

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.config.sections import TwinSection
+from hpc_e4dvar.coupling.agreement import require_one_start, start_digest
 from hpc_e4dvar.coupling.roster import ANALYSED, Role
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.noise import Noise, Sizes
@@ -54,8 +55,8 @@ class Perturber:
         """Give the runs their values at step 0. Returns how many were clipped."""
         ensemble, model = self._ensemble, self._ensemble.model
         with ensemble.world.together():
-            if ensemble.own:
-                self._first_values(twin)
+            digest = self._first_values(twin) if ensemble.own else None
+        require_one_start(ensemble.world, model, digest)
         if model.member_count:  # centring would pass one member's fault on to all
             parts, held = (
                 list(variable_parts(model.grid).values()),
@@ -68,10 +69,11 @@ class Perturber:
                     raise InputError(f"model: member {bad.run} starts as {where}.")
         return self._centre(None)
 
-    def _first_values(self, twin: TwinSection | None) -> None:
+    def _first_values(self, twin: TwinSection | None) -> str | None:
         ensemble, model = self._ensemble, self._ensemble.model
         size = ensemble.holding.count
         ensemble.states[:] = first = model.initial_state()
+        digest = start_digest(ensemble.world, model, first)
         for state in ensemble.states[ensemble.places(Role.TRUTH)]:
             state[:] = first if ensemble.truth is model else ensemble.truth.initial_state()
         given = model.member_count and ensemble.numbers(Role.MEMBER)
@@ -87,6 +89,7 @@ class Perturber:
                 guess[:size] += twin.initial_error * error
             ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
         self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
+        return digest
 
     def renew(self, analysis: np.ndarray, window: int, dropped: Collection[int] = ()) -> int:
         """Ready the analysed members to start `window`, about this rank's rows of `analysis`.

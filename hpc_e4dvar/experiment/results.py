@@ -20,6 +20,7 @@ from hpc_e4dvar.storage.growing import GrowingFile
 from hpc_e4dvar.storage.journal import Journal, Mark
 from hpc_e4dvar.storage.netcdf import Outline
 from hpc_e4dvar.storage.observations import ObservationTable, Unused, clock_timing
+from hpc_e4dvar.storage.published import Seals
 from hpc_e4dvar.storage.result import (
     ALONG,
     STATES,
@@ -51,6 +52,7 @@ class Results:
         self._states = GrowingFile(world, store / "result.nc")
         self._observations = GrowingFile(world, store / "observations.nc")
         self._files = {file.path.name: file for file in (self._states, self._observations)}
+        self.seals = Seals(world, folder)
         self.unused = Unused(world, setup.supply.unused())
         self._disk = world.on_root(lambda: shutil.disk_usage(folder).total)
         self._intervals = self.unused.intervals
@@ -220,6 +222,7 @@ class Results:
 
         with world.timer.phase("output"):
             world.on_root(self._guard)
+            self.seals.remove()
             outline = self._outline_of(self._lengths, self._scores)
             self._states.publish(self._folder / "result.nc", outline, add_scores)
             table = self._table_of(self._lengths["observation"])
@@ -228,6 +231,8 @@ class Results:
                 table.outline,
                 lambda file: table.store_unused(world, file, self.unused),
             )
+            self.settle()
+            self.seals.write({name: file.mark for name, file in self._files.items()})
             for file in self._files.values() if world.is_root and not keep else ():
                 file.remove()
 

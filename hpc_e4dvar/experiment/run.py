@@ -28,6 +28,7 @@ from hpc_e4dvar.experiment.setup import Setup, set_up
 from hpc_e4dvar.experiment.stopping import Reason, Watch
 from hpc_e4dvar.experiment.summary import costs, scores
 from hpc_e4dvar.experiment.wiring import start_cycle
+from hpc_e4dvar.notices import showing_notices
 from hpc_e4dvar.parallel.connect import connect
 from hpc_e4dvar.parallel.launch import limited_threads
 from hpc_e4dvar.parallel.world import World
@@ -79,6 +80,7 @@ def run(
     """
     watch = Watch()
     with watch.listening(), connect(comm) as world, ExitStack() as held:
+        held.enter_context(showing_notices(progress and world.is_root))
         with world.timer.phase("setup"):
             world.on_root(lambda: _check_options(output, overwrite, resume))
             expect_end_within(world.on_root(lambda: watch.set_deadline(time_limit)))
@@ -159,6 +161,9 @@ class _Launch:
         self._restart = restart = Restart(
             self._setup, self._cycle.ensemble, results, self.path, self._watch, sums
         )
+        if resume:
+            on_root(lambda: self._folder.protect_inputs())
+            results.seals.require_unbroken()
         found = restart.find() if resume else None
         at_end = not found or found.window == self._schedule.count or not self._saves
         summary = on_root(lambda: self._folder.finished()) if resume else None
@@ -185,6 +190,7 @@ class _Launch:
         for warning in setting_warnings(self._setup.config):  # the summary repeats them
             meter.say(f"warning: {warning}")
         meter.say(f"Writing to {self.path}" + f", from window {first} on" * (first > 0))
+        world.on_abort(self._what_is_left)
         try:
             with world.together():  # so that all ranks salvage, or none
                 while done < count and not reason:
@@ -209,6 +215,16 @@ class _Launch:
             "seconds_before": restart.seconds_before,
         } | costs(world)
         return world.on_root(lambda: self._conclude(facts, done, reason))
+
+    def _what_is_left(self) -> str:
+        window = self._restart.window
+        start = (
+            f"goes on from the checkpoint of window {window}" if window else "starts at window 0"
+        )
+        return (
+            "As after a kill, the finished windows are not put into the results. Running it again "
+            f"with -o {self.path} --resume {start}."
+        )
 
     def _window(self, number: int) -> tuple[Reason, bool]:
         """Run one window. Then all ranks agree whether to stop, to save, and to write."""

@@ -41,7 +41,6 @@ class RunFolder:
                     f"{self.path} has results, but no checkpoint to resume from. Choose another "
                     "folder with -o, or replace the results with --overwrite."
                 )
-            protect(self.path, self._inputs)
             store.tidy()  # from a run that was killed as it began
             for empty in (store.folder / "journal", store.folder):
                 with suppress(OSError):
@@ -53,9 +52,12 @@ class RunFolder:
         clear(self.path, overwrite, names=names)
         self._hold.sign()
 
+    def protect_inputs(self) -> None:
+        """Refuse to resume if an input lies under one of the run's own names."""
+        protect(self.path, self._inputs)
+
     def carry_on(self) -> None:
         """Take the folder over from an earlier launch."""
-        protect(self.path, self._inputs)
         self._hold.sign()
 
     def write_config(self) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from hpc_e4dvar.analysis.methods import METHODS
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import LocalizationSection, ObservationsSection
+from hpc_e4dvar.coupling.agreement import require_agreement
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.coupling.observer import Observer, configured_observer
 from hpc_e4dvar.coupling.roster import Roster
@@ -88,6 +89,7 @@ def set_up(config: Config, world: World) -> Iterator[Setup]:
     """The models are closed when the block ends. Every rank calls this."""
     with ExitStack() as held:
         model, truth, observer = _models_on(world, config, held)
+        require_agreement(world, {"model": model, "twin.model": truth})
         roster = roster_of(config)
         transposer = spanning(world, roster.total, model.holding)
         rows, keys = transposer.rows, config.observations

@@ -116,6 +116,7 @@ class MpiWorld(World):
         part = MpiWorld(MPI.Intracomm(comm))
         part.oversubscribed, part._crowding = self.oversubscribed, self._crowding
         part._given, part.timer, part._sent = self._given, self.timer, self._sent
+        part._last_words = self._last_words
         comm.Free()
         return part
 
@@ -256,7 +257,9 @@ class MpiWorld(World):
         patience = math.inf if error is None else GRACE + 0.5 * math.log2(1 + self.rank)
         if not self._wait(self._alarm.Iallreduce(own, lowest, MPI.MIN), seconds=patience):
             assert error is not None
-            print(describe(error), file=sys.stderr, flush=True)
+            words = [f"Other ranks did not answer within {GRACE:g} s, so the job is aborted."]
+            words += [more() for more in self._last_words]
+            print(f"{describe(error)}\n{' '.join(words)}", file=sys.stderr, flush=True)
             time.sleep(0.05)  # an abort can overtake output on its way through the launcher
             self._given.Abort(error.status if isinstance(error, Error) else 1)
         if (speaker := int(lowest[0])) < self.size:

@@ -20,13 +20,6 @@ def spanning(world: World, count: int, holding: Holding) -> Transposer:
     span, size = holding.team.size, holding.total
     if span == 1:
         return sharing(world, count, size)
-    most, least = np.abs(world.max(np.array([holding.size, -holding.size], np.int64))).tolist()
-    with world.together():
-        if most != least:
-            raise InputError(
-                f"model: `size` is {least} on one rank and {most} on another. It must be that of "
-                "the whole state."
-            )
     members = MemberLayout(np.diff(even_shares(count, world.size // span)), world.rank, span)
     starts = _starts(world, holding) if span == world.size else None
     layout = RowLayout(size, world.size, world.rank, starts=starts)

@@ -26,6 +26,7 @@ class World:
     def __init__(self) -> None:
         self.timer = Timer()
         self._sent = [0]
+        self._last_words: list[Callable[[], str]] = []
 
     @property
     def bytes_sent(self) -> int:
@@ -108,6 +109,10 @@ class World:
         with self.together():
             result = first[0] if first else action()
         return result
+
+    def on_abort(self, words: Callable[[], str]) -> None:
+        """What a rank adds to its failure if it must abort the job, from here or from a team."""
+        self._last_words[:] = [words]
 
     def regroup(self) -> None:
         """Make ready to talk again after a shared failure, which may have left messages astray."""

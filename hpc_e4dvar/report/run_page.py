@@ -8,6 +8,7 @@ from hpc_e4dvar.report import diagnostics, states
 from hpc_e4dvar.report.page import Page
 from hpc_e4dvar.report.run_files import Run
 from hpc_e4dvar.report.statistics import Statistics
+from hpc_e4dvar.storage.checkpoint import Checkpoints
 
 _LONGEST_LISTING = 50_000
 
@@ -59,9 +60,16 @@ def _add_results(page: Page, run: Run, statistics: Statistics) -> None:
 def _add_overview(page: Page, run: Run) -> None:
     summary = run.summary
     if not summary or summary.get("complete") is False:
+        saved = max(Checkpoints(run.folder / "checkpoint").windows(), default=0)
+        again = f"running it again with `-o {run.folder} --resume`"
         page.warning(
             f"The run has not finished, and its results hold {run.windows:,} windows. "
-            "If it was stopped, `run --resume` carries on from the last checkpoint."
+            + (
+                f"The first {saved:,} windows are safe in its checkpoint. If it is no longer "
+                f"running, {again} carries on from there and writes their results."
+                if saved
+                else "No window is in a checkpoint, so it would have to start again."
+            )
         )
     elif "complete" in summary:  # not an analysis of member files
         for name, file in (("result.nc", run.result), ("observations.nc", run.observations)):

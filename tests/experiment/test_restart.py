@@ -4,6 +4,7 @@ import json
 import shutil
 from dataclasses import asdict
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -123,6 +124,51 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(unbroken, out, capsys
     assert name in warning
     assert "window 4" in warning
     assert saved(out) == [6, 4]
+    assert_same_bits(unbroken, out)
+
+
+def edit(path, how):
+    if how in ("rewritten", "replaced"):
+        data = xr.load_dataset(path)
+        if how == "replaced":
+            path.unlink()
+        data.to_netcdf(path)
+        return
+    with netCDF4.Dataset(path, "r+") as file:
+        if how == "attribute":
+            file.comment = "mine"
+        else:
+            file[how][0] = 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [("result.nc", how) for how in ("state_analysis", "step", "attribute", "rewritten", "replaced")]
+    + [("observations.nc", "value")],
+)
+def test_edited_results_are_refused_and_both_ways_on_work(unbroken, tmp_path, name, how):
+    def resume(count):
+        return run(ring(window={"count": count}), out, resume=True)
+
+    out, mine = tmp_path / "out", tmp_path / "mine.nc"
+    resume(2)
+    original = (out / name).read_bytes()
+    edit(out / name, how)
+    before = contents(out)
+    for count in 2, 4:
+        with pytest.raises(InputError, match=f"{name} has been edited.*Copy the original.*move it"):
+            resume(count)
+    assert contents(out) == before
+    (out / name).write_bytes(original)
+    assert resume(4).summary["resumed_at"] == 2
+    edit(out / name, how)
+    edited = (out / name).rename(mine).read_bytes()
+    if how in ("attribute", "replaced", "step"):  # the records are as they were
+        assert resume(6).summary["resumed_at"] == 4
+    else:
+        run(ring(), out, overwrite=True)
+    assert mine.read_bytes() == edited
     assert_same_bits(unbroken, out)
 
 

@@ -166,7 +166,7 @@ def refusals(folder):
     refused("no rank holds row 3", "Spread", rows([0, 1, 2], [5, 4]))
     refused("`rows` has 6, which is out of the range 0 to 5", "Spread", rows([0, 1, 2], [3, 6]))
     refused("`rows` has -1", "Spread", rows([0, 1, 2], [3, 4, -1]))
-    refused("`size` is 1500 on one rank and 1501 on another", "Uneven", {})
+    refused("`size` is 1500 on rank 0, but 1501 on rank 1", "Uneven", {})
     refused("whole numbers", "Spread", rows([0, 1, 2], [3.0, 4.0, 5.0]))
     refused("same `rows`", "Spread", {"twin.model": {"kind": "strided"}})
     refused("3 does not divide the number of ranks, 2", "Spread", {}, span=3)
@@ -178,8 +178,43 @@ def refusals(folder):
     refused(r"became nan in 'depth' at y = 0, x = 1 \(row 1\)", "Failing", fails, kind=RunError)
 
 
+def discord(folder):
+    """What one rank states differently is named, with members whole or spanning."""
+    last = f"on rank {WORLD.size - 1}"
+    for what, words in {
+        "mask": "`mask` of variable 'depth' is an array of shape .20, 20.",
+        "lower": "`lower` of variable 'depth' is 0.5 on rank 0, but 0.4",
+        "transform": "`transform` of variable 'salt' is 'log' on rank 0, but unset",
+        "order": "the list of `variables` is .'depth', 'salt', 'top'. on rank 0",
+        "axis": "`values` of axis 'x' of variable 'depth'",
+        "value": "`value` of parameter 'gain' is 1 on rank 0, but 2",
+        "clock": "`step_seconds` is 60.0 on rank 0, but 30.0",
+        "end": "`last_step` is unset on rank 0, but 90",
+        "observe": "`observe` is unset on rank 0, but a function",
+    }.items():
+        for span, key in (1, "model"), (2, "model"), (2, "twin.model"):
+            with pytest.raises(InputError, match=f"^{key}: {words}.*{last}"):
+                run(folder / "discord", "Discordant", GAIN | {f"{key}.what": what}, span)
+    with pytest.raises(InputError, match=f"initial_state.. gives other values {last}"):
+        run(folder / "discord", "Discordant", {"model.what": "start"}, WORLD.size // 2)
+    with pytest.raises(InputError, match="`mask` of variable 'depth'"):
+        check(BASE, {"model.name": "toys.spread:Discordant", "model.what": "mask"}, print)
+    assert not (folder / "discord").exists()
+    assert run(folder / "discord", "Discordant", GAIN, 2).summary["complete"]
+
+
+def salvaged(folder):
+    """One rank raises, and its partner returns."""
+    with pytest.raises(RunError, match="too late"):
+        run(folder / "salvaged", "Late", {}, 2)
+    run(folder / "shorter", "Late", {"window.count": 2}, 2)
+    found, expected = (load(folder / name) for name in ("salvaged", "shorter"))
+    assert len(found["window"]) == 2
+    assert (found["state_analysis"] == expected["state_analysis"]).all()
+
+
 def hang(folder):
-    run(folder, "Failing", DROPS | {"model.manner": "hang"}, 2)
+    run(folder / "hang", "Late", {"model.leaves": True, "output.checkpoint_every": 1}, 2)
 
 
 if __name__ == "__main__":

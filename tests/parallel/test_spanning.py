@@ -41,12 +41,22 @@ def test_teams_give_the_bits_of_one_rank_and_hold_no_whole_member(tmp_path, rank
 @pytest.mark.slow
 @pytest.mark.launched
 def test_a_team_of_two_and_last_a_rank_that_leaves_its_partner_waiting(tmp_path):
-    done = launch(tmp_path, 2, "refusals", "fringe", "damaged", "observed", "checked", "hang")
+    cases = "refusals", "fringe", "damaged", "observed", "checked", "discord", "salvaged", "hang"
+    done = launch(tmp_path, 2, *cases)
     assert done.returncode
     assert "Traceback" not in done.stderr, done.stderr
     assert "error: the model failed for the batch from member 0" in done.stderr
-    assert "too much gain" in done.stderr
+    assert "too late" in done.stderr
+    assert "As after a kill" in done.stderr
+    assert "--resume goes on from the checkpoint of window 2." in done.stderr
     assert "STOP" not in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.launched
+def test_two_teams_must_agree_and_salvage_together(tmp_path):
+    done = launch(tmp_path, 4, "discord", "salvaged")
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.slow
@@ -115,5 +125,5 @@ def test_a_holding_finds_its_rows_as_a_list_would(rows, shared, first, length):
 
 @pytest.mark.parametrize("rows", [slice(0, 7), slice(-7, None), [0, 1, 2, 3, 4, 6]])
 def test_rows_out_of_range_are_refused_and_not_cut_short(rows):
-    with pytest.raises(InputError, match="`rows` .* out of the range 0 to 5"):
+    with pytest.raises(InputError, match=r"`rows` .* out of the range 0 to 5"):
         Order(rows, 6, 1)

@@ -111,6 +111,9 @@ def test_no_states_nothing_assimilated_and_then_unfinished(all_rejected, tmp_pat
         report = Report(folder)
         assert "has not finished" in report.text
         assert "phases" not in report.plots
+    saved = max(int(path.name[7:]) for path in folder.glob("checkpoint/window-*"))
+    assert f"The first {saved} windows are safe in its checkpoint" in report.text
+    assert f"-o {folder} --resume" in report.text
 
 
 @pytest.mark.parametrize("name", ["summary.json", "result.nc", "observations.nc"])

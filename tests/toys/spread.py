@@ -1,6 +1,8 @@
 """A model whose members span ranks, with its rows dealt out in any of several ways."""
 
 import time
+from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 from mpi4py import MPI
@@ -135,7 +137,7 @@ class Failing(Described):
     def advance(self, states, step, count, parameters):
         doomed = (parameters["gain"] > self.limit) & (step == 0)
         here = self.numbers == 1
-        if doomed.any() and (self.manner == "all raise" or (self.manner == "hang" and here.any())):
+        if doomed.any() and self.manner == "all raise":
             raise ValueError("too much gain")
         states = super().advance(states, step, count, parameters)
         if doomed.any() and self.manner == "one raises" and here.any():
@@ -157,4 +159,48 @@ class Whole:
         for _ in range(count):
             top = states.max(axis=1, initial=0.0)[:, None]
             states = 0.8 * states + (1 + np.arange(self.size) % 5) / 20 + self.pull / (1 + top)
+        return states
+
+
+class Discordant(Described):
+    """The last rank says something else of `what`."""
+
+    def __init__(self, comm, what="", pull=0.1):
+        super().__init__(comm, pull=pull)
+        self.start_time, self.step_seconds = datetime(2000, 1, 1), 60
+        self.folder = f"work-{MPI.COMM_WORLD.rank}"
+        if MPI.COMM_WORLD.rank < MPI.COMM_WORLD.size - 1:
+            return
+        depth, salt, top = self.variables
+        y, x = depth.axes
+        changes = {
+            "mask": {"variables": [replace(depth, mask=~depth.mask), salt, top]},
+            "lower": {"variables": [replace(depth, lower=0.4), salt, top]},
+            "transform": {"variables": [depth, replace(salt, transform=None), top]},
+            "order": {"variables": [salt, depth, top]},
+            "axis": {
+                "variables": [replace(v, axes=[y, Axis("x", x.points + 1)]) for v in self.variables]
+            },
+            "value": {"parameters": [Parameter("gain", 2.0, 0.1, log=True)]},
+            "clock": {"step_seconds": 30},
+            "end": {"last_step": 90},
+            "observe": {"observe": lambda states, step, index: states[:, index]},
+            "start": {"initial_state": lambda: np.ones(len(self.numbers))},
+        }
+        vars(self).update(changes.get(what, {}))
+
+
+class Late(Spread):
+    """In window 2, the last rank raises, after it has done its part unless it `leaves` early."""
+
+    def __init__(self, comm, leaves=False, pull=0.1):
+        super().__init__(comm, pull=pull)
+        self.leaves = leaves
+
+    def advance(self, states, step, count):
+        fails = step >= 4 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
+        if not (fails and self.leaves):
+            states = super().advance(states, step, count)
+        if fails:
+            raise ValueError("too late")
         return states

@@ -7,7 +7,7 @@ from typing import Self
 
 from hpc_e4dvar.config.schema import Config
 from hpc_e4dvar.config.sections import ParallelSection
-from hpc_e4dvar.coupling.model import declared_size
+from hpc_e4dvar.coupling.grids import declared_size
 from hpc_e4dvar.cycle.forecast import BATCH_VALUES
 from hpc_e4dvar.cycle.windows import Schedule
 from hpc_e4dvar.experiment.cost.geometry import Extent
