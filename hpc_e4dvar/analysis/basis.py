@@ -62,7 +62,7 @@ class Moments:
     def responds(self) -> bool:
         """Whether the runs differ at any observation."""
         rows = self.observed if self.factor is None else self.factor.T
-        return bool(rows[: self.runs - 1].any())
+        return bool(np.count_nonzero(rows[: self.runs - 1]))
 
     def innovation(self, centre: np.ndarray) -> np.ndarray:
         """The weights on the stack that give the observations minus the `centre`'s simulation."""
@@ -88,7 +88,7 @@ class Moments:
 
     def information(self, encode: np.ndarray, centre: np.ndarray) -> Information:
         """What the observations say of the directions that `encode`, (P, runs), gives."""
-        weights = on_frame(encode, 0.0), self.innovation(centre)
+        weights = encode[:, :-1], self.innovation(centre)
         if self.factor is not None:
             return from_factor(self.factor, *weights)
         return from_gram(self.observed, *weights)

@@ -1,7 +1,5 @@
 """Keeping an ensemble's spread honest: adaptive inflation, relaxation and rotation."""
 
-from functools import lru_cache
-
 import numpy as np
 
 #: How firmly adaptive inflation is held near 1. The finite-size filter's own value is 1.
@@ -34,14 +32,17 @@ def relaxation_factor(prior: np.ndarray, posterior: np.ndarray, share: float) ->
     return 1 + share * (ratio - 1)
 
 
-def random_rotation(members: int, random: np.random.Generator) -> np.ndarray:
-    """A uniformly drawn orthogonal (members, members) matrix that leaves the mean alone."""
-    q, r = np.linalg.qr(random.standard_normal((members - 1, members - 1)))
-    axes = _departure_axes(members)
-    return axes.dot(q * np.sign(r.diagonal())).dot(axes.T) + 1 / members
+def rotations(draws: np.ndarray) -> np.ndarray:
+    """Uniformly distributed orthogonal (..., N, N) matrices that leave the mean alone.
+
+    `draws` are (..., N − 1, N − 1) standard normal numbers.
+    """
+    q, r = np.linalg.qr(draws)
+    q *= np.sign(r.diagonal(axis1=-2, axis2=-1))[..., None, :]
+    axes = _departure_axes(draws.shape[-1] + 1)
+    return axes @ q @ axes.T + 1 / len(axes)
 
 
-@lru_cache(1)
 def _departure_axes(members: int) -> np.ndarray:
     """The other columns of the reflection that swaps the first axis with the mean's direction."""
     normal = np.full(members, members**-0.5) - np.eye(1, members)[0]

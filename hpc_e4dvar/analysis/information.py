@@ -46,9 +46,10 @@ def signed(vectors: np.ndarray) -> np.ndarray:
 
 
 def from_gram(gram: np.ndarray, response: np.ndarray, innovation: np.ndarray) -> Information:
-    """From the stack's Gram matrix, and weights that give Z from its frame and d from all of it."""
-    products = response.dot(gram[:-1])
-    values, vectors = spectrum(products[:, :-1].dot(response.T))
+    """From the stack's Gram matrix, and weights that give Z from its first rows and d from all."""
+    rows = response.shape[1]
+    products = response.dot(gram[:rows])
+    values, vectors = spectrum(products[:, :rows].dot(response.T))
     return Information(values, vectors, products.dot(innovation).dot(vectors) * (values > 0))
 
 
@@ -59,7 +60,7 @@ def from_factor(factor: np.ndarray, response: np.ndarray, innovation: np.ndarray
     observations. Round-off in them changes nothing that matters.
     """
     count = len(response)
-    rows = np.column_stack([factor[:, :-1] @ response.T, factor @ innovation])
+    rows = np.column_stack([factor[:, : response.shape[1]] @ response.T, factor @ innovation])
     triangle = reduce_rows(np.vstack([rows, np.eye(count, count + 1)]), count)[:count]
     root = np.linalg.inv(triangle[:, :-1])  # its pivoting finds the triangle again
     vectors, singular, _ = np.linalg.svd(root)

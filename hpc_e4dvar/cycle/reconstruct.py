@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_e4dvar.analysis.frames import combine, estimate, mean, moments, on_frame, transform
-from hpc_e4dvar.analysis.inflation import random_rotation, relaxation_factor
+from hpc_e4dvar.analysis.inflation import relaxation_factor, rotations
 from hpc_e4dvar.config.sections import EnsembleSection, OutputSection
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.forecast import Forecast
@@ -16,7 +16,7 @@ from hpc_e4dvar.cycle.innovations import Innovations
 from hpc_e4dvar.cycle.perturb import Renewal
 from hpc_e4dvar.cycle.updates import Passage, Update, by_level
 from hpc_e4dvar.cycle.windows import Window
-from hpc_e4dvar.parallel.streams import Purpose, stream
+from hpc_e4dvar.parallel.streams import Purpose, drawn_together, stream
 from hpc_e4dvar.storage.pieces import piece_writer
 
 LEADING_MODES = 3
@@ -57,13 +57,22 @@ class Reconstructor:
     ) -> None:
         self._ensemble, self._roster = ensemble, ensemble.roster
         self._keys, self.output, self._seed = keys, output, seed
+        self._rotations: dict[int, np.ndarray] = {}
 
     def begin(self, window: Window, folder: Path | None) -> None:
         """Start on `window`. `folder` takes modes and members, on request."""
         self._window, self._folder, self._rotation = window, folder, None
         if self._keys.rotate and self._roster.members:
-            random = stream(self._seed, Purpose.ROTATION, window.number)
-            self._rotation = on_frame(random_rotation(self._roster.members, random), 1.0)
+            if window.number not in self._rotations:
+                self._draw_rotations(window.number)
+            self._rotation = self._rotations[window.number]
+
+    def _draw_rotations(self, first: int) -> None:
+        shape = (self._roster.members - 1,) * 2
+        windows = range(first, first + drawn_together(shape[0] ** 2))
+        draws = [stream(self._seed, Purpose.ROTATION, n).standard_normal(shape) for n in windows]
+        turns = on_frame(rotations(np.array(draws)), 1.0)
+        self._rotations = dict(zip(windows, turns, strict=True))
 
     def apply(
         self,

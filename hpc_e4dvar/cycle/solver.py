@@ -1,6 +1,8 @@
 """From the ranks' Gram matrices to the update that each applies: Allreduce, solve, broadcast."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +68,10 @@ class Solver:
             for block in share.observed:
                 fit.add(observation_gram(block.predicted, block.value, block.scale))
                 count += int(np.count_nonzero(block.scale))
-            with team.timer.phase("allreduce"):
-                state, stack = allreduce(team, [share.gram, fit])
-                (count,) = team.sum(np.array([count], np.int64)).tolist()
+            state, stack = allreduce(team, [share.gram, fit])
+            if team.size > 1:
+                with team.timer.phase("allreduce"):
+                    count = int(team.sum(np.array([count], np.int64))[0])
             if not self.method.snapshots:
                 state.fill(np.nan)
             elif share.repair is not None:
@@ -144,8 +147,9 @@ class Solver:
     def _on_root(
         self, moments: Moments, window: int, previous: Update | None
     ) -> tuple[Basis, Solution]:
+        # No entry of a Gram matrix is larger than all of its diagonal.
         grams = [moments.observed] + [moments.state] * self.method.snapshots
-        if not all(np.isfinite(gram).all() for gram in grams):
+        if not all(map(math.isfinite, chain(*(gram.diagonal().tolist() for gram in grams)))):
             raise DivergenceError(
                 f"window {window}: the members are too large to square, so the ensemble has "
                 "diverged. Try a smaller ensemble.spread or inflation, or a shorter window."

@@ -12,7 +12,7 @@ from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
 from hpc_e4dvar.observations.located import Located
 from hpc_e4dvar.parallel.layout import RowLayout
-from hpc_e4dvar.parallel.streams import Purpose, stream
+from hpc_e4dvar.parallel.streams import Purpose, drawn_together, stream
 
 
 def too_early(located: Located, grid: Grid) -> None:
@@ -109,6 +109,9 @@ class TwinSupply(Supply):
         self._twin, self._seed, self.sources = twin, seed, ["twin"]
         self._grid, size = grid, grid.size
         self._last: _Pattern | None = None
+        #: Noise by step and block, and how many of those the last window left.
+        self._drawn: dict[tuple[int, int], np.ndarray] = {}
+        self._known = 0
         first, last = rows.own.start, min(rows.own.stop, size)
         if twin.indices is None:
             self._index = np.arange(first + -first % twin.stride, last, twin.stride)
@@ -162,13 +165,29 @@ class TwinSupply(Supply):
     def errors(self, observations: Located, truth: np.ndarray) -> np.ndarray:
         return np.hypot(self._twin.error, self._twin.relative_error * truth)
 
+    def _draw(self, first: int, block: int, count: int) -> None:
+        """The noise of a `block` with `count` observations, at step `first` and some after it."""
+        steps, every = drawn_together(len(self._index)), self._twin.every
+        offsets = sorted(set(self._twin.offsets))
+        cycles = range(first - first % every, first + (steps // len(offsets) + 2) * every, every)
+        later = [
+            cycle + offset for cycle in cycles for offset in offsets if cycle + offset >= first
+        ]
+        for step in later[:steps]:
+            random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, step, block)
+            self._drawn[step, block] = random.standard_normal(count)
+
     def measure(self, observations: Located, truth: np.ndarray) -> None:
         if not len(truth):
             return
-        step, value = observations.step, observations.value
+        step, value, drawn = observations.step, observations.value, self._drawn
         for start, end, block in self._pattern(len(truth) // len(self._index)).draws:
-            random = stream(self._seed, Purpose.TWIN_OBSERVATIONS, int(step[start]), block)
-            random.standard_normal(out=value[start:end])
+            if (key := (int(step[start]), block)) not in drawn:
+                self._draw(*key, end - start)
+            value[start:end] = drawn[key]
+        if len(drawn) > self._known:  # windows may overlap, but they never go back
+            self._drawn = {key: own for key, own in drawn.items() if key[0] >= step[0]}
+            self._known = len(self._drawn)
         observations.error[:] = self.errors(observations, truth)
         if not (self._twin.error or observations.error.all()):
             raise RunError("twin.relative_error: a true value is 0. Set twin.error as well.")

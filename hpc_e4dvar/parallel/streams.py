@@ -25,3 +25,11 @@ def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
     """The generator for one `purpose` at one `key`, such as (window, member)."""
     sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose), *key))
     return np.random.Generator(np.random.SFC64(sequence))
+
+
+def drawn_together(values: int) -> int:
+    """How many streams of so many `values` to draw at once, ahead of their use.
+
+    Starting a stream takes a third of the time when the processor has just started another.
+    """
+    return min(max(GROUP_VALUES // max(values, 1) // 2, 1), 32)

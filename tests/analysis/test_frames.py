@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_e4dvar.analysis.frames import on_frame, transform_and_measure, with_means
-from hpc_e4dvar.analysis.inflation import random_rotation
+from hpc_e4dvar.analysis.inflation import rotations
 
 
 @settings(max_examples=20)
@@ -22,7 +22,7 @@ def test_one_pass_gives_the_runs_and_their_moments(members, control, levels, row
     before[:, 0, 0] = 1e5 / 3  # a value on which all runs agree
     matrix = random.standard_normal((runs, runs))
     matrix += (1 - matrix.sum(axis=1, keepdims=True)) / runs
-    rotation = random_rotation(members, random) if rotates else np.eye(members)
+    rotation = rotations(random.standard_normal((members - 1,) * 2)) if rotates else np.eye(members)
     after = np.tensordot(matrix, before, 1)
     after[:members] = np.tensordot(rotation, after[:members], 1)
 

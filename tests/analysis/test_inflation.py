@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from hpc_e4dvar.analysis.inflation import CERTAINTY, adaptive_inflation, random_rotation
+from hpc_e4dvar.analysis.inflation import CERTAINTY, adaptive_inflation, rotations
 
 
 @given(st.integers(2, 30), st.integers(0, 99))
 def test_a_rotation_is_orthogonal_and_keeps_the_mean(members, seed):
-    rotation = random_rotation(members, np.random.default_rng(seed))
+    rotation = rotations(np.random.default_rng(seed).standard_normal((members - 1,) * 2))
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(members), atol=1e-12)
     np.testing.assert_allclose(rotation.sum(axis=0), 1, atol=1e-12)
 
