@@ -135,10 +135,11 @@ def transform_and_measure(
     runs = len(block)
     for tile, levels, rows, framed in _tiles(block):
         flat, shape, own = framed.reshape(runs, -1), tile.shape[1:], found[:, levels, rows]
-        product = weights @ flat
+        product = np.empty((runs + 2, flat.shape[1] + _PADDING))[:, :-_PADDING]
+        np.matmul(weights, flat, out=product)
         own[1] = _spread(flat[:-1], product[-1], members).reshape(shape)
         squares = np.einsum("ij,ij->j", product[:members], product[:members])
-        own[3] = np.sqrt(squares / (members - 1)).reshape(shape)
+        np.sqrt(squares.reshape(shape) / (members - 1), out=own[3])
         product = product.reshape(runs + 2, *shape)
         np.add(product[:-2], product[-2], out=tile)
         if runs > members:

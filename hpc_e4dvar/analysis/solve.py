@@ -51,7 +51,7 @@ def solve(
     inflation: float | None,
     noise: np.ndarray | None = None,
     previous: Solution | None = None,
-    is_last: Callable[[float], bool] = lambda step: True,
+    is_last: Callable[[float], bool] | None = None,
 ) -> Solution:
     """Minimise J = ½|β|²/ρ + ½|d − Zᵀβ|² in the norm of R⁻¹, with ρ the `inflation`.
 
@@ -65,6 +65,7 @@ def solve(
     For a Gauss–Newton iteration, `moments` come from rerunning the analysis `previous`. Undoing
     its transform gives the prior, linearised about that analysis, so the prior stays the same
     and no observation counts twice. `is_last` says from its step whether no rerun will follow.
+    With none there are no iterations, and the step is not worked out.
     """
     if not len(basis.encode) or not moments.responds():
         return unchanged(moments, basis)
@@ -87,11 +88,12 @@ def solve(
         vectors, roots, _ = np.linalg.svd(vectors[kept] * roots, full_matrices=False)
         beta = beta[kept]
 
-    moved = beta if previous is None or previous.beta is None else beta - previous.beta
-    moved = moved.dot(vectors) / roots
-    step = math.sqrt(moved.dot(moved) / len(moved))
-    if noise is None:
+    step, shrunk = 0.0, roots
+    if is_last:
+        moved = beta if previous is None or previous.beta is None else beta - previous.beta
+        step = math.sqrt(np.square(moved.dot(vectors) / roots).mean())
         shrunk = roots if is_last(step) else np.maximum(roots, RERUN_SPREAD)
+    if noise is None:
         change = basis.decode.dot(vectors) * (shrunk - 1)
     else:
         # ZR⁻¹ε is N(0, G), so the observations' perturbations are drawn in the reduced space.

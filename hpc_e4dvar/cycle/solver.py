@@ -168,7 +168,8 @@ class Solver:
             def is_last(step: float) -> bool:
                 return final or step <= self.tolerance
 
-            solution = solve(self.method, moments, basis, self.inflation, noise, before, is_last)
+            ends = is_last if self.iterations > 1 else None
+            solution = solve(self.method, moments, basis, self.inflation, noise, before, ends)
         if (
             self.iterations == 1 and self.world.size > 1
         ):  # the other ranks need no more than the transform

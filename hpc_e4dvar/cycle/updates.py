@@ -48,8 +48,8 @@ class ObservedBlock:
 class Passage(NamedTuple):
     """How a window's levels go through an update.
 
-    The first runs are `members`, which get a `rotation`, on their frame, afterwards. Of the first
-    `scored` levels only the analysed estimate is needed, so the runs there may stay as they are.
+    The first runs are `members`, which get a `rotation`, on their frame, afterwards. If the first
+    level is only `scored`, its analysed estimate is all that is needed, and its runs may stay.
     """
 
     members: int
@@ -126,7 +126,7 @@ class Update(ABC):
 class GlobalUpdate(Update):
     """One matrix for every row."""
 
-    _weights: tuple[np.ndarray, np.ndarray] | None = None
+    _weights: tuple[np.ndarray, ...] | None = None
 
     def apply(
         self,
@@ -151,12 +151,14 @@ class GlobalUpdate(Update):
         if (matrix := self.solution.matrix) is None:
             return super().analyse(parts, rows, observed, passage, found)
         if self._weights is None:
-            self._weights = with_means(matrix, passage.members, passage.rotation), self._estimator()
-        weights, estimator = self._weights
+            estimator = self._estimator()
+            direct = on_frame(estimator, estimator[-1] - np.add.reduce(estimator[:-1]))
+            self._weights = with_means(matrix, passage.members, passage.rotation), estimator, direct
+        weights, estimator, direct = self._weights
         for levels, part in by_level(parts):
-            if levels.stop <= passage.scored:
-                found[:, levels] = 0.0
-                found[2, levels] = combine(part, estimator)
+            if levels.stop <= passage.scored:  # a score does not need a frame's last digits
+                found[:, 0] = 0.0
+                np.matmul(direct, part[:, 0], out=found[2, 0])
             else:
                 transform_and_measure(part, weights, passage.members, found[:, levels])
         return self._outcome(observed, estimator)

@@ -1,7 +1,7 @@
 """The ranks of a run and the ways they talk. This base class is a single process with no MPI."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -93,10 +93,9 @@ class World:
         """Whether `flag` holds on some rank."""
         return flag if self.size == 1 else bool(self.max(np.array([flag], np.int64))[0])
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """A block whose failure on any rank is raised on all of them."""
-        yield
+        return nullcontext()
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0 alone, and share its result or its failure."""
