@@ -1,13 +1,14 @@
 """Random fields for the runs: their correlations, and their size in each variable."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.errors import InputError, suggest
 from hpc_e4dvar.grid.correlation import Correlation
-from hpc_e4dvar.parallel.layout import cut
+from hpc_e4dvar.parallel.crew import CREW, Crew
 from hpc_e4dvar.parallel.streams import GROUP_VALUES, Purpose, stream
 
 #: A standard deviation for each variable.
@@ -73,22 +74,38 @@ class Noise:
 
     def draw(self, count: int, purpose: Purpose, *key: int) -> np.ndarray:
         """The rows that this rank holds of the `whole` fields. Every rank of a team calls this."""
+        return next(self.draw_each(count, purpose, [key]))
+
+    def draw_each(
+        self, count: int, purpose: Purpose, keys: Sequence[tuple[int, ...]]
+    ) -> Iterator[np.ndarray]:
+        """`draw` for each of `keys`. The ranks of a team share the work."""
         holding = self._holding
         if count > 1 or not holding.spans:  # only small fields share a stream
-            return self.whole(count, purpose, *key)[:, holding.numbers]
-        # A stream cannot skip ahead, since a normal number takes a varying share of it.
-        random, field = stream(self.seed, purpose, *key), np.empty((1, holding.width))
+            yield from (self.whole(count, purpose, *key)[:, holding.numbers] for key in keys)
+            return
+        for first in range(0, len(keys), CREW):
+            batch = keys[first : first + CREW]
+            fields = self._crew.assemble([self._stretches(purpose, key) for key in batch])
+            for field in fields:
+                if shape := self.model.correlate:
+                    with holding.team.together():
+                        field[:, : holding.count] = shape(field[:, : holding.count])
+                yield field
+
+    @cached_property
+    def _crew(self) -> Crew:
+        spans = [span for rows in self._grid.rows.values() for span in _spans(rows, STRETCH)]
+        return Crew(self._holding, spans)
+
+    def _stretches(self, purpose: Purpose, key: tuple[int, ...]) -> Iterator[np.ndarray]:
+        """One whole field, on each of the crew's spans in turn."""
+        random = stream(self.seed, purpose, *key)
         for name, rows in self._grid.rows.items():
-            length = rows.stop - rows.start if self._correlation.joins(name) else STRETCH
-            for first in range(rows.start, rows.stop, length):
-                span = slice(first, min(first + length, rows.stop))
-                drawn = random.standard_normal((1, span.stop - first))
-                if (wanted := cut(holding.numbers, span, first)) is not None:
-                    self._correlation.apply_to(name, drawn)
-                    field[:, holding.within(span)] = drawn[:, wanted]
-        if shape := self.model.correlate:
-            field[:, : holding.count] = shape(field[:, : holding.count])
-        return field
+            for span in [rows] if self._correlation.joins(name) else _spans(rows, STRETCH):
+                drawn = random.standard_normal((1, span.stop - span.start))
+                self._correlation.apply_to(name, drawn)
+                yield from (drawn[0, part] for part in _spans(slice(0, drawn.size), STRETCH))
 
     def scaled(self, fields: np.ndarray, sizes: Sizes) -> np.ndarray:
         """Multiply whole or held `fields` by their `sizes`, in place. One with none becomes 0."""
@@ -96,3 +113,8 @@ class Noise:
         for name, rows in places.items():
             fields[..., rows] *= sizes.get(name, 0.0)
         return fields
+
+
+def _spans(rows: slice, length: int) -> list[slice]:
+    starts = range(rows.start, rows.stop, length)
+    return [slice(first, min(first + length, rows.stop)) for first in starts]

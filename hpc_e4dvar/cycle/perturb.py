@@ -57,6 +57,8 @@ class Perturber:
         with ensemble.world.together():
             digest = self._first_values(twin) if ensemble.own else None
         require_one_start(ensemble.world, model, digest)
+        with ensemble.world.together():
+            self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
         if model.member_count:  # centring would pass one member's fault on to all
             parts, held = (
                 list(variable_parts(model.grid).values()),
@@ -72,13 +74,14 @@ class Perturber:
     def _first_values(self, twin: TwinSection | None) -> str | None:
         ensemble, model = self._ensemble, self._ensemble.model
         size = ensemble.holding.count
-        ensemble.states[:] = first = model.initial_state()
-        digest = start_digest(ensemble.world, model, first)
-        for state in ensemble.states[ensemble.places(Role.TRUTH)]:
-            state[:] = first if ensemble.truth is model else ensemble.truth.initial_state()
-        given = model.member_count and ensemble.numbers(Role.MEMBER)
-        if given:
-            ensemble.states[ensemble.places(Role.MEMBER), :size] = model.initial_members(given)
+        with ensemble.team.together():  # its ranks draw the noise together
+            ensemble.states[:] = first = model.initial_state()
+            digest = start_digest(ensemble.world, model, first)
+            for state in ensemble.states[ensemble.places(Role.TRUTH)]:
+                state[:] = first if ensemble.truth is model else ensemble.truth.initial_state()
+            given = model.member_count and ensemble.numbers(Role.MEMBER)
+            if given:
+                ensemble.states[ensemble.places(Role.MEMBER), :size] = model.initial_members(given)
         if ensemble.translation:
             ensemble.values[:] = ensemble.analysed(ensemble.states)
         if twin:
@@ -88,7 +91,6 @@ class Perturber:
                 error = self._noise.draw(1, Purpose.TWIN_FIRST_GUESS)[0, :size]
                 guess[:size] += twin.initial_error * error
             ensemble.of(Role.CONTROL if given else Role.MEMBER, Role.FREE)[:] = guess
-        self._add(0, self._prior if model.member_count else {**self._spread, **self._prior})
         return digest
 
     def renew(self, analysis: np.ndarray, window: int, dropped: Collection[int] = ()) -> int:
@@ -136,9 +138,10 @@ class Perturber:
 
     def _add(self, window: int, sizes: Sizes) -> None:
         own, size = self._ensemble.numbers(Role.MEMBER), self._group
-        for first in range(own.start - own.start % size, own.stop, size) if own else ():
+        firsts = range(own.start - own.start % size, own.stop, size) if own else range(0)
+        drawn = self._noise.draw_each(size, Purpose.PERTURBATION, [(window, n) for n in firsts])
+        for first, fields in zip(firsts, drawn, strict=True):
             low, high = max(first, own.start), min(first + size, own.stop)
-            fields = self._noise.draw(size, Purpose.PERTURBATION, window, first)
             scaled = self._noise.scaled(fields[low - first : high - first], sizes)
             self._ensemble.values[low - own.start : high - own.start] += scaled
 

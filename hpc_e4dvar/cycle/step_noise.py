@@ -93,6 +93,8 @@ class StepNoise:
             return (fields - mean(fields))[members.start : members.stop, rows]
         # Differences round a ring of members sum to 0, with no need to hear from other ranks.
         ring = [member % count for member in range(members.start, members.stop + 1)]
-        drawn = {g: self._noise.draw(size, *key, g * size) for g in {m // size for m in ring}}
+        groups = sorted({member // size for member in ring})
+        each = self._noise.draw_each(size, key[0], [(*key[1:], group * size) for group in groups])
+        drawn = dict(zip(groups, each, strict=True))
         fields = np.diff([drawn[m // size][m % size] for m in ring], axis=0)
         return fields * math.sqrt((count - 1) / (2 * count))

@@ -188,7 +188,7 @@ def test_what_stops_gaining():
     assert (spanned["reconstruction"], spanned["local"]) == (4 * 8192, 2**11)
     assert work(worked(1), 2**20)["local"] == 2**23 / 10_240
     noisy = [work(worked(span, ensemble__noise=0.1), 64)["perturbation"] for span in (1, 4, 64)]
-    assert noisy == [2**23, 2**23, 16 * 2**23]
+    assert noisy == [2**23, 2**23, 2 * 2**23]
 
 
 def test_output_and_reading_shrink_to_rank_0s_own_part():

@@ -13,6 +13,7 @@ from typing import Any
 
 from hpc_e4dvar.cycle.record import BATCH_BYTES
 from hpc_e4dvar.experiment.cost.shape import RECORD_BYTES, Shape
+from hpc_e4dvar.parallel.crew import CREW
 from hpc_e4dvar.parallel.exact import DIGITS
 
 #: About how many ranks can share one rank's local analyses, which it must prepare and send itself.
@@ -74,9 +75,11 @@ class Point:
 def start_work(shape: Shape, ranks: int) -> dict[str, float]:
     """What the busiest rank does once: it reads its share of the tables, and draws its members.
 
-    A rank that holds part of a member still draws all its noise, since a stream cannot skip ahead.
+    Each member's noise is drawn by one rank of each crew, since a stream cannot skip ahead.
     """
-    return {"setup": shape.table / ranks, "perturbation": shape.share(ranks).runs * shape.size}
+    crew = min(shape.config.parallel.span(ranks), ranks, CREW)
+    drawn = -(-shape.share(ranks).runs // crew) * shape.size
+    return {"setup": shape.table / ranks, "perturbation": drawn}
 
 
 def work(shape: Shape, ranks: int) -> dict[str, float]:

@@ -17,6 +17,12 @@ RUNS = {
     "column": ("soil", {"window.count": 6}),
     "columns": ("soil-grid", SHORT | {"model.columns": [9, 14], "ensemble.size": 9}),
     "global columns": ("soil-grid", SHORT | {"model.columns": 130, "localization": None}),
+    "drawn by a crew": (
+        "lorenz96-large",
+        {"window.count": 2, "model.size": 40_001, "ensemble.size": 11, "localization": None}
+        | {"ensemble.noise": 0.1, "ensemble.step_noise": 0.1, "ensemble.correlation": 3.0}
+        | {"parameters.estimate": ["forcing"], "twin.stride": 100},
+    ),
     "streamed": (
         "lorenz96-large",
         {"window.count": 2, "model.size": 70_001, "ensemble.size": 6, "parallel": None},
