@@ -126,18 +126,20 @@ def with_means(matrix: np.ndarray, members: int, rotation: np.ndarray | None) ->
 
 @_unbuffered
 def transform_and_measure(
-    block: np.ndarray, weights: np.ndarray, members: int, found: np.ndarray
+    block: np.ndarray, weights: np.ndarray, members: int, found: np.ndarray, prior: bool
 ) -> None:
     """`transform` and `estimate` in one pass over (runs, levels, rows), by `with_means`.
 
-    `found`, (4, levels, rows), takes the estimate and spread before, and then those after.
+    `found`, (4, levels, rows), takes the estimate and spread before, and then those after. The
+    spread before is left out, unless the `prior` is wanted.
     """
     runs = len(block)
     for tile, levels, rows, framed in _tiles(block):
         flat, shape, own = framed.reshape(runs, -1), tile.shape[1:], found[:, levels, rows]
         product = np.empty((runs + 2, flat.shape[1] + _PADDING))[:, :-_PADDING]
         np.matmul(weights, flat, out=product)
-        own[1] = _spread(flat[:-1], product[-1], members).reshape(shape)
+        if prior:
+            own[1] = _spread(flat[:-1], product[-1], members).reshape(shape)
         squares = np.einsum("ij,ij->j", product[:members], product[:members])
         np.sqrt(squares.reshape(shape) / (members - 1), out=own[3])
         product = product.reshape(runs + 2, *shape)

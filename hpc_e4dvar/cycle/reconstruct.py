@@ -33,12 +33,11 @@ class Fields:
 
     `modes`, (leading modes, rows), is at the window's end. `inflation` has the sum and the
     number of the factors used in each row block. A level that is only scored may have zeros for its
-    background and spreads.
+    background and spread.
     """
 
     steps: list[int]
     background: np.ndarray
-    prior_spread: np.ndarray
     analysis: np.ndarray
     spread: np.ndarray
     free: np.ndarray
@@ -88,7 +87,8 @@ class Reconstructor:
             self._allocate(forecast, update)
         finishes = update.last and update.count > 0
         scored = 0 if ensemble.bounds.exist else stops.scored  # clipping members moves their mean
-        passage = Passage(roster.members, self._rotation if finishes else None, scored)
+        rotation = self._rotation if finishes else None
+        passage = Passage(roster.members, rotation, scored, bool(self._keys.relaxation))
         with ExitStack() as files:
             snapshots, ends = stops.snapshots, [window.start, window.end]
             save_modes = self._writer(files, "modes", snapshots, first and self.output.modes)
@@ -145,7 +145,7 @@ class Reconstructor:
         shape = len(kept), self._ensemble.rows.count
         truth = np.empty(shape) if self._roster.truth else None
         self._found = found = np.empty((4, *shape))
-        self.fields = Fields(kept, found[0], found[1], found[2], found[3], np.empty(shape), truth)
+        self.fields = Fields(kept, found[0], found[2], found[3], np.empty(shape), truth)
         self.fields.dropped = forecast.dropped
         if update.basis.modes is not None and shows_modes(number) and self._folder:
             self.fields.modes = np.full((LEADING_MODES, shape[1]), np.nan)

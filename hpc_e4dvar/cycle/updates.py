@@ -55,6 +55,8 @@ class Passage(NamedTuple):
     members: int
     rotation: np.ndarray | None
     scored: int
+    #: Whether the members' spread before the update will be needed.
+    relaxes: bool
 
 
 class Update(ABC):
@@ -160,7 +162,9 @@ class GlobalUpdate(Update):
                 found[:, 0] = 0.0
                 np.matmul(direct, part[:, 0], out=found[2, 0])
             else:
-                transform_and_measure(part, weights, passage.members, found[:, levels])
+                transform_and_measure(
+                    part, weights, passage.members, found[:, levels], passage.relaxes
+                )
         return self._outcome(observed, estimator)
 
     def _estimator(self) -> np.ndarray:

@@ -79,14 +79,16 @@ class Interpolation(Operator):
             keys, step, row = keys[self._order], step[self._order], row[self._order]
         self._keys, self._step, self._row = keys, step, row
         self._values = np.empty((transposer.members.total, len(row)))
+        self._runs = np.arange(len(self._values))[:, None]
 
     def see_rows(self, block: np.ndarray, rows: slice, steps: list[int]) -> None:
         key = rows.start // self._block * _STEPS
         first, last = self._keys.searchsorted((key + steps[0], key + steps[-1] + 1)).tolist()
         if first < last:
             level = np.array(steps).searchsorted(self._step[first:last]) if len(steps) > 1 else 0
-            # Not `take`, which would first copy the whole block.
-            self._values[:, first:last] = block[:, level, self._row[first:last] - rows.start]
+            # Run by run, as they lie in memory. `take` would first copy the whole block.
+            places = self._runs, level, self._row[first:last] - rows.start
+            self._values[:, first:last] = block[places]
 
     def predictions(self) -> np.ndarray:
         values = self._values if self._order is None else _unsorted(self._values, self._order)

@@ -62,9 +62,7 @@ class StaticBackground:
                 slot[:, 0] = runs[:, kept.index(window.next_start), ensemble.rows.local(rows)]
         spread = np.tile(self.root.spread[ensemble.rows.own], (len(kept), 1))
         free, truth = runs[ensemble.roster.free], runs[-1] if ensemble.roster.truth else None
-        return Prior(
-            self.root, innovations, Fields(kept, runs[0], spread, runs[0], spread, free, truth)
-        )
+        return Prior(self.root, innovations, Fields(kept, runs[0], runs[0], spread, free, truth))
 
     def _observed_spread(self, first: np.ndarray, own: Located) -> np.ndarray:
         """B's standard deviation at each observation: interpolated, or else from its draws."""

@@ -28,7 +28,9 @@ def test_one_pass_gives_the_runs_and_their_moments(members, control, levels, row
 
     block, found = before.copy(), np.empty((4, levels, rows))
     turn = on_frame(rotation, 1.0) if rotates else None
-    transform_and_measure(block, with_means(on_frame(matrix, 1.0), members, turn), members, found)
+    transform_and_measure(
+        block, with_means(on_frame(matrix, 1.0), members, turn), members, found, True
+    )
     np.testing.assert_allclose(block, after, atol=1e-8)
     for (centre, spread), values in ((found[:2], before), (found[2:], after)):
         expected = values[-1] if control else values.mean(axis=0)
