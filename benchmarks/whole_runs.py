@@ -25,7 +25,7 @@ LARGE = {
     "localization.radius": "none",
     "twin.stride": 10,
     "output.checkpoint_every": 0,
-    "window.count": 10,
+    "window.count": 20,
 }
 
 
@@ -133,21 +133,27 @@ def large(rounds: int) -> None:
 
 
 def ranks(rounds: int) -> None:
-    cases = {"global": LARGE, "localised": {"window.count": 6}}
     whole = {"parallel.ranks_per_member": 1}
-    cases |= {f"{title}, whole members": keys | whole for title, keys in cases.items()}
-    for title, keys in cases.items():
-        gains, bounds = [], []
+    for title, keys in (("global", LARGE), ("localised", {"window.count": 8})):
+        gains: dict[str, list[float]] = {}
         for _ in range(rounds):
-            one, two = (runs("lorenz96-large", keys, count) for count in (1, 2))
-            gains.append(a_window(one) / a_window(two))
-            bounds.append(2 * a_window(one) / a_window(runs("lorenz96-large", keys, copies=2)))
-            for count, summary in enumerate((one, two), 1):
-                print(f"  on {count}: {a_window(summary):.3f} s: {phases(summary)}")
-        print(
-            f"{title}: two ranks are {median(gains):.2f} times as fast as one, where two "
-            f"processes that exchange nothing reach {median(bounds):.2f}"
-        )
+            spanned, one = runs("lorenz96-large", keys, 2), runs("lorenz96-large", keys)
+            others = {
+                "two ranks": spanned,
+                "two ranks with whole members": runs("lorenz96-large", keys | whole, 2),
+                "two processes that exchange nothing": runs("lorenz96-large", keys, copies=2),
+            }
+            for name, summary in ({"one rank": one} | others).items():
+                print(f"  {name}: {a_window(summary):.3f} s: {phases(summary)}")
+                work = 2 if summary["ranks"] == 1 else 1
+                gains.setdefault(name, []).append(work * a_window(one) / a_window(summary))
+            alone, total = spanned["seconds_rank_0_alone"], 2 * spanned["seconds"]["total"]
+            later = sum(alone.values()) - alone["setup"]
+            print(
+                f"  rank 0 alone: {alone['setup'] / total:.2%} in set-up, then {later / total:.2%}"
+            )
+        for name in others:
+            print(f"{title}: {name} are {median(gains[name]):.2f} times as fast as one")
 
 
 def main() -> None:
