@@ -3,18 +3,15 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from hpc_e4dvar.coupling.likeness import Likeness, likeness
 from hpc_e4dvar.coupling.model import Model
 from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.grid.variables import Axis, Parameter, Variable
 from hpc_e4dvar.parallel.world import World
-
-#: Values that are digested at once.
-_STRETCH = 1 << 15
 
 
 def require_agreement(world: World, models: Mapping[str, Model | None]) -> None:
@@ -23,23 +20,23 @@ def require_agreement(world: World, models: Mapping[str, Model | None]) -> None:
         return
     with world.together():
         own = {
-            f"{key}: {what}": text
+            f"{key}: {what}": Likeness(said) if isinstance(said, str) else said
             for key, model in models.items()
-            for what, text in (statements(model) if model else ())
+            for what, said in (statements(model) if model else ())
         }
     digest = int.from_bytes(hashlib.sha256(repr(own).encode()).digest()[:7])
     highest, negated_lowest = world.max(np.array([digest, -digest], np.int64))
     if highest == -negated_lowest:
         return
-    first = world.broadcast(own)
-    what = next((what for what in first | own if first.get(what) != own.get(what)), None)
+    first, unset = world.broadcast(own), likeness(None)
     with world.together():  # the lowest rank that differs speaks
-        if what:
-            raise InputError(
-                f"{what} is {first.get(what, 'unset')} on rank 0, but {own.get(what, 'unset')} on "
-                f"rank {world.rank}. Every rank must describe the whole model, in the same way "
-                "and order."
-            )
+        for what in first | own:
+            there, here = first.get(what, unset), own.get(what, unset)
+            if not there.matches(here):
+                raise InputError(
+                    f"{what} is {there.text} on rank 0, but {here.text} on rank {world.rank}. "
+                    "Every rank must describe the whole model, in the same way and order."
+                )
 
 
 def _compares_starts(world: World, model: Model) -> bool:
@@ -47,24 +44,24 @@ def _compares_starts(world: World, model: Model) -> bool:
     return world.size > model.holding.team.size and not model.coupling
 
 
-def start_digest(world: World, model: Model, first: np.ndarray) -> str | None:
+def start_digest(world: World, model: Model, first: np.ndarray) -> Likeness | None:
     """What `require_one_start` needs to know of this rank's `first` state."""
-    return _shown(first) if _compares_starts(world, model) else None
+    return likeness(first) if _compares_starts(world, model) else None
 
 
-def require_one_start(world: World, model: Model, digest: str | None) -> None:
+def require_one_start(world: World, model: Model, digest: Likeness | None) -> None:
     """Refuse first states that differ among ranks with the same rows. Every rank calls this."""
     if not _compares_starts(world, model):
         return
     rows = model.holding.rows
-    held = str(rows) if isinstance(rows, slice) else _shown(rows)
+    held = str(rows) if isinstance(rows, slice) else likeness(rows).text
     shares = world.gather((held, digest) if digest else None)
 
     def compare() -> None:
-        lowest: dict[str, tuple[int, str]] = {}
+        lowest: dict[str, tuple[int, Likeness]] = {}
         for rank, (key, values) in ((r, share) for r, share in enumerate(shares) if share):
             other, expected = lowest.setdefault(key, (rank, values))
-            if values != expected:
+            if not values.matches(expected):
                 raise InputError(
                     f"model: initial_state() gives other values on rank {rank} than on rank "
                     f"{other}, for the same rows. If it draws random numbers, give them a seed."
@@ -73,16 +70,18 @@ def require_one_start(world: World, model: Model, digest: str | None) -> None:
     world.on_root(compare)
 
 
-def statements(model: Model) -> Iterator[tuple[str, str]]:
-    """What all ranks rely on, each with a short text that changes when it does."""
-    grid, seen = model.grid, dict[int, tuple[Any, str]]()
+def statements(model: Model) -> Iterator[tuple[str, Likeness | str]]:
+    """What all ranks rely on, each with something short that changes when it does."""
+    grid, seen = model.grid, dict[int, tuple[Any, Likeness]]()
 
-    def shown(value: Any) -> str:
+    def shown(value: Any) -> Likeness:
         if id(value) not in seen:  # variables often share their arrays
-            seen[id(value)] = value, _shown(value)
+            seen[id(value)] = value, likeness(value)
         return seen[id(value)][1]
 
-    def parts(owner: str, described: Axis | Parameter | Variable) -> Iterator[tuple[str, str]]:
+    def parts(
+        owner: str, described: Axis | Parameter | Variable
+    ) -> Iterator[tuple[str, Likeness | str]]:
         for name in (field.name for field in fields(described) if field.name != "long_name"):
             value = getattr(described, name)
             if name == "axes":
@@ -90,7 +89,8 @@ def statements(model: Model) -> Iterator[tuple[str, str]]:
                 for axis in value:
                     yield from parts(f"axis '{axis.name}' of {owner}", axis)
             elif name == "outline" and value is not None:
-                yield f"`outline` of {owner}", ", ".join(map(shown, value))
+                for number, part in enumerate(value):
+                    yield f"`outline[{number}]` of {owner}", shown(part)
             else:
                 yield f"`{name}` of {owner}", shown(value)
 
@@ -113,23 +113,3 @@ def statements(model: Model) -> Iterator[tuple[str, str]]:
     yield "`member_count`", shown(model.member_count)
     for name in model.functions:
         yield f"`{name}`", "a function"
-
-
-def _shown(value: Any) -> str:
-    if value is None:
-        return "unset"
-    if isinstance(value, str):
-        return f"'{value}'"
-    if isinstance(value, bool | range):
-        return str(value)
-    if isinstance(value, Real) or not (array := np.asarray(value)).ndim:
-        return repr(float(value) + 0.0).removesuffix(".0")
-    digest = hashlib.sha256()
-    flags: Any = ["external_loop", "buffered", "zerosize_ok", "refs_ok"]
-    for part in np.nditer(
-        array, flags, op_dtypes=[float], order="C", casting="unsafe", buffersize=_STRETCH
-    ):
-        values = np.add(part, 0.0)  # equal numbers get equal bits: no -0, and one NaN
-        values[np.isnan(values)] = np.nan
-        digest.update(values.data)
-    return f"an array of shape {array.shape} with digest {digest.hexdigest()[:12]}"

@@ -8,6 +8,7 @@ import numpy as np
 from hpc_e4dvar.analysis.frames import mean
 from hpc_e4dvar.config.sections import TwinSection
 from hpc_e4dvar.coupling.agreement import require_one_start, start_digest
+from hpc_e4dvar.coupling.likeness import Likeness
 from hpc_e4dvar.coupling.roster import ANALYSED, Role
 from hpc_e4dvar.cycle.ensemble import Ensemble
 from hpc_e4dvar.cycle.noise import Noise, Sizes
@@ -71,7 +72,7 @@ class Perturber:
                     raise InputError(f"model: member {bad.run} starts as {where}.")
         return self._centre(None)
 
-    def _first_values(self, twin: TwinSection | None) -> str | None:
+    def _first_values(self, twin: TwinSection | None) -> Likeness | None:
         ensemble, model = self._ensemble, self._ensemble.model
         size = ensemble.holding.count
         with ensemble.team.together():  # its ranks draw the noise together
