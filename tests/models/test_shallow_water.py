@@ -88,6 +88,7 @@ def test_real_field_runs_for_ten_days(standard, data):
     assert abs(mass(model, end) / mass(model, start) - 1) < 1e-12
 
 
+@pytest.mark.slow
 def test_bits_depend_on_neither_the_batch_nor_the_stops(standard):
     perturbations = standard.correlate(noise(standard, 3))
     assert (standard.correlate(noise(standard, 3)[2:]) == perturbations[2:]).all()

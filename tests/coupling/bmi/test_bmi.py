@@ -170,6 +170,7 @@ def test_what_a_pickle_loses_is_found_before_it_matters(case, tmp_path):
     assert not free_run(case("Late", **HARD), tmp_path, expected).any()
 
 
+@pytest.mark.slow
 def test_going_ahead_changes_no_bit(case, tmp_path, monkeypatch):
     keys = case(**HARD | {"window": {"steps": 7, "shift": 5}})
     run(keys, tmp_path / "ahead")
