@@ -59,7 +59,7 @@ class GrowingFile:
 
         def read() -> list[int]:
             sums = [
-                sum(checksum(file.get(name, part)) for part in pieces(world, size))
+                sum(checksum(file.get(name, part), part.start) for part in pieces(world, size))
                 for name, size in _sizes(file, _counts(mark)).items()
             ]
             self._forget(file)

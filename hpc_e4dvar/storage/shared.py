@@ -43,12 +43,20 @@ def pieces(world: World, count: int) -> Iterator[slice]:
     return (slice(start, min(start + PIECE, last)) for start in range(first, last, PIECE))
 
 
-def checksum(values: np.ndarray) -> int:
-    """The sum of the words of contiguous `values`, of up to 32 bits each.
+def checksum(values: np.ndarray, first: int) -> int:
+    """Σ (position + 1) · word, for contiguous `values` that start at `first` in their variable.
 
-    Unlike a CRC, it adds up over stretches however they were cut, and whoever wrote them.
+    Words have up to 32 bits. Unlike a CRC, it adds up over stretches however they were cut, and
+    whoever wrote them. Unlike a plain sum, it changes when values change places.
     """
-    return int(values.view(f"u{min(values.itemsize, 4)}").sum(dtype=np.uint64))
+    words = values.view(f"u{min(values.itemsize, 4)}")
+    start, whole = int(first) * max(values.itemsize // 4, 1) + 1, len(words) - len(words) % GRAIN
+    # The sums of a table's rows and columns need no product with each word.
+    table = words[:whole].reshape(-1, GRAIN)
+    rows, columns = table.sum(axis=1, dtype=np.uint64), table.sum(axis=0, dtype=np.uint64)
+    columns[: len(words) - whole] += (rest := words[whole:])
+    within, down = (int(s @ np.arange(len(s), dtype=np.uint64)) for s in (columns, rows))
+    return start * int(columns.sum()) + within + GRAIN * down + whole * int(rest.sum(dtype="u8"))
 
 
 class SharedFile:
@@ -88,7 +96,7 @@ class SharedFile:
                 done = os.pwrite(self._descriptor, rest, offset)
                 rest, offset = rest[done:], offset + done
         if self.checked:
-            self.checksums[name] += checksum(values)
+            self.checksums[name] += checksum(values, first)
 
     def get(self, name: str, part: slice) -> np.ndarray:
         """A `part` of the flattened variable `name`."""

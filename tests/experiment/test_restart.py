@@ -137,6 +137,8 @@ def edit(path, how):
     with netCDF4.Dataset(path, "r+") as file:
         if how == "attribute":
             file.comment = "mine"
+        elif how == "flipped":
+            file["state_analysis"][:] = file["state_analysis"][:][:, ::-1]
         else:
             file[how][0] = 7
 
@@ -145,7 +147,7 @@ def edit(path, how):
 @pytest.mark.parametrize(
     ("name", "how"),
     [("result.nc", how) for how in ("state_analysis", "step", "attribute", "rewritten", "replaced")]
-    + [("observations.nc", "value")],
+    + [("result.nc", "flipped"), ("observations.nc", "value")],
 )
 def test_edited_results_are_refused_and_both_ways_on_work(unbroken, tmp_path, name, how):
     def resume(count):
