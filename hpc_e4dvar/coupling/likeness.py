@@ -54,9 +54,10 @@ def likeness(value: Any) -> Likeness:
         values = np.add(part, 0.0)  # equal numbers get equal bits: no -0, and one NaN
         values[np.isnan(values)] = np.nan
         digest.update(values.data)
-        finite = np.isfinite(values)
-        gaps.update(np.where(finite, 0.0, values).data)
-        squeezed = np.arcsinh(np.where(finite, values, 0.0))  # so that 1e30 hides nothing
+        lacking = ~np.isfinite(values)
+        gaps.update(np.packbits(lacking).tobytes() + values[lacking].tobytes())
+        values[lacking] = 0.0
+        squeezed = np.arcsinh(values)  # so that 1e30 hides nothing
         sums += weights[:, : len(values)] @ squeezed * random.uniform(0.5, 1, 3)
         magnitude += float(np.abs(squeezed).sum())
     text = f"an array of shape {array.shape} with digest {digest.hexdigest()[:12]}"

@@ -119,7 +119,9 @@ class Reconstructor:
                     if not first:
                         found[2:] = latest[2:]
                     innovations.set_analysis(rows, fitted)
-                    self._after(by_level(parts)[scored:], rows, found, relaxes=finishes)
+                    self._after(
+                        by_level(parts)[scored:], rows, found, relaxes=finishes and passage.relaxes
+                    )
                     self.fields.inflation.append((float(inflation.sum()), len(inflation)))
                 if save_members:
                     both = np.stack([parts[0][:, 0], parts[-1][:, -1]], axis=1)
@@ -178,7 +180,6 @@ class Reconstructor:
     ) -> None:
         """Relax and clip the analysed runs, and if that moves any, measure them again."""
         bounds, members = self._ensemble.bounds, self._roster.members
-        relaxes = relaxes and bool(self._keys.relaxation)
         for levels, runs in parts if relaxes or bounds.exist else ():
             if relaxes:
                 self._relax(

@@ -170,9 +170,7 @@ class Solver:
 
             ends = is_last if self.iterations > 1 else None
             solution = solve(self.method, moments, basis, self.inflation, noise, before, ends)
-        if (
-            self.iterations == 1 and self.world.size > 1
-        ):  # the other ranks need no more than the transform
+        if self.iterations == 1 and self.world.size > 1:  # the others need only the transform
             nothing = np.empty((0, moments.runs))
             basis = replace(basis, encode=nothing, decode=nothing.T, dropped=None)
             return basis, replace(solution, total=None)

@@ -37,7 +37,7 @@ def hashed_owners(world: World, keys: np.ndarray) -> np.ndarray:
     return (hashes % np.uint64(world.size)).astype(np.int64)
 
 
-def end_to_end(world: World, lists: Sequence[Located]) -> Located:
+def dealt_evenly(world: World, lists: Sequence[Located]) -> Located:
     """This rank's even share of the `lists`, one after another."""
     counts = np.array(world.allgather([len(own) for own in lists])).T
     starts = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)[:, world.rank]

@@ -10,7 +10,7 @@ from hpc_e4dvar.errors import InputError
 from hpc_e4dvar.formats.readers import Report
 from hpc_e4dvar.formats.table import Fate
 from hpc_e4dvar.grid.state import Grid
-from hpc_e4dvar.observations.dealing import dealt, end_to_end
+from hpc_e4dvar.observations.dealing import dealt, dealt_evenly
 from hpc_e4dvar.observations.groups import Grouped, anchor_groups, anchors
 from hpc_e4dvar.observations.intervals import covered, first_steps, statistics
 from hpc_e4dvar.observations.located import Located
@@ -108,7 +108,7 @@ class TableSupply(Supply):
             unused = [*self._thinned, own.take(own.fate > Fate.WITHHELD)]
             for part in unused:
                 part.rows, part.weights = part.rows[:, :1], part.weights[:, :1]  # none is simulated
-            self._unused = end_to_end(self._world, unused)
+            self._unused = dealt_evenly(self._world, unused)
             self._mine = self._dealt(own.fate <= Fate.WITHHELD)
         del self._stretch, self._thinned
 
